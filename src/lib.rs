@@ -1,0 +1,2 @@
+//! udlrcfs
+pub mod code;
