@@ -1,2 +1,42 @@
-//! udlrcfs
+//! A filesystem that spreads files over several directories with an unequal-locality erasure code.
+//!
+//! The library has two parts: [`code`], the erasure code on its own, and [`PoolReader`], which
+//! reads a pool without mounting it. The rest is reached through the `udlrcfs` command.
+
+// The layers, from the top. Each imports only from those after it.
+mod cli;
+
+mod control;
+mod fuse;
+mod reader;
+
+mod upkeep;
+
+mod pool;
+
+mod meta;
+mod store;
+
+mod members;
+
+mod backend;
+mod config;
+
+mod layout;
+
 pub mod code;
+mod error;
+mod ids;
+mod mounts;
+#[cfg(test)]
+mod testing;
+mod wire;
+mod workers;
+
+pub use reader::PoolReader;
+
+/// The `udlrcfs` command. It is public for the binary's sake only, and is no part of the API.
+#[doc(hidden)]
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -134,6 +134,11 @@ impl Code {
         self.planes
     }
 
+    /// What [`Code::planes`] is for any code with this many precoded shards.
+    pub(crate) fn planes_for(precoded: usize) -> Option<usize> {
+        extension::degree_for(precoded)
+    }
+
     /// The local groups, in the order given.
     pub fn groups(&self) -> &[Group] {
         &self.groups

@@ -1,0 +1,268 @@
+//! A backend in a directory: one file for each object.
+//!
+//! Reads go by path, so they see what the user sees there. Writes go through the descriptor of the
+//! claimed directory, so they cannot land under the mount point of a disk that has gone.
+
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, ErrorKind, IoSlice, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{Access, AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::watch::Watch;
+use super::{Backend, Claim, LABEL, Space, Survey};
+use crate::mounts;
+
+/// Where `put` writes an object before it gives it its name.
+const STAGING: &str = "tmp";
+
+pub struct Directory {
+    path: PathBuf,
+    claimed: RwLock<Option<Arc<Claimed>>>,
+}
+
+struct Claimed {
+    /// Holds the lock.
+    root: File,
+    resolved: PathBuf,
+    watch: Watch,
+    staged_count: AtomicU64,
+    /// The folders whose entries are known to be durable.
+    folders: Mutex<Vec<PathBuf>>,
+}
+
+impl Directory {
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.to_owned(), claimed: RwLock::new(None) }
+    }
+
+    /// The claimed directory, if it is still the one at the path and nobody has deleted from it.
+    fn undisturbed(&self) -> io::Result<Arc<Claimed>> {
+        let claimed = self.claimed.read().clone();
+        let claimed =
+            claimed.filter(|claimed| !claimed.watch.is_disturbed()).ok_or_else(disturbed)?;
+        is_at(&claimed.root, &self.path)?;
+        Ok(claimed)
+    }
+
+    /// An open file takes writes and syncs after its directory is deleted, so look it up again.
+    fn confirm(&self, file: &File, name: &str) -> io::Result<()> {
+        is_at(file, &self.path.join(name))?;
+        self.path.join(LABEL).metadata()?;
+        self.undisturbed().map(drop)
+    }
+}
+
+impl Claimed {
+    fn open(&self, name: &Path, flags: OFlags) -> io::Result<File> {
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        Ok(rustix::fs::openat(&self.root, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+    }
+
+    /// Makes the entry of `name` durable.
+    fn sync_entry(&self, name: &Path) -> io::Result<()> {
+        self.open(&Path::new(".").join(folder_of(name)), OFlags::DIRECTORY)?.sync_all()
+    }
+
+    fn ensure_folder(&self, folder: &Path) -> io::Result<()> {
+        if folder.as_os_str().is_empty() || self.folders.lock().iter().any(|known| known == folder)
+        {
+            return Ok(());
+        }
+        self.ensure_folder(folder_of(folder))?;
+        match rustix::fs::mkdirat(&self.root, folder, Mode::RWXU) {
+            Ok(()) | Err(Errno::EXIST) => self.sync_entry(folder)?,
+            Err(error) => return Err(error.into()),
+        }
+        self.folders.lock().push(folder.to_owned());
+        Ok(())
+    }
+
+    /// A new file in staging. The first call clears what an earlier process left there.
+    fn stage(&self) -> io::Result<(PathBuf, File)> {
+        self.ensure_folder(Path::new(STAGING))?;
+        let count = self.staged_count.fetch_add(1, Ordering::Relaxed);
+        let name = Path::new(STAGING).join(format!("{:016x}.udlrcfs", crate::ids::nonce()?));
+        // The first write after a claim is always the label, and nothing runs beside it.
+        if count == 0 {
+            let entries = fs::read_dir(self.resolved.join(STAGING))?.flatten();
+            for left in entries.filter(|entry| entry.path().extension() == name.extension()) {
+                let left = Path::new(STAGING).join(left.file_name());
+                let _ = rustix::fs::unlinkat(&self.root, left, AtFlags::empty());
+            }
+        }
+        let file = self.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        Ok((name, file))
+    }
+}
+
+impl Backend for Directory {
+    fn survey(&self) -> io::Result<Survey> {
+        let resolved = mounts::resolve(&self.path)?;
+        let nearest = resolved.ancestors().find(|path| path.exists()).unwrap_or(&resolved);
+        let mut hasher = DefaultHasher::new();
+        hash_folders(&resolved, 3, &mut hasher);
+        Ok(Survey {
+            anchor: mounts::holder_of(&resolved)?.point.to_string_lossy().into_owned(),
+            is_vacant: self.list("")?.iter().all(|name| name == "lost+found"),
+            is_writable: rustix::fs::access(nearest, Access::WRITE_OK | Access::EXEC_OK).is_ok(),
+            fingerprint: hasher.finish(),
+        })
+    }
+
+    fn claim(&self, claim: Claim) -> io::Result<()> {
+        self.release();
+        let resolved = mounts::resolve(&self.path)?;
+        if claim == Claim::Create {
+            create_durably(&resolved)?;
+        }
+        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let root = File::from(rustix::fs::open(&resolved, flags, Mode::empty())?);
+        root.try_lock()?;
+        let watch = Watch::start(&resolved, resolved.join(STAGING));
+        let (staged_count, folders) = Default::default();
+        let claimed = Claimed { root, resolved, watch, staged_count, folders };
+        *self.claimed.write() = Some(Arc::new(claimed));
+        Ok(())
+    }
+
+    fn release(&self) {
+        let claimed = self.claimed.write().take();
+        // Closing would not unlock while a slow call still holds the descriptor.
+        if let Some(claimed) = claimed {
+            let _ = claimed.root.unlock();
+        }
+    }
+
+    fn check(&self) -> io::Result<Space> {
+        let claimed = self.undisturbed()?;
+        let found = rustix::fs::fstatvfs(&claimed.root)?;
+        Ok(Space {
+            total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
+            free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+            // Filesystems without a limit report no inodes at all.
+            free_objects: if found.f_files == 0 { u64::MAX } else { found.f_favail },
+            device: claimed.root.metadata()?.dev(),
+        })
+    }
+
+    fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let flags = OFlags::CLOEXEC | OFlags::NONBLOCK;
+        let file = rustix::fs::open(self.path.join(name), flags, Mode::empty())?;
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let at = offset + bytes.len() as u64;
+            match rustix::io::pread(&file, spare_capacity(&mut bytes), at) {
+                Ok(0) => break,
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        bytes.truncate(length);
+        Ok(bytes)
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        match fs::read_dir(self.path.join(folder)) {
+            Ok(entries) => entries.map(|e| Ok(e?.file_name().to_string_lossy().into())).collect(),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let claimed = self.undisturbed()?;
+        claimed.ensure_folder(folder_of(Path::new(name)))?;
+        let (staged, file) = claimed.stage()?;
+        let publish = || {
+            write_all_parts(&file, parts)?;
+            file.sync_all()?;
+            self.undisturbed()?;
+            Ok(rustix::fs::renameat(&claimed.root, &staged, &claimed.root, name)?)
+        };
+        publish().inspect_err(|_: &io::Error| {
+            let _ = rustix::fs::unlinkat(&claimed.root, &staged, AtFlags::empty());
+        })?;
+        claimed.sync_entry(Path::new(name))?;
+        self.confirm(&file, name)
+    }
+
+    fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let claimed = self.undisturbed()?;
+        claimed.ensure_folder(folder_of(Path::new(name)))?;
+        let create = if offset == 0 { OFlags::CREATE | OFlags::TRUNC } else { OFlags::empty() };
+        let file = claimed.open(Path::new(name), OFlags::WRONLY | create)?;
+        if file.metadata()?.len() != offset {
+            return Err(disturbed());
+        }
+        file.write_all_at(bytes, offset)?;
+        file.sync_data()?;
+        if offset == 0 {
+            claimed.sync_entry(Path::new(name))?;
+        }
+        self.confirm(&file, name)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let claimed = self.undisturbed()?;
+        let unlink = || rustix::fs::unlinkat(&claimed.root, name, AtFlags::empty());
+        match claimed.watch.expecting(claimed.resolved.join(name), unlink) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+fn disturbed() -> io::Error {
+    io::Error::new(ErrorKind::NotFound, "files in it were deleted or moved")
+}
+
+fn folder_of(name: &Path) -> &Path {
+    name.parent().unwrap_or(Path::new(""))
+}
+
+fn is_at(file: &File, path: &Path) -> io::Result<()> {
+    let (held, found) = (file.metadata()?, path.metadata()?);
+    if (held.dev(), held.ino()) == (found.dev(), found.ino()) { Ok(()) } else { Err(disturbed()) }
+}
+
+fn create_durably(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
+    create_durably(parent)?;
+    fs::DirBuilder::new().recursive(true).mode(0o755).create(path)?;
+    File::open(parent)?.sync_all()
+}
+
+fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    let mut parts = &mut parts.to_vec()[..];
+    IoSlice::advance_slices(&mut parts, 0);
+    while !parts.is_empty() {
+        match file.write_vectored(parts) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(written) => IoSlice::advance_slices(&mut parts, written),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// Folder times show a running `rm -rf` even on network filesystems, which send no events.
+fn hash_folders(folder: &Path, depth: usize, hasher: &mut DefaultHasher) {
+    let Ok(found) = folder.metadata() else { return };
+    (found.ino(), found.ctime(), found.ctime_nsec()).hash(hasher);
+    if depth > 0 {
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                hash_folders(&entry.path(), depth - 1, hasher);
+            }
+        }
+    }
+}

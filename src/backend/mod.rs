@@ -1,0 +1,88 @@
+//! One place that stores named objects. All I/O of a pool passes this trait.
+
+mod directory;
+mod watch;
+
+use std::io::{self, IoSlice};
+
+pub use directory::Directory;
+
+/// The object that says which pool and which of its backends this is.
+pub const LABEL: &str = "label";
+
+/// Names are relative, with `/` between folders. Calls may block for ever; `members` times them.
+///
+/// Writes need a claim, and succeed only if their bytes are durable *at the backend's location*:
+/// a file in a directory that was deleted or moved meanwhile is no copy.
+pub trait Backend: Send + Sync {
+    /// What is at the location now.
+    fn survey(&self) -> io::Result<Survey>;
+
+    /// Takes the backend for this process. `WouldBlock` if another has it.
+    fn claim(&self, claim: Claim) -> io::Result<()>;
+
+    fn release(&self);
+
+    /// The free space. `NotFound` if anything was deleted or moved by others since the claim.
+    fn check(&self) -> io::Result<Space>;
+
+    /// Returns fewer bytes only at the end of the object.
+    fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+
+    /// The objects and folders directly in `folder`. None if it does not exist.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+
+    /// Creates or replaces an object. After a crash it is wholly old or wholly new.
+    fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()>;
+
+    /// Extends an object of exactly `offset` bytes, or creates it at offset 0. A crash may keep
+    /// any part of the new bytes, and does not harm the old.
+    fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Succeeds if the object is absent. A crash may bring it back.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// False if calls return at once, so that they need no thread of their own.
+    fn may_block(&self) -> bool {
+        true
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// Lock what is there, and change nothing.
+    Existing,
+    /// Create the location first if it is absent.
+    Create,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Survey {
+    /// The mount point that holds the location. It changes when a disk is not mounted.
+    pub anchor: String,
+    /// Absent, or empty but for `lost+found`.
+    pub is_vacant: bool,
+    /// Whether this process could write there, as far as can be told without trying.
+    pub is_writable: bool,
+    /// Changes while anyone adds or deletes objects.
+    pub fingerprint: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub free_objects: u64,
+    /// Equal for backends that draw on the same free space.
+    pub device: u64,
+}
+
+/// Whether an error is a limit of this process or machine, and so says nothing about a backend.
+pub fn is_local_limit(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::OutOfMemory
+        || matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS))
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}

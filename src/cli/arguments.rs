@@ -1,0 +1,125 @@
+//! The command line. The comments here are its help text.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+const EXIT_CODES: &str = "Exit codes: 0 done or healthy, 1 failed, 2 bad usage or configuration, \
+                          3 degraded, 4 data unreadable.";
+
+/// A filesystem over several directories that survives losing some of them
+#[derive(Parser)]
+#[command(name = "udlrcfs", version, after_help = EXIT_CODES)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Report in JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Mount a pool, and create it if its backends are new
+    #[command(after_help = "Example:\n  udlrcfs mount /mnt/data --backends dirs.toml")]
+    Mount(Mount),
+    /// Make everything durable, unmount, and release the backends
+    #[command(visible_alias = "unmount", after_help = "Example:\n  udlrcfs umount /mnt/data")]
+    Umount {
+        /// The mount point
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Unmount even if files are open or changes cannot be saved
+        #[arg(long)]
+        force: bool,
+    },
+    /// Create a pool without mounting it
+    #[command(after_help = "Example:\n  udlrcfs init --backends dirs.toml")]
+    Init {
+        /// The file that lists the backends
+        #[arg(long, value_name = "FILE")]
+        backends: PathBuf,
+    },
+    /// Show health, space, classes and background work
+    #[command(
+        after_help = "Examples:\n  udlrcfs status /mnt/data\n  udlrcfs status --backends dirs.toml --json"
+    )]
+    Status {
+        #[command(flatten)]
+        pool: PoolName,
+    },
+    /// Show a file's class, why it has it, and where its shards are
+    #[command(after_help = "Example:\n  udlrcfs inspect /mnt/data/big.iso")]
+    Inspect {
+        /// A file or directory on a mount
+        path: PathBuf,
+        /// Draw every stripe, not only the first few
+        #[arg(long)]
+        all: bool,
+    },
+    /// Show or set the class of a file or directory
+    #[command(
+        after_help = "Examples:\n  udlrcfs class /mnt/data/vm hot\n  udlrcfs class -r /mnt/data"
+    )]
+    Class {
+        /// A file or directory on a mount
+        path: PathBuf,
+        /// hot, warm, cold, another configured class, or auto to let heat decide
+        class: Option<String>,
+        /// Also every file and directory below, replacing their own tags
+        #[arg(short, long)]
+        recursive: bool,
+    },
+    /// Seal pending writes, check every backend, and wait for background work
+    #[command(after_help = "Example:\n  udlrcfs wait /mnt/data")]
+    Wait {
+        /// The mount point
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Rebuild missing shards now, whatever `heal` says and even without a quorum
+    #[command(after_help = "Example:\n  udlrcfs repair --backends dirs.toml")]
+    Repair {
+        #[command(flatten)]
+        pool: PoolName,
+    },
+}
+
+#[derive(Args)]
+pub struct Mount {
+    /// The mount point; created if need be
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+    /// The file that lists the backends
+    #[arg(long, value_name = "FILE")]
+    pub backends: PathBuf,
+    /// Stay in the foreground
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Mount options, such as ro or allow_other
+    #[arg(short, long, value_name = "OPTS", value_delimiter = ',')]
+    pub options: Vec<String>,
+    /// Write even without a quorum of backends
+    #[arg(long)]
+    pub degraded: bool,
+    /// Append the log to this file
+    #[arg(long, value_name = "FILE")]
+    pub log: Option<PathBuf>,
+    /// Fail rather than create a pool
+    #[arg(long)]
+    pub no_create: bool,
+    /// This process is the daemon that another has started
+    #[arg(long, hide = true)]
+    pub detach: bool,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct PoolName {
+    /// The mount point
+    #[arg(value_name = "POOL")]
+    pub mount_point: Option<PathBuf>,
+    /// The file that lists the backends, for a pool that is not mounted
+    #[arg(long, value_name = "FILE")]
+    pub backends: Option<PathBuf>,
+}

@@ -1,0 +1,86 @@
+//! `mount` and `init`: check everything, open the pool, and hand over to the daemon.
+
+use std::path::{Path, PathBuf};
+
+use rustix::fs::Access as Permission;
+
+use super::arguments::Mount;
+use super::output::{Output, counted, note};
+use super::{Exit, daemon, logging, target};
+use crate::config::Config;
+use crate::control::Daemon;
+use crate::error::{Error, Result, ensure_config};
+use crate::pool::{Access, Creation, Pool};
+use crate::{fuse, mounts};
+
+pub fn mount(arguments: &Mount) -> Result<Exit> {
+    if !arguments.foreground && !arguments.detach {
+        return daemon::start(arguments);
+    }
+    let options = fuse::Options::parse(&arguments.options)?;
+    let config = Config::load(&arguments.backends)?;
+    let point = vet_mount_point(&config, &arguments.directory)?;
+    fuse::check_device()?;
+    logging::for_daemon();
+    let access = match (options.is_read_only, arguments.degraded || options.is_degraded) {
+        (true, _) => Access::ReadOnly,
+        (false, true) => Access::Forced,
+        (false, false) => Access::ReadWrite,
+    };
+    let creation = if arguments.no_create { Creation::Never } else { Creation::IfUnused };
+    let (pool, is_new) = target::open(config, access, creation)?;
+    if is_new {
+        note(&created(&pool));
+    } else if !pool.members.can_recover() {
+        note(
+            "warning: too few backends are left for a quorum. The pool is read-only until more \
+             return, and its tree may be old. To write all the same, mount with --degraded",
+        );
+    }
+    std::fs::create_dir_all(&point)?;
+    daemon::serve(pool, &point, &options, arguments.detach)
+}
+
+pub fn init(out: Output, file: &Path) -> Result<Exit> {
+    let (pool, _) = target::open(Config::load(file)?, Access::ReadWrite, Creation::Always)?;
+    pool.close()?;
+    let report = serde_json::json!({
+        "pool": pool.members.pool.to_string(),
+        "tolerate": pool.config.layout.tolerate,
+    });
+    out.report(&report, |_| vec![created(&pool)])?;
+    Ok(Exit::Done)
+}
+
+fn created(pool: &Pool) -> String {
+    let (backends, tolerate) =
+        (counted(pool.members.all().len(), "backend"), pool.config.layout.tolerate);
+    format!("created pool {} on {backends}; any {tolerate} can be lost", pool.members.pool)
+}
+
+/// Returns the resolved path. It creates nothing, but clears a mount that a crash has left there.
+fn vet_mount_point(config: &Config, given: &Path) -> Result<PathBuf> {
+    let point = mounts::resolve(given).map_err(|error| {
+        Error::Config(format!("cannot use {given:?} as a mount point: {error}"))
+    })?;
+    let shown = point.display();
+    config.check_mount_point(&point)?;
+    if let Some(earlier) = Daemon::serving(&point).ok().filter(|it| it.mount_point == point) {
+        if !earlier.is_dead() {
+            return Err(Error::Failed(format!(
+                "a pool is already mounted at {shown}; run `udlrcfs umount {shown}` first"
+            )));
+        }
+        fuse::unmount(&point, true)?;
+        note(&format!("cleared the dead mount at {shown}"));
+    }
+    let nearest = point.ancestors().find(|path| path.exists()).unwrap_or(&point);
+    ensure_config!(nearest.is_dir(), "{} is not a directory; mount on one", nearest.display());
+    let is_root_mounting_over = nearest == point && rustix::process::geteuid().is_root();
+    ensure_config!(
+        is_root_mounting_over || rustix::fs::access(nearest, Permission::WRITE_OK).is_ok(),
+        "cannot mount on {shown}: no permission to write to {}; choose a directory of your own",
+        nearest.display()
+    );
+    Ok(point)
+}

@@ -1,0 +1,159 @@
+//! `status` and `wait`.
+
+use std::path::Path;
+
+use super::arguments::PoolName;
+use super::output::{self, Output, bytes, counted, row, table};
+use super::{Exit, target};
+use crate::control::{BackendState, Daemon, Health, Request, Status};
+use crate::error::Result;
+use crate::pool::Access;
+
+impl From<Health> for Exit {
+    fn from(health: Health) -> Self {
+        match health {
+            Health::Healthy => Self::Done,
+            Health::Degraded => Self::Degraded,
+            Health::DataUnreadable => Self::Unreadable,
+        }
+    }
+}
+
+pub fn status(out: Output, pool: &PoolName) -> Result<Exit> {
+    show(out, pool, pool.ask(Request::Status, Access::ReadOnly)?)
+}
+
+pub fn repair(out: Output, pool: &PoolName) -> Result<Exit> {
+    show(out, pool, pool.ask(Request::Repair, Access::ReadWrite)?)
+}
+
+fn show(out: Output, pool: &PoolName, mut status: Status) -> Result<Exit> {
+    status.advice = status.advice.map(|advice| advice.replace("POOL", &pool.spelling()));
+    out.report(&status, describe)?;
+    Ok(status.health.into())
+}
+
+pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
+    let status: Status = target::ask(&Daemon::serving(directory)?, &Request::Wait)?;
+    if status.health != Health::Healthy {
+        let (health, shown) = (word(&status.health), directory.display());
+        output::note(&format!("the pool is still {health}; `udlrcfs status {shown}` says why"));
+    }
+    out.report(&status, |_| Vec::new())?;
+    Ok(Exit::Done)
+}
+
+/// An enum's variant as JSON spells it.
+pub fn word(variant: &impl serde::Serialize) -> String {
+    serde_json::to_string(variant).unwrap_or_default().replace('"', "")
+}
+
+fn describe(status: &Status) -> Vec<String> {
+    let sections =
+        [summary(status), backends(status), classes(status), hottest(status), problems(status)];
+    let filled: Vec<_> = sections.into_iter().filter(|lines| !lines.is_empty()).collect();
+    filled.join(&String::new())
+}
+
+fn summary(status: &Status) -> Vec<String> {
+    let mounted =
+        status.pid.map_or("not mounted".into(), |pid| format!("mounted by process {pid}"));
+    let (can_lose, tolerate) = (counted(status.can_lose, "backend"), status.tolerate);
+    let (counters, work) = (&status.counters, &status.background);
+    let mut rows = vec![
+        row!["Pool", format!("{}, {mounted}", status.pool)],
+        row![
+            "Health",
+            format!("{}; can lose {can_lose} now, {tolerate} when whole", word(&status.health))
+        ],
+        row![
+            "Space",
+            format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
+        ],
+    ];
+    if status.pid.is_some() {
+        let repairs = format!(
+            "{} from local groups, {} from whole stripes; {}",
+            counted(counters.local_repairs, "block"),
+            counters.global_repairs,
+            counted(counters.checksum_errors, "checksum error")
+        );
+        let upkeep = format!(
+            "{} to heal, {} to regroup; {} healed, {} regrouped, {} compacted",
+            counted(status.damaged_stripes, "stripe"),
+            work.to_regroup,
+            work.healed,
+            work.regrouped,
+            work.compacted
+        );
+        let (spent, budget) = (bytes(work.promotion_bytes), bytes(work.promotion_budget_bytes));
+        rows.extend([row!["Repairs", repairs], row!["Upkeep", upkeep]]);
+        rows.extend(
+            (work.promotion_bytes > 0)
+                .then(|| row!["Heat", format!("{spent} of extra parity, of {budget} allowed")]),
+        );
+    }
+    table(rows)
+}
+
+fn backends(status: &Status) -> Vec<String> {
+    let rows = status.backends.iter().map(|it| {
+        let flaws = [(it.absent_shards, "absent shard"), (it.rotten_shards, "rotten shard")];
+        let flaws =
+            flaws.into_iter().filter(|(count, _)| *count > 0).map(|(n, noun)| counted(n, noun));
+        let notes: Vec<_> = it.reason.iter().cloned().chain(flaws).collect();
+        let is_read = matches!(it.state, BackendState::Online | BackendState::Rebuilding);
+        let free = if is_read { bytes(it.free_bytes) } else { "-".into() };
+        row![it.path, word(&it.state), bytes(it.shard_bytes), free, notes.join("; ")]
+    });
+    table([row!["BACKEND", "STATE", "SHARDS", "DISK FREE"]].into_iter().chain(rows))
+}
+
+fn classes(status: &Status) -> Vec<String> {
+    let rows = status.classes.iter().map(|it| {
+        let rebuilt =
+            status.background.rebuilds.get(&it.name).filter(|done| done.rebuilt_bytes > 0);
+        let cost = rebuilt.map(|done| {
+            let ratio = done.read_bytes as f64 / done.rebuilt_bytes as f64;
+            format!("rebuilt {}, reading {ratio:.2} bytes for each", bytes(done.rebuilt_bytes))
+        });
+        row![
+            it.name,
+            it.r,
+            it.delta,
+            bytes(it.data_bytes),
+            bytes(it.parity_bytes),
+            cost.unwrap_or_default()
+        ]
+    });
+    table([row!["CLASS", "R", "DELTA", "DATA", "PARITY"]].into_iter().chain(rows))
+}
+
+fn hottest(status: &Status) -> Vec<String> {
+    let rows = status.hottest.iter().map(|it| row![format!("{:.1}", it.heat), it.class, it.path]);
+    let heading = (!status.hottest.is_empty()).then(|| row!["HEAT", "CLASS", "FILE"]);
+    table(heading.into_iter().chain(rows))
+}
+
+pub fn problems(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if status.unreadable_files > 0 {
+        lines.push(format!("{} cannot be read in full:", counted(status.unreadable_files, "file")));
+        lines.extend(
+            status.unreadable.iter().map(|it| format!("  {}: {}", it.path, ranges(&it.ranges))),
+        );
+        let unlisted = status.unreadable_files - status.unreadable.len() as u64;
+        lines.extend((unlisted > 0).then(|| format!("  and {unlisted} more")));
+    }
+    lines.extend(status.advice.iter().map(|advice| format!("Next: {advice}.")));
+    lines
+}
+
+/// The first few of some `(offset, length)` ranges.
+pub fn ranges(ranges: &[(u64, u64)]) -> String {
+    const SHOWN: usize = 4;
+    let range = |&(offset, length): &(u64, u64)| format!("{offset}-{}", offset + length - 1);
+    let shown: Vec<_> = ranges.iter().take(SHOWN).map(range).collect();
+    let more = ranges.len().checked_sub(SHOWN + 1).map(|more| format!(" and {} more", more + 1));
+    format!("bytes {}{}", shown.join(", "), more.unwrap_or_default())
+}

@@ -1,0 +1,99 @@
+//! Reaches a pool: through its daemon if it is mounted, and otherwise by opening it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::arguments::PoolName;
+use super::output::Bar;
+use crate::config::Config;
+use crate::control::{self, Daemon, Request};
+use crate::error::{Error, Result};
+use crate::pool::{Access, Creation, Pool};
+use crate::upkeep::Upkeep;
+
+/// A daemon whose mount has just gone holds the locks until it has saved everything.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+
+impl PoolName {
+    /// As the user would type it again.
+    pub fn spelling(&self) -> String {
+        match (&self.mount_point, &self.backends) {
+            (Some(mount_point), _) => mount_point.display().to_string(),
+            (_, file) => {
+                format!("--backends {}", file.as_deref().unwrap_or(Path::new("")).display())
+            }
+        }
+    }
+
+    /// `access` is what the request needs if the pool has to be opened for it.
+    pub fn ask<T: DeserializeOwned>(&self, request: Request, access: Access) -> Result<T> {
+        let Some(file) = &self.backends else {
+            return ask(
+                &Daemon::serving(self.mount_point.as_deref().unwrap_or(Path::new("")))?,
+                &request,
+            );
+        };
+        let config = Config::load(file)?;
+        if let Some(daemon) = Daemon::holding(&config) {
+            return ask(&daemon, &request);
+        }
+        let upkeep = Upkeep::new(open(config, access, Creation::Never)?.0);
+        let (interrupted, mut bar) = (catch_interrupts()?, Bar::default());
+        let outcome = control::execute(&upkeep, request, &mut |progress| {
+            bar.show(progress);
+            !interrupted.load(Ordering::Relaxed)
+        });
+        let closed = upkeep.close();
+        decode(outcome.and_then(|value| closed.map(|()| value))?)
+    }
+}
+
+pub fn ask<T: DeserializeOwned>(daemon: &Daemon, request: &Request) -> Result<T> {
+    let mut bar = Bar::default();
+    decode(daemon.ask(request, &mut |progress| {
+        bar.show(progress);
+        true
+    })?)
+}
+
+fn decode<T: DeserializeOwned>(value: serde_json::Value) -> Result<T> {
+    serde_json::from_value(value).map_err(|error| {
+        Error::Failed(format!(
+            "cannot read the daemon's answer: {error}; after an upgrade, mount again"
+        ))
+    })
+}
+
+/// The first signal sets the flag, so that work can end in order. The second ends the process.
+pub fn catch_interrupts() -> Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::clone(&flag))?;
+        signal_hook::flag::register(signal, Arc::clone(&flag))?;
+    }
+    Ok(flag)
+}
+
+/// Opens a pool, waiting for locks that no mount accounts for.
+pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool, bool)> {
+    let started = Instant::now();
+    loop {
+        match Pool::open(config.clone(), access, creation) {
+            Err(Error::Busy(_)) if started.elapsed() < LOCK_PATIENCE => {}
+            outcome => return outcome,
+        }
+        if let Some(daemon) = Daemon::holding(&config) {
+            let shown = daemon.mount_point.display();
+            return Err(Error::Failed(format!(
+                "the pool is in use: it is already mounted at {shown}; use it there, or run \
+                 `udlrcfs umount {shown}` first"
+            )));
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}

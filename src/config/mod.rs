@@ -1,0 +1,90 @@
+//! `dirs.toml`: read, checked, and filled in with defaults.
+
+mod paths;
+mod syntax;
+mod text;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::error::{Error, Result, ensure_config};
+use crate::layout::{Layout, LayoutSettings};
+pub use syntax::Heal;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The file that this was read from, as an absolute path.
+    pub file: PathBuf,
+    pub backends: Vec<BackendConfig>,
+    pub layout: Layout,
+    pub heal: Heal,
+    pub io_timeout: Duration,
+    pub heat: HeatConfig,
+    /// How long a backend that was disturbed must stay unchanged before it is used again.
+    pub quiet_period: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct BackendConfig {
+    /// As written in the file.
+    pub listed: String,
+    /// Absolute, with its links not yet followed.
+    pub path: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct HeatConfig {
+    pub half_life: Duration,
+    /// The share of the pool's capacity that automatic promotion may spend, from 0 to 1.
+    pub budget: f64,
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self> {
+        let load = || {
+            let config = Self::parse(&std::path::absolute(file)?, &text::read(file)?)?;
+            paths::check_distinct(&config.backends)?;
+            Ok(config)
+        };
+        load().map_err(|error: Error| Error::Config(format!("{}: {error}", file.display())))
+    }
+
+    /// Looks at no path, but takes relative ones from the folder of `file`.
+    pub fn parse(file: &Path, text: &str) -> Result<Self> {
+        let settings = syntax::parse(text)?;
+        let mut classes = BTreeMap::new();
+        for (name, class) in settings.class {
+            ensure_config!(
+                classes.insert(name.trim().to_lowercase(), class).is_none(),
+                "class {name:?} is defined twice, as letter case does not count; remove one"
+            );
+        }
+        let layout = LayoutSettings { tolerate: settings.tolerate, data: settings.data, classes };
+        let backend = |entry: syntax::Backend| {
+            Ok(BackendConfig { path: paths::absolute(file, &entry.path)?, listed: entry.path })
+        };
+        Ok(Self {
+            file: file.to_owned(),
+            layout: Layout::new(settings.backends.len(), &layout)?,
+            backends: settings.backends.into_iter().map(backend).collect::<Result<_>>()?,
+            heal: settings.heal,
+            io_timeout: settings.io_timeout.unwrap_or(Duration::from_secs(10)),
+            heat: HeatConfig {
+                half_life: settings.heat.half_life.unwrap_or(Duration::from_secs(24 * 3600)),
+                budget: settings.heat.budget.unwrap_or(0.1),
+            },
+            quiet_period: Duration::from_secs(2),
+        })
+    }
+
+    /// Refuses a mount point that would hide a backend, or lie within one.
+    pub fn check_mount_point(&self, mount_point: &Path) -> Result<()> {
+        paths::check_mount_point(&self.backends, mount_point)
+    }
+
+    /// The file whose presence says that this configuration has had its pool created.
+    pub fn marker(&self) -> PathBuf {
+        self.file.with_added_extension("pool")
+    }
+}

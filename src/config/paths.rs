@@ -1,0 +1,100 @@
+//! Backend paths: made absolute, and checked against each other and the mount point.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::BackendConfig;
+use crate::error::{Error, Result, ensure_config};
+use crate::{mounts, workers};
+
+pub fn absolute(config_file: &Path, listed: &str) -> Result<PathBuf> {
+    ensure_config!(
+        !listed.is_empty() && listed == listed.trim() && !listed.contains(char::is_control),
+        "backend {listed:?} is empty, has a control character, or starts or ends with white \
+         space; correct the path"
+    );
+    ensure_config!(
+        !listed.contains("://"),
+        "backend {listed:?} looks like a URL; give the path of a directory"
+    );
+    let path = match listed.strip_prefix('~') {
+        None => config_file.parent().unwrap_or(Path::new("/")).join(listed),
+        Some(rest) => {
+            let home = std::env::home_dir().filter(|_| rest.is_empty() || rest.starts_with('/'));
+            let problem = || format!("cannot expand the `~` of backend {listed:?}; write it out");
+            home.ok_or_else(|| Error::Config(problem()))?.join(rest.trim_start_matches('/'))
+        }
+    };
+    // Collecting drops `.` and trailing slashes.
+    Ok(path.components().collect())
+}
+
+/// A directory's path without links and, if it exists, its identity, which sees through bind
+/// mounts too.
+struct Place {
+    path: PathBuf,
+    identity: Option<(u64, u64)>,
+}
+
+/// Where each backend really is. One that does not answer at once counts as being where it is
+/// listed: opening the pool will find it offline.
+fn places(backends: &[BackendConfig]) -> Result<Vec<Place>> {
+    let look = |path: PathBuf| {
+        let identity = path.metadata().ok().map(|found| (found.dev(), found.ino()));
+        mounts::resolve(&path).ok().map(|path| Place { path, identity })
+    };
+    let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
+    let mut answers = Vec::new();
+    for path in backends.iter().map(|backend| backend.path.clone()) {
+        answers.push(workers::spawn(move || look(path))?);
+    }
+    let places = answers.into_iter().zip(backends).map(|(answer, backend)| {
+        let unresolved = || Place { path: backend.path.clone(), identity: None };
+        answer.recv_deadline(deadline).ok().flatten().unwrap_or_else(unresolved)
+    });
+    Ok(places.collect())
+}
+
+pub fn check_distinct(backends: &[BackendConfig]) -> Result<()> {
+    let all: Vec<_> = backends.iter().zip(places(backends)?).enumerate().collect();
+    for (index, (one, outer)) in &all {
+        for (_, (other, inner)) in all.iter().filter(|(other_index, _)| other_index != index) {
+            let (name, other_name) = (&one.listed, &other.listed);
+            ensure_config!(
+                one.path != other.path,
+                "backend {name:?} is listed twice; remove the duplicate"
+            );
+            ensure_config!(
+                outer.path != inner.path
+                    && (outer.identity.is_none() || outer.identity != inner.identity),
+                "backends {name:?} and {other_name:?} are the same directory, {}, reached through \
+                 a symlink or a bind mount; give each backend its own directory",
+                outer.path.display()
+            );
+            ensure_config!(
+                !inner.path.starts_with(&outer.path),
+                "backend {other_name:?} is nested inside backend {name:?}; \
+                 give each backend its own directory"
+            );
+        }
+    }
+    Ok(())
+}
+
+pub fn check_mount_point(backends: &[BackendConfig], mount_point: &Path) -> Result<()> {
+    let shown = mount_point.display();
+    for (backend, place) in backends.iter().zip(places(backends)?) {
+        let name = &backend.listed;
+        ensure_config!(
+            !mount_point.starts_with(&place.path),
+            "the mount point {shown} is inside backend {name:?}; mount somewhere outside the backends"
+        );
+        // A path that only passes through the mount point would be cut off as well.
+        ensure_config!(
+            !place.path.starts_with(mount_point) && !backend.path.starts_with(mount_point),
+            "backend {name:?} is inside the mount point {shown}, which would hide it; \
+             mount somewhere else"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! How safe the data is, worked out from what is known of the backends and their shards.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::Ino;
+use crate::layout::Stripe;
+use crate::pool::Pool;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    DataUnreadable,
+}
+
+/// A file of which some bytes give `EIO`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UnreadableFile {
+    pub path: String,
+    /// As `[offset, length]`.
+    pub ranges: Vec<(u64, u64)>,
+}
+
+pub struct Assessment {
+    /// How many more backends every stripe is sure to survive the loss of.
+    pub can_lose: usize,
+    pub damaged_stripes: u64,
+    pub unreadable: BTreeMap<Ino, Vec<(u64, u64)>>,
+}
+
+impl Assessment {
+    pub fn of(pool: &Pool, stripes: &[Arc<Stripe>]) -> Self {
+        let copies = pool.members.those(|m| m.is_attached() && m.state().holds_tree).len();
+        let gone = pool.members.all().len() - copies;
+        let can_lose = pool.store.layout().tolerate.saturating_sub(gone);
+        let mut assessment = Self { can_lose, damaged_stripes: 0, unreadable: BTreeMap::new() };
+        let mut lost_ranges = pool.store.damage.lock().unreadable().clone();
+        let is_all_attached = pool.members.those(|member| !member.is_attached()).is_empty();
+        for stripe in stripes {
+            let mut lost = lost_ranges.remove(&stripe.id).unwrap_or_default();
+            let mut bad_backends = BTreeSet::new();
+            if !is_all_attached || pool.store.damage.lock().is_flawed(stripe.id) {
+                let is_bad = |&shard: &_| {
+                    !pool.store.is_present(shard) || pool.store.damage.lock().flaw(shard).is_some()
+                };
+                bad_backends.extend(stripe.shards().filter(is_bad).map(|shard| shard.backend));
+            }
+            if bad_backends.len() > stripe.shape.tolerance() {
+                lost.extend(undecodable_ranges(pool, stripe));
+            }
+            assessment.damaged_stripes += u64::from(!bad_backends.is_empty());
+            assessment.can_lose = assessment
+                .can_lose
+                .min(stripe.shape.tolerance().saturating_sub(bad_backends.len()));
+            if !lost.is_empty() {
+                assessment.add_unreadable(pool, stripe, &lost);
+            }
+        }
+        assessment.unreadable.values_mut().for_each(join);
+        assessment
+    }
+
+    fn add_unreadable(&mut self, pool: &Pool, stripe: &Stripe, lost: &[Range<usize>]) {
+        let uses = pool.state().tree.uses_of(stripe.id);
+        for used in uses {
+            let own = used.stripe_range();
+            for both in lost.iter().map(|range| range.start.max(own.start)..range.end.min(own.end))
+            {
+                if !both.is_empty() {
+                    let offset = used.extent.offset + (both.start - own.start) as u64;
+                    self.unreadable.entry(used.ino).or_default().push((offset, both.len() as u64));
+                }
+            }
+        }
+    }
+
+    pub fn unreadable_files(&self, pool: &Pool, most: usize) -> Vec<UnreadableFile> {
+        let name = |(&ino, ranges): (&Ino, &Vec<_>)| UnreadableFile {
+            path: path_text(pool, ino),
+            ranges: ranges.clone(),
+        };
+        self.unreadable.iter().take(most).map(name).collect()
+    }
+}
+
+pub fn path_text(pool: &Pool, ino: Ino) -> String {
+    let path = pool.state().tree.path_of(ino);
+    path.map_or_else(
+        || format!("(deleted, inode {})", ino.0),
+        |path| String::from_utf8_lossy(&path).into(),
+    )
+}
+
+/// The data shards that neither their group nor the whole stripe can give, as ranges of its bytes.
+fn undecodable_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
+    let present = stripe.shards().enumerate().filter(|(_, shard)| pool.store.is_present(*shard));
+    let present: Vec<usize> = present.map(|(number, _)| number).collect();
+    let Some(code) = stripe.code().ok().filter(|code| !code.is_decodable(&present)) else {
+        return Vec::new();
+    };
+    let is_short = |group: &&crate::code::Group| {
+        group.shards().filter(|n| present.contains(n)).count() < group.r()
+    };
+    let lost = code.groups().iter().filter(is_short).flat_map(|group| group.shards());
+    let shard_bytes = stripe.geometry.shard_bytes;
+    let lost_data = lost.filter(|number| *number < code.k() && !present.contains(number));
+    lost_data.map(|number| number * shard_bytes..(number + 1) * shard_bytes).collect()
+}
+
+/// Sorts `(offset, length)` ranges, and joins those that touch.
+pub fn join(ranges: &mut Vec<(u64, u64)>) {
+    ranges.sort_unstable();
+    ranges.dedup_by(|next, kept| {
+        let touches = next.0 <= kept.0 + kept.1;
+        if touches {
+            kept.1 = kept.1.max(next.0 + next.1 - kept.0);
+        }
+        touches
+    });
+}

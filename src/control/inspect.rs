@@ -1,0 +1,141 @@
+//! The answer to `inspect`. Its field names are those of the JSON that scripts rely on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::health;
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::layout::{Role, Shard, Stripe};
+use crate::meta::{Place, Timestamp};
+use crate::pool::{ClassSource, LEVELS, Pool};
+use crate::store::Flaw;
+use crate::upkeep::Upkeep;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Inspection {
+    pub class: String,
+    pub source: ClassSource,
+    /// The directory whose tag is inherited.
+    pub tagged_directory: Option<String>,
+    pub heat: f64,
+    /// The class that its heat deserves, if tags and the budget did not count.
+    pub earned_class: String,
+    pub size: u64,
+    /// In memory or the journal, and not yet in stripes.
+    pub buffered_bytes: u64,
+    pub stripes: Vec<StripeReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StripeReport {
+    pub id: u64,
+    pub k: usize,
+    pub shard_bytes: usize,
+    pub groups: Vec<GroupReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GroupReport {
+    pub class: String,
+    /// The group's own, which is less than its class's if it is short.
+    pub r: usize,
+    pub delta: usize,
+    pub shards: Vec<ShardReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ShardReport {
+    /// `data`, `global` or `local`.
+    pub role: String,
+    pub backend: String,
+    /// `ok` or `missing`.
+    pub state: String,
+    /// Some of its blocks are known to be bad.
+    pub is_rotten: bool,
+    /// Its name within the backend.
+    pub object: String,
+    /// This file's bytes in the shard, as `[offset, length]` in the file.
+    pub ranges: Vec<(u64, u64)>,
+}
+
+/// A file's ranges, by data shard.
+type Ranges = BTreeMap<usize, Vec<(u64, u64)>>;
+
+impl Inspection {
+    pub fn of(upkeep: &Upkeep, ino: Ino) -> Result<Self> {
+        upkeep.look_around();
+        let pool = &*upkeep.pool;
+        let (layout, now) = (pool.store.layout(), Timestamp::now());
+        let state = pool.state();
+        let inode = state.tree.get(ino)?;
+        let (mut stripes, mut order, mut buffered_bytes) = (BTreeMap::new(), Vec::new(), 0);
+        for extent in inode.extents().within(0..u64::MAX) {
+            let Place::Stripe(id, start) = extent.place else {
+                buffered_bytes += extent.length;
+                continue;
+            };
+            let Some(entry) = state.tree.stripes.get(id) else { continue };
+            let (stripe, ranges) = stripes.entry(id).or_insert_with(|| {
+                order.push(id);
+                (Arc::clone(&entry.stripe), Ranges::new())
+            });
+            let (start, mut offset) = (start as usize, extent.offset);
+            for (shard, range) in stripe.geometry.split(start..start + extent.length as usize) {
+                ranges.entry(shard).or_default().push((offset, range.len() as u64));
+                offset += range.len() as u64;
+            }
+        }
+        let ((class, source), size) = (state.class_of(&layout.classes, ino), inode.size());
+        let (tag, level) = (state.tag_of(&layout.classes, ino), state.level_of(ino));
+        drop(state);
+        let (heat, earned) = {
+            let heat = pool.heat.lock();
+            (heat.uses(ino, now), heat.earned_level(ino, level, now))
+        };
+        let carrier = tag.map(|(_, carrier)| carrier).filter(|carrier| *carrier != ino);
+        let in_order = order.iter().filter_map(|id| stripes.remove(id));
+        Ok(Self {
+            class: class.to_string(),
+            source,
+            tagged_directory: carrier.map(|carrier| health::path_text(pool, carrier)),
+            heat,
+            earned_class: LEVELS[earned].into(),
+            size,
+            buffered_bytes,
+            stripes: in_order.map(|(stripe, ranges)| describe(pool, &stripe, ranges)).collect(),
+        })
+    }
+}
+
+fn describe(pool: &Pool, stripe: &Stripe, mut ranges: Ranges) -> StripeReport {
+    let mut report = |(number, shard): (usize, Shard)| {
+        let role = match shard.id.role {
+            Role::Precoded(_) if number < stripe.shape.k => "data",
+            Role::Precoded(_) => "global",
+            Role::Local(..) => "local",
+        };
+        let is_rotten = pool.store.damage.lock().flaw(shard) == Some(Flaw::Rotten);
+        ShardReport {
+            role: role.into(),
+            backend: pool.members.get(shard.backend).map(|it| it.location()).unwrap_or_default(),
+            state: if pool.store.is_present(shard) { "ok" } else { "missing" }.into(),
+            is_rotten,
+            object: pool.store.object_name(shard.id),
+            ranges: ranges.remove(&number).unwrap_or_default(),
+        }
+    };
+    let groups = stripe.groups.iter().map(|group| {
+        let own = stripe.shards().enumerate().filter(|(_, shard)| group.has(shard.id.role));
+        GroupReport {
+            class: group.class.to_string(),
+            r: group.members.len(),
+            delta: group.parities.len() + 1,
+            shards: own.map(&mut report).collect(),
+        }
+    });
+    let (k, shard_bytes) = (stripe.shape.k, stripe.geometry.shard_bytes);
+    StripeReport { id: stripe.id.0, k, shard_bytes, groups: groups.collect() }
+}

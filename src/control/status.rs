@@ -1,0 +1,295 @@
+//! The answer to `status`. Its field names are those of the JSON that scripts rely on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use super::health::{self, Assessment, Health, UnreadableFile};
+use crate::config::Heal;
+use crate::ids::BackendId;
+use crate::layout::Stripe;
+use crate::members::{Member, Standing};
+use crate::meta::Timestamp;
+use crate::pool::{Access, Pool};
+use crate::store::Flaw;
+use crate::upkeep::{Tally, Upkeep};
+
+const LISTED_FILES: usize = 10;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub health: Health,
+    /// The daemon's, if the pool is mounted.
+    pub pid: Option<u32>,
+    pub pool: String,
+    pub config: String,
+    pub tolerate: usize,
+    /// How many more backends can be lost now without losing data.
+    pub can_lose: usize,
+    pub has_quorum: bool,
+    pub backends: Vec<BackendReport>,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    /// In memory or the journal, and not yet in stripes.
+    pub buffered_bytes: u64,
+    pub inodes: u64,
+    pub stripes: u64,
+    pub damaged_stripes: u64,
+    pub classes: Vec<ClassReport>,
+    pub hottest: Vec<HotFile>,
+    pub unreadable_files: u64,
+    /// The first few of them.
+    pub unreadable: Vec<UnreadableFile>,
+    pub background: Tally,
+    pub counters: Counters,
+    /// What to do next, if anything.
+    pub advice: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum BackendState {
+    Online,
+    Missing,
+    Rebuilding,
+    Offline,
+    Unassigned,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BackendReport {
+    pub path: String,
+    pub state: BackendState,
+    pub reason: Option<String>,
+    /// Of the shards that belong on it.
+    pub shard_bytes: u64,
+    /// On its filesystem.
+    pub free_bytes: u64,
+    pub absent_shards: u64,
+    pub rotten_shards: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct ClassReport {
+    pub name: String,
+    pub r: usize,
+    pub delta: usize,
+    /// In data shards of this class.
+    pub data_bytes: u64,
+    /// Their share of the global and local parity.
+    pub parity_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HotFile {
+    pub path: String,
+    pub heat: f64,
+    pub class: String,
+}
+
+/// Since the pool was opened. Repairs, their reads and checksum errors count 4 KiB blocks.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Counters {
+    pub local_repairs: u64,
+    pub global_repairs: u64,
+    pub repair_reads: u64,
+    pub checksum_errors: u64,
+    pub backend_read_bytes: u64,
+    pub backend_written_bytes: u64,
+}
+
+impl Status {
+    /// Looks at the backends first, so that a loss of a moment ago is not missed.
+    pub fn of(upkeep: &Upkeep) -> Self {
+        upkeep.look_around();
+        Self::as_known(upkeep)
+    }
+
+    /// Does no I/O.
+    pub fn as_known(upkeep: &Upkeep) -> Self {
+        let pool = &*upkeep.pool;
+        let (stripes, buffered_bytes) = {
+            let state = pool.state();
+            let live = state.tree.stripes.iter().filter(|entry| entry.live_bytes > 0);
+            let stripes: Vec<_> = live.map(|entry| Arc::clone(&entry.stripe)).collect();
+            (stripes, state.tree.buffer.footprint_bytes() as u64)
+        };
+        let (assessment, usage) = (Assessment::of(pool, &stripes), pool.usage());
+        let (backends, are_members_online) = backends(pool, &stripes);
+        let health = match (assessment.unreadable.len(), assessment.damaged_stripes) {
+            (0, 0) if are_members_online => Health::Healthy,
+            (0, _) => Health::Degraded,
+            _ => Health::DataUnreadable,
+        };
+        let mut status = Self {
+            health,
+            pid: upkeep.is_mounted().then(std::process::id),
+            pool: pool.members.pool.to_string(),
+            config: pool.config.file.to_string_lossy().into(),
+            tolerate: pool.store.layout().tolerate,
+            can_lose: assessment.can_lose,
+            has_quorum: pool.members.can_recover(),
+            backends,
+            used_bytes: usage.used_bytes,
+            free_bytes: usage.free_bytes,
+            buffered_bytes,
+            inodes: usage.inodes,
+            stripes: stripes.len() as u64,
+            damaged_stripes: assessment.damaged_stripes,
+            classes: classes(pool, &stripes),
+            hottest: hottest(pool),
+            unreadable_files: assessment.unreadable.len() as u64,
+            unreadable: assessment.unreadable_files(pool, LISTED_FILES),
+            background: upkeep.tally(),
+            counters: counters(pool),
+            advice: None,
+        };
+        status.advice = status.advise(pool).map(Into::into);
+        status
+    }
+
+    /// `POOL` stands for however the user has named the pool.
+    fn advise(&self, pool: &Pool) -> Option<&'static str> {
+        let any = |state| self.backends.iter().any(|backend| backend.state == state);
+        let heals_itself = pool.access != Access::ReadOnly && pool.config.heal == Heal::Auto;
+        Some(match self.health {
+            _ if !self.has_quorum => {
+                "too few backends are left to write. Bring the others back; if they are gone for \
+                 good, `udlrcfs repair POOL` goes on without them"
+            }
+            Health::DataUnreadable => {
+                "bring back any backend that is gone, then `udlrcfs scrub POOL` names what is lost"
+            }
+            _ if any(BackendState::Offline) => {
+                "bring the offline backend back, or run `udlrcfs backend replace POOL OLD NEW`"
+            }
+            Health::Degraded if heals_itself => {
+                "healing is under way; `udlrcfs wait POOL` waits for it"
+            }
+            Health::Degraded => "`udlrcfs repair POOL` rebuilds what is missing",
+            _ if any(BackendState::Unassigned) => {
+                "`udlrcfs backend add POOL PATH` enrols the new path"
+            }
+            Health::Healthy => return None,
+        })
+    }
+}
+
+/// All entries in the order of the configuration, and whether every member is online.
+fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) {
+    let blank = |path, state, reason| BackendReport {
+        path,
+        state,
+        reason,
+        shard_bytes: 0,
+        free_bytes: 0,
+        absent_shards: 0,
+        rotten_shards: 0,
+    };
+    let members = pool.members.all();
+    let mut reports: BTreeMap<BackendId, _> = members
+        .iter()
+        .map(|it| (it.id, blank(it.location(), BackendState::Online, None)))
+        .collect();
+    for stripe in stripes {
+        let damage = pool.store.damage.lock();
+        for shard in stripe.shards() {
+            let Some(report) = reports.get_mut(&shard.backend) else { continue };
+            report.shard_bytes += stripe.geometry.shard_bytes as u64;
+            report.absent_shards += u64::from(damage.flaw(shard) == Some(Flaw::Absent));
+            report.rotten_shards += u64::from(damage.flaw(shard) == Some(Flaw::Rotten));
+        }
+    }
+    for member in members.iter() {
+        let Some(report) = reports.get_mut(&member.id) else { continue };
+        (report.state, report.reason) = state_of(pool, member, report.absent_shards);
+        report.free_bytes = if member.is_attached() { member.state().space.free_bytes } else { 0 };
+    }
+    let mut reports: Vec<_> = reports.into_values().collect();
+    let are_members_online = reports.iter().all(|report| report.state == BackendState::Online);
+    reports.extend(pool.members.strangers.read().iter().map(|it| {
+        let state =
+            if it.problem.is_some() { BackendState::Offline } else { BackendState::Unassigned };
+        blank(it.site.location.clone(), state, it.problem.clone())
+    }));
+    let position =
+        |path: &str| pool.config.backends.iter().position(|it| it.path.as_os_str() == path);
+    reports.sort_by_key(|report| position(&report.path).unwrap_or(usize::MAX));
+    (reports, are_members_online)
+}
+
+fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {
+    let is_writing = pool.access != Access::ReadOnly && pool.members.can_recover();
+    let state = member.state();
+    let because = |state, reason: &str| (state, Some(reason.to_owned()));
+    match &state.standing {
+        Standing::Missing => (BackendState::Missing, None),
+        Standing::Offline(reason) => because(BackendState::Offline, reason),
+        _ if (absent_shards > 0 || !state.holds_tree)
+            && !(is_writing && pool.config.heal != Heal::Off) =>
+        {
+            because(BackendState::Missing, "it lacks some of its files")
+        }
+        _ if absent_shards > 0 || !state.holds_tree => (BackendState::Rebuilding, None),
+        Standing::Readable | Standing::Joining if is_writing => {
+            because(BackendState::Rebuilding, "its metadata is being caught up")
+        }
+        _ if !state.was_inventoried => {
+            because(BackendState::Rebuilding, "its shards are being counted")
+        }
+        _ => (BackendState::Online, None),
+    }
+}
+
+fn classes(pool: &Pool, stripes: &[Arc<Stripe>]) -> Vec<ClassReport> {
+    let layout = pool.store.layout();
+    let mut bytes = vec![(0, 0.0); layout.classes.all().len()];
+    for stripe in stripes {
+        let (k, shard_bytes) = (stripe.shape.k, stripe.geometry.shard_bytes as f64);
+        let data_in = |members: &[u8]| members.iter().filter(|&&n| usize::from(n) < k).count();
+        // Parity that protects no data shard in particular is shared by all of them.
+        let unowned = stripe.groups.iter().filter(|group| data_in(&group.members) == 0);
+        let shared =
+            stripe.shape.globals + unowned.map(|group| group.parities.len()).sum::<usize>();
+        for (number, range) in stripe.geometry.split(0..stripe.geometry.data_bytes) {
+            bytes[layout.classes.rank(&stripe.classes[number])].0 += range.len() as u64;
+        }
+        for (number, class) in (0..).zip(&stripe.classes) {
+            let group = stripe.groups.iter().find(|group| group.members.contains(&number));
+            let local =
+                group.map_or(0.0, |it| it.parities.len() as f64 / data_in(&it.members) as f64);
+            bytes[layout.classes.rank(class)].1 += (local + shared as f64 / k as f64) * shard_bytes;
+        }
+    }
+    let reports = layout.classes.all().iter().zip(bytes).map(|(class, (data_bytes, parity))| {
+        let (name, parity_bytes) = (class.name.to_string(), parity.round() as u64);
+        ClassReport { name, r: class.r, delta: class.delta, data_bytes, parity_bytes }
+    });
+    reports.collect()
+}
+
+fn hottest(pool: &Pool) -> Vec<HotFile> {
+    let files = pool.heat.lock().hottest(Timestamp::now());
+    let layout = pool.store.layout();
+    let existing = files.into_iter().filter(|(ino, _)| pool.state().tree.get(*ino).is_ok());
+    let reports = existing.take(LISTED_FILES).map(|(ino, heat)| {
+        let class = pool.state().class_of(&layout.classes, ino).0.to_string();
+        HotFile { path: health::path_text(pool, ino), heat, class }
+    });
+    reports.collect()
+}
+
+fn counters(pool: &Pool) -> Counters {
+    let (store, traffic) = (&pool.store.counters, &pool.members.traffic);
+    let load = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
+    Counters {
+        local_repairs: load(&store.local_repairs),
+        global_repairs: load(&store.global_repairs),
+        repair_reads: load(&store.repair_reads),
+        checksum_errors: load(&store.checksum_errors),
+        backend_read_bytes: load(&traffic.read_bytes),
+        backend_written_bytes: load(&traffic.written_bytes),
+    }
+}

@@ -1,0 +1,371 @@
+//! One method for each request of the kernel.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fuser::*;
+
+use super::convert::{self, attr, errno};
+use super::handles::Handles;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::Kind;
+use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat};
+
+/// Every change passes through the kernel, so what it has cached never goes stale.
+const CACHED: &Duration = &Duration::from_secs(24 * 3600);
+const OPEN_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+const BLOCK_BYTES: u32 = 4096;
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
+
+pub struct Filesystem {
+    pool: Arc<Pool>,
+    syncs_directories: bool,
+    files: Handles<Reading>,
+    directories: Handles<Arc<Listing>>,
+}
+
+impl Filesystem {
+    pub fn new(pool: Arc<Pool>, syncs_directories: bool) -> Self {
+        Self { pool, syncs_directories, files: Handles::default(), directories: Handles::default() }
+    }
+
+    /// Finishes an operation that has changed a directory.
+    fn named<T>(&self, outcome: Result<T>) -> Result<T> {
+        let value = outcome?;
+        if self.syncs_directories { self.pool.sync().map(|()| value) } else { Ok(value) }
+    }
+
+    fn make(
+        &self,
+        at: (INodeNo, Option<&OsStr>),
+        kind: Kind,
+        mode: (u32, u32),
+        owner: Owner,
+    ) -> Result<Stat> {
+        let (permissions, umask) = (mode.0 as u16, mode.1 as u16);
+        let node = NewNode { kind, permissions, umask, uid: owner.uid, gid: owner.gid };
+        self.named(self.pool.create_node(ino(at.0), at.1.map(OsStr::as_bytes), node))
+    }
+
+    fn reply_created(&self, outcome: Result<Stat>, reply: ReplyCreate) {
+        match outcome {
+            Ok(it) => reply.created(CACHED, &attr(&it), GENERATION, self.files.open(), OPEN_FLAGS),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// The names as of the start of this pass over the directory.
+    fn listing(&self, directory: INodeNo, handle: FileHandle, offset: u64) -> Result<Arc<Listing>> {
+        let known = self.directories.with(handle, |listing| Arc::clone(listing));
+        if offset > 0 && !known.is_empty() {
+            return Ok(known);
+        }
+        let listing = Arc::new(self.pool.listing(ino(directory))?);
+        self.directories.with(handle, |known| *known = Arc::clone(&listing));
+        Ok(listing)
+    }
+}
+
+fn ino(number: INodeNo) -> Ino {
+    Ino(number.0)
+}
+
+fn reply_entry(outcome: Result<Stat>, reply: ReplyEntry) {
+    match outcome {
+        Ok(stat) => reply.entry(CACHED, &attr(&stat), GENERATION),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_attr(outcome: Result<Stat>, reply: ReplyAttr) {
+    match outcome {
+        Ok(stat) => reply.attr(CACHED, &attr(&stat)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_empty(outcome: Result<()>, reply: ReplyEmpty) {
+    match outcome {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_xattr(outcome: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
+    match outcome {
+        Ok(value) if room == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() <= room as usize => reply.data(&value),
+        Ok(_) => reply.error(Errno::ERANGE),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// Requests carry the caller's main group only.
+fn is_in_group(request: &Request, gid: u32) -> bool {
+    let is_supplementary = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
+        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
+        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+    };
+    request.uid() == Some(0) || request.gid() == Some(gid) || is_supplementary() == Some(true)
+}
+
+#[rustfmt::skip] // One line for each of the kernel's long argument lists.
+impl fuser::Filesystem for Filesystem {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        for wanted in [
+            InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK,
+            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO,
+            InitFlags::FUSE_PARALLEL_DIROPS,
+            InitFlags::FUSE_CACHE_SYMLINKS,
+        ] {
+            // An older kernel does without.
+            let _ = config.add_capabilities(wanted);
+        }
+        let _ = config.set_max_write(MAX_REQUEST_BYTES);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.pool.look_up(ino(parent), name.as_bytes()).transpose() {
+            Some(outcome) => reply_entry(outcome, reply),
+            None => reply.entry(CACHED, &convert::absent(), GENERATION),
+        }
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
+        self.pool.state().forget(ino(node), holds);
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let stat = self.pool.state().stat(ino(node));
+        reply_attr(stat, reply);
+    }
+
+    fn setattr(
+        &self, _: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
+        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
+    ) {
+        let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
+        let permissions = mode.map(|mode| mode as u16);
+        let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
+        reply_attr(self.pool.set_attributes(ino(node), changes), reply);
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        let stat = self.pool.state().stat(ino(node));
+        match stat.map(|stat| stat.kind) {
+            Ok(Kind::Symlink(target)) => reply.data(&target),
+            other => reply.error(errno(other.err().unwrap_or(Error::Invalid))),
+        }
+    }
+
+    fn mknod(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let make = |kind| self.make((parent, Some(name)), kind, (mode, umask), owner);
+        reply_entry(convert::kind(mode, device).and_then(make), reply);
+    }
+
+    fn mkdir(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply_entry(self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner), reply);
+    }
+
+    fn symlink(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let kind = Kind::Symlink(target.as_os_str().as_bytes().into());
+        reply_entry(self.make((parent, Some(name)), kind, (0o777, 0), owner), reply);
+    }
+
+    fn create(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
+    ) {
+        self.reply_created(self.make((parent, Some(name)), Kind::File, (mode, umask), owner), reply);
+    }
+
+    fn tmpfile(
+        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.reply_created(self.make((parent, None), Kind::File, (mode, umask), owner), reply);
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        reply_entry(self.named(self.pool.link(ino(node), ino(parent), name.as_bytes())), reply);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(self.named(self.pool.remove(ino(parent), name.as_bytes(), false)), reply);
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(self.named(self.pool.remove(ino(parent), name.as_bytes(), true)), reply);
+    }
+
+    fn rename(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
+        let renamed = convert::rename(flags.bits()).and_then(|how| self.pool.rename(from, to, how));
+        reply_empty(self.named(renamed), reply);
+    }
+
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
+            self.pool.note_open(ino(node));
+        }
+        reply.opened(self.files.open(), OPEN_FLAGS);
+    }
+
+    fn read(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        // Before the reply, after which the handle may be released.
+        self.files.with(handle, |reading| self.pool.note_read(ino(node), reading, offset, size));
+        match self.pool.read(ino(node), offset, size as usize) {
+            Ok(bytes) => reply.data(&bytes),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn write(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
+        _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        match self.pool.write(ino(node), offset, bytes) {
+            Ok(()) => reply.written(bytes.len() as u32),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// The daemon has every write already. This answer stops the kernel from asking again.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn release(
+        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
+    ) {
+        self.files.release(handle);
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply_empty(self.pool.sync(), reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply_empty(self.pool.sync(), reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        reply_empty(self.pool.sync(), reply);
+    }
+
+    fn fallocate(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let allocate = |how| self.pool.allocate(ino(node), offset, length, how);
+        reply_empty(convert::allocate(mode).and_then(allocate), reply);
+    }
+
+    fn lseek(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek,
+    ) {
+        let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        match self.pool.seek(ino(node), offset as u64, target) {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// This answer makes the kernel copy through reads and writes from now on.
+    fn copy_file_range(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: u64, _: INodeNo, _: FileHandle, _: u64,
+        _: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.directories.open(), FopenFlags::empty());
+    }
+
+    fn readdir(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory,
+    ) {
+        let add = |next, name: &[u8], it: &Stat| {
+            !reply.add(INodeNo(it.ino.0), next, convert::file_type(&it.kind), OsStr::from_bytes(name))
+        };
+        match self.listing(node, handle, offset).map(|all| self.pool.walk(&all, offset, false, add)) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn readdirplus(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let add = |next, name: &[u8], it: &Stat| {
+            !reply.add(INodeNo(it.ino.0), next, OsStr::from_bytes(name), CACHED, &attr(it), GENERATION)
+        };
+        match self.listing(node, handle, offset).map(|all| self.pool.walk(&all, offset, true, add)) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.directories.release(handle);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let usage = self.pool.usage();
+        let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES.into()), usage.free_bytes / u64::from(BLOCK_BYTES));
+        let (files, name_bytes) = (usage.inodes + usage.free_inodes, pool::MAX_NAME_BYTES as u32);
+        reply.statfs(used + free, free, free, files, usage.free_inodes, BLOCK_BYTES, name_bytes, BLOCK_BYTES);
+    }
+
+    fn setxattr(
+        &self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let in_group = |gid| is_in_group(request, gid);
+        let set = |mode| self.pool.set_xattr(ino(node), name.as_bytes(), value, mode, in_group);
+        reply_empty(convert::xattr_mode(flags).and_then(set), reply);
+    }
+
+    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply_xattr(self.pool.xattr(ino(node), name.as_bytes()), room, reply);
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        reply_xattr(self.pool.xattr_names(ino(node), request.uid() == Some(0)), room, reply);
+    }
+
+    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(self.pool.remove_xattr(ino(node), name.as_bytes()), reply);
+    }
+}

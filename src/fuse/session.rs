@@ -1,0 +1,102 @@
+//! Mounting and unmounting.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use fuser::{MountOption, Session};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::Options;
+use super::filesystem::Filesystem;
+use crate::error::{Error, Result};
+use crate::pool::Pool;
+
+/// Enough that requests which wait for a disk leave threads for those which do not.
+const THREADS: usize = 16;
+
+pub struct Mounted {
+    point: PathBuf,
+    session: Session<Filesystem>,
+}
+
+/// Refuses early, before a pool is created that could not be mounted.
+pub fn check_device() -> Result<()> {
+    std::fs::File::options().read(true).write(true).open("/dev/fuse").map(drop).map_err(|error| {
+        Error::Failed(format!(
+            "cannot open /dev/fuse: {error}; install fuse3, load the fuse module, and let this \
+             user read and write the device"
+        ))
+    })
+}
+
+impl Mounted {
+    /// `source` is what the mount table shows as the device.
+    pub fn new(pool: Arc<Pool>, point: &Path, source: String, options: &Options) -> Result<Self> {
+        let mut config = fuser::Config::default();
+        (config.acl, config.n_threads) = (options.acl, Some(THREADS));
+        config.mount_options = vec![
+            MountOption::FSName(source),
+            MountOption::CUSTOM("subtype=udlrcfs".into()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+            if options.is_read_only { MountOption::RO } else { MountOption::RW },
+        ];
+        config.mount_options.extend(options.flags.iter().cloned());
+        let filesystem = Filesystem::new(pool, options.syncs_directories());
+        let session = Session::new(filesystem, point, &config).map_err(|error| {
+            Error::Failed(format!(
+                "cannot mount on {}: {}; an ordinary user needs fuse3 installed and a mount point \
+                 of their own",
+                point.display(),
+                error.to_string().trim_end()
+            ))
+        })?;
+        Ok(Self { point: point.to_owned(), session })
+    }
+
+    /// Serves requests on other threads, and calls `ended` once the kernel has let go. Returns
+    /// what detaches the mount, even while it is in use.
+    pub fn serve(mut self, ended: impl FnOnce() + Send + 'static) -> io::Result<impl FnOnce()> {
+        let mut unmounter = self.session.unmount_callable();
+        std::thread::Builder::new().name("fuse".into()).spawn(move || {
+            if let Err(error) = self.session.run() {
+                tracing::error!(%error, "the FUSE session failed");
+            }
+            ended();
+        })?;
+        Ok(move || {
+            if let Err(error) = unmounter.unmount() {
+                tracing::warn!(point = ?self.point, %error, "cannot unmount");
+            }
+        })
+    }
+}
+
+/// Unmounts from outside the daemon. Unless `is_lazy`, a mount that is in use is refused.
+pub fn unmount(point: &Path, is_lazy: bool) -> Result<()> {
+    let flags = if is_lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    let problem = match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
+        Ok(()) => return Ok(()),
+        Err(Errno::PERM) => {
+            let mut helper = Command::new("fusermount3");
+            helper
+                .arg(if is_lazy { "-uz" } else { "-u" })
+                .arg("--")
+                .arg(point)
+                .stdin(Stdio::null());
+            match helper.output() {
+                Ok(output) if output.status.success() => return Ok(()),
+                Ok(output) => String::from_utf8_lossy(&output.stderr).trim_end().to_owned(),
+                Err(error) => format!("cannot run fusermount3: {error}"),
+            }
+        }
+        Err(error) => error.to_string(),
+    };
+    let shown = point.display();
+    Err(Error::Failed(format!(
+        "cannot unmount {shown}: {problem}; if it is busy, `fuser -vm {shown}` shows who uses it"
+    )))
+}

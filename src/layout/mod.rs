@@ -1,0 +1,10 @@
+//! The shape of stripes: classes, widths, groupings and geometry. No I/O.
+
+mod class;
+mod grouping;
+mod policy;
+mod stripe;
+
+pub use class::{AUTO, COLD, Class, ClassName, Classes, HOT, WARM};
+pub use policy::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS, Shape};
+pub use stripe::{BLOCK_BYTES, Geometry, Role, Shard, ShardId, Stripe};

@@ -1,0 +1,5 @@
+//! The `udlrcfs` command.
+
+fn main() -> std::process::ExitCode {
+    udlrcfs::main()
+}

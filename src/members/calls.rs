@@ -1,0 +1,188 @@
+//! Object I/O on members: timed, counted, and with each failure charged to whom it belongs.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::site::Pending;
+use super::{Label, Member, Members, Standing};
+use crate::backend::{self, Backend, LABEL};
+
+/// Once `tolerate` backends are gone, giving up on one more would stop the pool. The likelier
+/// cause is then a machine under load, so the others get this many times `io_timeout`.
+const LAST_RESORT_PATIENCE: u32 = 6;
+
+/// What a failure says about the backend.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Blame {
+    /// Only the object is bad, unless the backend does not answer at all.
+    Object,
+    Backend,
+}
+
+/// A call that has started. Start several, then wait for each, and they run in parallel.
+#[must_use]
+pub struct Call<'a, T> {
+    members: &'a Members,
+    member: Arc<Member>,
+    pending: Pending<T>,
+    blame: Blame,
+}
+
+impl<T> Call<'_, T> {
+    /// Whether the answer is in by `limit` after the start. It stays available either way.
+    pub fn answers_within(&self, limit: Duration) -> bool {
+        self.pending.answers_within(limit)
+    }
+
+    pub fn wait(self) -> io::Result<T> {
+        let members = self.members;
+        let mut limit = members.io_timeout;
+        if !self.answers_within(limit)
+            && self.member.is_attached()
+            && members.those(|member| !member.is_attached()).len() >= members.tolerate
+        {
+            limit *= LAST_RESORT_PATIENCE;
+        }
+        self.pending
+            .wait(limit)
+            .inspect_err(|error| members.charge(&self.member, error, self.blame))
+    }
+}
+
+impl Members {
+    pub(super) fn call<T: Send + 'static>(
+        &self,
+        member: &Arc<Member>,
+        blame: Blame,
+        call: impl Fn(&dyn Backend) -> io::Result<T> + Send + 'static,
+    ) -> Call<'_, T> {
+        let pending = match &member.site {
+            Some(site) => site.start(call),
+            None => Pending::failed(io::Error::other("it is not listed in the configuration")),
+        };
+        Call { members: self, member: Arc::clone(member), pending, blame }
+    }
+
+    fn charge(&self, member: &Member, error: &io::Error, blame: Blame) {
+        let is_timeout = error.kind() == ErrorKind::TimedOut;
+        if backend::is_full(error) {
+            member.state().space.free_bytes = 0;
+        } else if backend::is_local_limit(error) || !member.is_attached() {
+        } else if blame == Blame::Backend && error.kind() == ErrorKind::NotFound {
+            member.lose(Standing::Missing);
+        } else if blame == Blame::Backend || is_timeout {
+            member.lose(Standing::Offline(error.to_string()));
+            member.state().back_off(self.quiet_period);
+        }
+    }
+
+    /// Each pool keeps to a folder of its own, so that a backend which has lost its label can
+    /// never have another pool's objects overwritten or swept.
+    pub fn qualified(&self, name: &str) -> String {
+        format!("{}/{name}", self.pool)
+    }
+
+    /// Reads from a member in any standing, and passes the bytes through `then` on the same
+    /// thread. Checksums, not standing, say whether the bytes are right.
+    pub fn read<T: Send + 'static>(
+        &self,
+        member: &Arc<Member>,
+        name: &str,
+        (offset, length): (u64, usize),
+        then: impl Fn(Vec<u8>) -> T + Send + 'static,
+    ) -> Call<'_, T> {
+        let (name, traffic) = (self.qualified(name), Arc::clone(&self.traffic));
+        self.call(member, Blame::Object, move |backend| {
+            let bytes = backend.read(&name, offset, length)?;
+            traffic.read_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+            Ok(then(bytes))
+        })
+    }
+
+    pub fn list(&self, member: &Arc<Member>, folder: &str) -> Call<'_, Vec<String>> {
+        let folder = self.qualified(folder);
+        self.call(member, Blame::Backend, move |backend| backend.list(&folder))
+    }
+
+    /// Stores an object of `length` bytes, whose parts `compose` hands to its argument.
+    pub fn put(
+        &self,
+        member: &Arc<Member>,
+        name: &str,
+        length: usize,
+        compose: impl Fn(&dyn Fn(&[IoSlice<'_>]) -> io::Result<()>) -> io::Result<()> + Send + 'static,
+    ) -> Call<'_, ()> {
+        let name = self.qualified(name);
+        self.write(member, length, move |backend| compose(&|parts| backend.put(&name, parts)))
+    }
+
+    pub fn append(
+        &self,
+        member: &Arc<Member>,
+        name: &str,
+        offset: u64,
+        bytes: Bytes,
+    ) -> Call<'_, ()> {
+        let name = self.qualified(name);
+        self.write(member, bytes.len(), move |backend| backend.append(&name, offset, &bytes))
+    }
+
+    pub fn remove(&self, member: &Arc<Member>, names: &[String]) -> Call<'_, ()> {
+        let names: Vec<_> = names.iter().map(|name| self.qualified(name)).collect();
+        self.write(member, 0, move |backend| names.iter().try_for_each(|name| backend.remove(name)))
+    }
+
+    /// Replaces labels in parallel, and returns the members on which that succeeded.
+    pub fn relabel(&self, members: &[Arc<Member>], edit: impl Fn(&mut Label)) -> Vec<Arc<Member>> {
+        let start = |member: &Arc<Member>| {
+            let blank =
+                Label { pool: self.pool, backend: member.id, promised_epoch: 0, head: None };
+            let mut label = member.state().label.clone().unwrap_or(blank);
+            edit(&mut label);
+            let bytes = label.encode();
+            let put = move |backend: &dyn Backend| backend.put(LABEL, &[IoSlice::new(&bytes)]);
+            (label, self.write(member, 0, put))
+        };
+        let calls: Vec<_> = members.iter().map(start).collect();
+        let finished = members.iter().zip(calls).filter_map(|(member, (label, call))| {
+            call.wait().ok()?;
+            member.state().label = Some(label);
+            Some(Arc::clone(member))
+        });
+        finished.collect()
+    }
+
+    pub(super) fn unlock(&self, member: &Arc<Member>) -> Call<'_, ()> {
+        self.call(member, Blame::Object, |backend| {
+            backend.release();
+            Ok(())
+        })
+    }
+
+    fn write(
+        &self,
+        member: &Arc<Member>,
+        length: usize,
+        call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
+    ) -> Call<'_, ()> {
+        let mut state = member.state();
+        if !state.standing.is_attached() {
+            let pending = Pending::failed(io::Error::other("the backend is gone"));
+            return Call {
+                members: self,
+                member: Arc::clone(member),
+                pending,
+                blame: Blame::Object,
+            };
+        }
+        // Keeps placement honest until the next probe.
+        state.space.free_bytes = state.space.free_bytes.saturating_sub(length as u64);
+        drop(state);
+        self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
+        self.call(member, Blame::Backend, call)
+    }
+}

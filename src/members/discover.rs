@@ -1,0 +1,263 @@
+//! Matches the entries of a configuration to the members of a pool, or founds a new pool on them.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU16};
+
+use parking_lot::RwLock;
+
+use super::label::{Enrolment, Label, LabelError, Roster};
+use super::probe::standing_without_label;
+use super::site::{self, Sighting};
+use super::{Member, Members, Site, Standing};
+use crate::backend::{self, Backend, Claim, Space};
+use crate::config::Config;
+use crate::error::{Error, Result, ensure_config};
+use crate::ids::{self, BackendId, PoolId};
+
+/// An entry of the configuration that holds no member. It is never written.
+#[derive(Clone)]
+pub struct Stranger {
+    pub site: Arc<Site>,
+    /// Why it is offline. `None` if it is merely unassigned.
+    pub problem: Option<String>,
+}
+
+/// What is at each entry of a configuration, with all that could be locked, locked.
+pub struct Discovery {
+    entries: Vec<Entry>,
+}
+
+struct Entry {
+    site: Arc<Site>,
+    sighting: io::Result<Sighting>,
+    claim: io::Result<Space>,
+}
+
+/// Of two entries that could hold a member: the newer checkpoint, then the expected place.
+type Merit = ((u32, u32), bool);
+
+impl Entry {
+    fn label(&self) -> Option<&Label> {
+        self.sighting.as_ref().ok()?.label.as_ref().ok()
+    }
+
+    fn is_vacant(&self) -> bool {
+        self.sighting.as_ref().is_ok_and(|sighting| sighting.survey.is_vacant)
+    }
+
+    fn is_busy(&self) -> bool {
+        self.claim.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+
+    fn is_at(&self, enrolment: &Enrolment) -> bool {
+        self.site.location == enrolment.location || self.site.listed == enrolment.listed
+    }
+
+    /// Why this is no place for a member of `pool` that no other entry holds.
+    fn problem(&self, pool: PoolId) -> Option<String> {
+        match (&self.sighting, self.label()) {
+            (Err(error), _) => Some(error.to_string()),
+            (_, Some(label)) if label.pool != pool => Some("it holds another pool's label".into()),
+            (_, Some(_)) => Some("it is a copy of another backend, or one that was removed".into()),
+            (_, None) => None,
+        }
+    }
+}
+
+impl Discovery {
+    pub fn look(sites: Vec<Arc<Site>>, config: &Config) -> Result<Self> {
+        let claim_and_look = |backend: &dyn Backend| {
+            // The lock comes first, so that the label cannot change after it is read.
+            let claim = backend.claim(Claim::Existing).and_then(|()| backend.check());
+            Ok((site::look(backend)?, claim))
+        };
+        let calls: Vec<_> = sites.iter().map(|site| site.start(claim_and_look)).collect();
+        let mut entries = Vec::new();
+        for (site, call) in sites.into_iter().zip(calls) {
+            let (sighting, claim) = match call.wait(config.io_timeout) {
+                Ok((_, Err(error))) | Err(error) if backend::is_local_limit(&error) => {
+                    return Err(error.into());
+                }
+                Ok((Sighting { label: Err(LabelError::Newer(what)), .. }, _)) => {
+                    return Err(Error::Failed(format!(
+                        "backend {} uses {what}, which this release does not know; upgrade udlrcfs",
+                        site.location
+                    )));
+                }
+                Ok((sighting, claim)) => (Ok(sighting), claim),
+                Err(error) => (Err(error), Err(ErrorKind::NotFound.into())),
+            };
+            entries.push(Entry { site, sighting, claim });
+        }
+        Ok(Self { entries })
+    }
+
+    /// The pool that most labels name, or `preferred` if any does.
+    pub fn pool(&self, preferred: Option<PoolId>) -> Option<PoolId> {
+        let pools: Vec<_> = self.entries.iter().filter_map(|e| Some(e.label()?.pool)).collect();
+        let votes = |pool: &PoolId| pools.iter().filter(|other| *other == pool).count();
+        pools.iter().copied().max_by_key(|pool| (Some(*pool) == preferred, votes(pool), *pool))
+    }
+
+    /// Refuses unless a new pool could be made here without touching anything that exists.
+    pub fn check_vacant(&self) -> Result<()> {
+        for entry in &self.entries {
+            let location = &entry.site.location;
+            let sighting = entry.sighting.as_ref().map_err(|error| {
+                Error::Config(format!("cannot use backend {location}: {error}; correct its entry"))
+            })?;
+            ensure_config!(
+                entry.label().is_none(),
+                "backend {location} already belongs to a pool; mount that pool, or list empty \
+                 directories for a new one"
+            );
+            ensure_config!(
+                entry.is_vacant(),
+                "backend {location} is not empty and has no udlrcfs label, and a new pool needs \
+                 empty directories; list a new subdirectory such as {location}/pool"
+            );
+            ensure_config!(
+                sighting.survey.is_writable,
+                "cannot write to backend {location}; change its owner or permissions, or list \
+                 another directory"
+            );
+        }
+        Ok(())
+    }
+
+    /// Creates and locks the backends of a new pool. They hold nothing until its first checkpoint.
+    pub fn found_pool(self, config: &Config) -> Result<Members> {
+        self.check_vacant()?;
+        let mut members = Vec::new();
+        for (id, Entry { site, .. }) in (0..).map(BackendId).zip(self.entries) {
+            let create = |backend: &dyn Backend| {
+                backend.claim(Claim::Create)?;
+                Ok((backend.survey()?, backend.check()?))
+            };
+            let (survey, space) = match site.start(create).wait(config.io_timeout) {
+                Ok((survey, space)) if survey.is_vacant => (survey, space),
+                Err(error) if error.kind() != ErrorKind::WouldBlock => {
+                    return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));
+                }
+                _ => return Err(Error::Busy(site.location.clone())),
+            };
+            let member =
+                Member::new(enrol(id, &site, String::new()), Some(site), Standing::Missing);
+            member.attach(None, survey.anchor, space);
+            // There is no older tree that it could lack.
+            member.state().holds_tree = true;
+            members.push(Arc::new(member));
+        }
+        let next_id = BackendId(members.len() as u16);
+        Ok(assemble(PoolId(ids::nonce()?), members, next_id, Vec::new(), config))
+    }
+
+    /// Finds each member of `pool` by its label, and failing that by its path.
+    pub fn into_members(self, pool: PoolId, config: &Config) -> Result<Members> {
+        let is_foreign = |entry: &Entry| entry.label().is_some_and(|label| label.pool != pool);
+        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && !is_foreign(e)) {
+            return Err(Error::Busy(busy.site.location.clone()));
+        }
+        let Roster { members: enrolments, next_id } = self.newest_roster(pool)?;
+        let mut entries: Vec<Option<Entry>> = self.entries.into_iter().map(Some).collect();
+        let mut take_best = |score: &dyn Fn(&Entry) -> Option<Merit>| {
+            let scored = entries.iter_mut().filter_map(|slot| Some((score(slot.as_ref()?)?, slot)));
+            scored.max_by_key(|(score, _)| *score)?.1.take()
+        };
+        let by_label: Vec<_> = (enrolments.iter())
+            .map(|enrolment| {
+                take_best(&|entry| {
+                    let label =
+                        entry.label().filter(|l| (l.pool, l.backend) == (pool, enrolment.id))?;
+                    let age = label.head.as_ref().map_or((0, 0), |head| head.age_order());
+                    Some((age, entry.is_at(enrolment)))
+                })
+            })
+            .collect();
+        let mut members = Vec::new();
+        for (enrolment, labelled) in enrolments.into_iter().zip(by_label) {
+            let is_exact = |entry: &Entry| entry.site.location == enrolment.location;
+            let member = match labelled {
+                Some(entry) => labelled_member(enrolment, entry),
+                None => match take_best(&|e| e.is_at(&enrolment).then(|| ((0, 0), is_exact(e)))) {
+                    Some(entry) => unlabelled_member(enrolment, entry, pool, config),
+                    None => {
+                        let reason = "no entry of the configuration holds it".into();
+                        Member::new(enrolment, None, Standing::Offline(reason))
+                    }
+                },
+            };
+            members.push(Arc::new(member));
+        }
+        let strangers = entries.into_iter().flatten().map(|entry| {
+            release(&entry.site, config);
+            Stranger { problem: entry.problem(pool), site: entry.site }
+        });
+        Ok(assemble(pool, members, next_id, strangers.collect(), config))
+    }
+
+    fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
+        let labels = self.entries.iter().filter_map(Entry::label).filter(|l| l.pool == pool);
+        let newest = labels.filter_map(|label| label.head.as_ref()).max_by_key(|h| h.age_order());
+        newest.map(|head| head.roster.clone()).ok_or_else(|| {
+            Error::Failed(
+                "no backend that can be reached holds the pool's tree; bring the others back, or, \
+                 if creating the pool was interrupted, empty the backends and run `udlrcfs init`"
+                    .into(),
+            )
+        })
+    }
+}
+
+pub(super) fn enrol(id: BackendId, site: &Site, anchor: String) -> Enrolment {
+    Enrolment { id, listed: site.listed.clone(), location: site.location.clone(), anchor }
+}
+
+fn labelled_member(enrolment: Enrolment, entry: Entry) -> Member {
+    let enrolment = enrol(enrolment.id, &entry.site, enrolment.anchor);
+    let member = Member::new(enrolment, Some(entry.site), Standing::Missing);
+    match (entry.sighting, entry.claim) {
+        (Ok(found), Ok(space)) => member.attach(found.label.ok(), found.survey.anchor, space),
+        (Err(error), _) | (_, Err(error)) => member.lose(Standing::Offline(error.to_string())),
+    }
+    member
+}
+
+fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId, config: &Config) -> Member {
+    release(&entry.site, config);
+    let standing = match (&entry.sighting, entry.problem(pool)) {
+        (Ok(found), None) => standing_without_label(&enrolment.anchor, &found.survey),
+        (_, problem) => Standing::Offline(problem.unwrap_or_default()),
+    };
+    Member::new(enrol(enrolment.id, &entry.site, enrolment.anchor), Some(entry.site), standing)
+}
+
+fn release(site: &Arc<Site>, config: &Config) {
+    let release = |backend: &dyn Backend| {
+        backend.release();
+        Ok(())
+    };
+    let _ = site.start(release).wait(config.io_timeout);
+}
+
+fn assemble(
+    pool: PoolId,
+    members: Vec<Arc<Member>>,
+    next_id: BackendId,
+    strangers: Vec<Stranger>,
+    config: &Config,
+) -> Members {
+    Members {
+        pool,
+        traffic: Arc::default(),
+        strangers: RwLock::new(strangers),
+        list: RwLock::new(members.into()),
+        next_id: AtomicU16::new(next_id.0),
+        tolerate: config.layout.tolerate,
+        io_timeout: config.io_timeout,
+        quiet_period: config.quiet_period,
+        is_forced: AtomicBool::new(false),
+        is_released: AtomicBool::new(false),
+    }
+}

@@ -1,0 +1,173 @@
+//! One backend of the pool, and how far it can be trusted now.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::label::{Enrolment, Label};
+use super::site::Site;
+use crate::backend::Space;
+use crate::ids::BackendId;
+
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+
+/// A member climbs from `Readable` to `Whole` only during a checkpoint, and may fall at any time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Deleted, wholly or in part, on a disk that is still there.
+    Missing,
+    /// Out of reach, or not ours to write, for this reason.
+    Offline(String),
+    /// Locked and read, but not written.
+    Readable,
+    /// Takes shards and commits, while its checkpoint is on the way.
+    Joining,
+    /// Holds a checkpoint and every commit since. Only these make a commit durable.
+    Whole,
+}
+
+impl Standing {
+    pub fn is_attached(&self) -> bool {
+        !matches!(self, Self::Missing | Self::Offline(_))
+    }
+
+    pub fn is_writable(&self) -> bool {
+        matches!(self, Self::Joining | Self::Whole)
+    }
+}
+
+pub struct Member {
+    pub id: BackendId,
+    /// `None` if the configuration no longer lists it.
+    pub site: Option<Arc<Site>>,
+    state: Mutex<MemberState>,
+}
+
+pub struct MemberState {
+    pub enrolment: Enrolment,
+    pub standing: Standing,
+    /// The label as last read or written. `None` on a recreated backend.
+    pub label: Option<Label>,
+    /// Its label names a checkpoint that it has, though perhaps an old one.
+    pub holds_tree: bool,
+    /// Counts the reasons to list its shards. An inventory settles those from before it began.
+    pub inventory_requests: u64,
+    /// One has been taken since it was attached.
+    pub was_inventoried: bool,
+    pub space: Space,
+    /// While it is gone: its fingerprint, and since when that has stayed the same.
+    pub(super) unchanged: Option<(u64, Instant)>,
+    pub(super) lost_at: Option<Instant>,
+    retry_at: Instant,
+    backoff: Duration,
+}
+
+impl Member {
+    pub(super) fn new(enrolment: Enrolment, site: Option<Arc<Site>>, standing: Standing) -> Self {
+        let id = enrolment.id;
+        let state = MemberState {
+            enrolment,
+            standing,
+            label: None,
+            holds_tree: false,
+            inventory_requests: 0,
+            was_inventoried: false,
+            space: Space::default(),
+            unchanged: None,
+            lost_at: None,
+            retry_at: Instant::now(),
+            backoff: Duration::ZERO,
+        };
+        Self { id, site, state: Mutex::new(state) }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, MemberState> {
+        self.state.lock()
+    }
+
+    pub fn location(&self) -> String {
+        self.state().enrolment.location.clone()
+    }
+
+    pub fn is_attached(&self) -> bool {
+        self.state().standing.is_attached()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.state().standing.is_writable()
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.state().standing == Standing::Missing
+    }
+
+    /// Attached, but in need of a checkpoint before it is written.
+    pub fn is_behind(&self) -> bool {
+        self.state().standing == Standing::Readable
+    }
+
+    pub fn needs_inventory(&self) -> bool {
+        self.is_attached() && self.state().inventory_requests > 0
+    }
+
+    /// Changes the standing, unless it has meanwhile become something other than `from`.
+    pub fn shift(&self, from: &Standing, to: Standing) -> bool {
+        let mut state = self.state();
+        let is_unchanged = state.standing == *from;
+        if is_unchanged {
+            state.standing = to;
+        }
+        is_unchanged
+    }
+
+    /// Stops writing to it until a checkpoint has caught it up.
+    pub fn fall_behind(&self) {
+        let mut state = self.state();
+        if state.standing.is_writable() {
+            (state.standing, state.lost_at) = (Standing::Readable, Some(Instant::now()));
+        }
+    }
+
+    /// Takes a claimed backend into use for reading.
+    pub(super) fn attach(&self, label: Option<Label>, anchor: String, space: Space) {
+        let mut state = self.state();
+        state.holds_tree = label.as_ref().is_some_and(|label| label.head.is_some());
+        state.enrolment.anchor = anchor;
+        state.standing = Standing::Readable;
+        (state.label, state.space) = (label, space);
+        state.inventory_requests += 1;
+        (state.was_inventoried, state.unchanged) = (false, None);
+    }
+
+    pub(super) fn lose(&self, standing: Standing) {
+        let before = std::mem::replace(&mut self.state().standing, standing.clone());
+        if before.is_attached() {
+            self.state().lost_at = Some(Instant::now());
+        }
+        if before != standing {
+            match standing {
+                Standing::Offline(reason) => {
+                    tracing::warn!(backend = ?self.location(), ?reason, "offline")
+                }
+                _ => tracing::warn!(backend = ?self.location(), "missing"),
+            }
+        }
+    }
+}
+
+impl MemberState {
+    /// Spaces out attempts on a backend that keeps failing.
+    pub fn back_off(&mut self, first_pause: Duration) {
+        self.backoff = (self.backoff * 2).max(first_pause).min(LONGEST_BACKOFF);
+        self.retry_at = Instant::now() + self.backoff;
+    }
+
+    pub fn forgive(&mut self) {
+        (self.backoff, self.retry_at) = (Duration::ZERO, Instant::now());
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.retry_at <= Instant::now()
+    }
+}

@@ -1,0 +1,79 @@
+//! Writes a snapshot to the backends, points their labels at it, and deletes what it replaces.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::frame::Framer;
+use super::{Snapshot, log};
+use crate::error::Result;
+use crate::members::{Head, Member, Members, Standing};
+
+const BATCH_BYTES: usize = 8 << 20;
+
+/// A checkpoint whose journal has started. Commits go on while it is written.
+pub struct Checkpoint {
+    pub(super) head: Head,
+    pub(super) targets: Vec<Arc<Member>>,
+}
+
+impl Checkpoint {
+    /// Returns its length once a quorum holds it. A whole member that could not take it stays
+    /// whole, on its older checkpoint and journals.
+    pub fn write(self, members: &Members, snapshot: &Snapshot) -> Result<u64> {
+        let name = log::checkpoint_name(&self.head);
+        let mut holders = self.targets.clone();
+        let mut length = 0;
+        let mut frames =
+            Framer::new(log::key(&name), 0, self.head.history.last_commit, snapshot.records());
+        while let Some((offset, batch)) = frames.next_batch(BATCH_BYTES) {
+            let batch = Bytes::from(batch);
+            length += batch.len() as u64;
+            let append = |member| members.append(member, &name, offset, batch.clone());
+            let calls: Vec<_> = holders.iter().map(append).collect();
+            let mut answers = calls.into_iter().map(|call| call.wait());
+            holders.retain(|member| {
+                let is_written = answers.next().is_some_and(|answer| answer.is_ok());
+                if !is_written {
+                    let _ = members.remove(member, std::slice::from_ref(&name)).wait();
+                }
+                is_written
+            });
+        }
+        let holders = members.relabel(&holders, |label| label.head = Some(self.head.clone()));
+        for member in &holders {
+            member.state().holds_tree = true;
+            if member.shift(&Standing::Joining, Standing::Whole) {
+                let mut state = member.state();
+                state.forgive();
+                // It has missed deletions too.
+                state.inventory_requests += 1;
+            }
+        }
+        for member in &self.targets {
+            member.shift(&Standing::Joining, Standing::Readable);
+        }
+        if !members.is_quorum(|id, _| holders.iter().any(|holder| holder.id == id)) {
+            return Err(members.why_no_quorum());
+        }
+        self.remove_older(members, &holders);
+        Ok(length)
+    }
+
+    /// What a failure leaves behind goes after the next checkpoint.
+    fn remove_older(&self, members: &Members, holders: &[Arc<Member>]) {
+        let journal = log::journal_name(&self.head.history, self.head.generation);
+        let current = [log::checkpoint_name(&self.head), journal];
+        let listings: Vec<_> = holders.iter().map(|m| members.list(m, log::FOLDER)).collect();
+        let removals: Vec<_> = (holders.iter().zip(listings))
+            .map(|(member, listing)| {
+                let found = listing.wait().unwrap_or_default().into_iter();
+                let ours =
+                    found.filter(|n| n.starts_with("journal-") || n.starts_with("checkpoint-"));
+                let names = ours.map(|name| format!("{}/{name}", log::FOLDER));
+                members.remove(member, &names.filter(|n| !current.contains(n)).collect::<Vec<_>>())
+            })
+            .collect();
+        removals.into_iter().for_each(|removal| drop(removal.wait()));
+    }
+}

@@ -1,0 +1,122 @@
+//! Appends commits to the journal on every backend that is in step.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::checkpoint::Checkpoint;
+use super::frame::Framer;
+use super::{Record, log};
+use crate::error::{Error, Result};
+use crate::ids;
+use crate::members::{Epoch, Head, History, Member, Members, Standing};
+
+pub struct Journal {
+    history: History,
+    /// `None` until this process has begun its own epoch.
+    generation: Option<u32>,
+    length: u64,
+    /// There are changes that only the next checkpoint will hold.
+    has_skipped: bool,
+    /// The members that have every commit of this generation.
+    followers: Vec<Arc<Member>>,
+}
+
+impl Journal {
+    /// A journal that goes on from `history`, in a new epoch.
+    pub fn after(history: History) -> Self {
+        Self { history, generation: None, length: 0, has_skipped: false, followers: Vec::new() }
+    }
+
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
+    pub fn own_epoch(&self) -> Option<Epoch> {
+        self.generation.and(self.history.epoch())
+    }
+
+    /// The bytes since the last checkpoint began.
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// Succeeds once a quorum has the records. They count as written even if it fails: a member
+    /// that lacks them falls behind, and only a checkpoint catches it up.
+    pub fn commit(&mut self, members: &Members, records: Vec<Record>) -> Result<()> {
+        self.history.last_commit += 1;
+        let name = log::journal_name(&self.history, self.generation.unwrap_or(0));
+        let (key, commit) = (log::key(&name), self.history.last_commit);
+        let frames =
+            Framer::new(key, self.length, commit, records.into_iter()).next_batch(usize::MAX);
+        let (offset, bytes) = frames.unwrap_or_default();
+        let bytes = Bytes::from(bytes);
+        self.length += bytes.len() as u64;
+        self.followers.retain(|member| member.is_writable());
+        let append = |member| members.append(member, &name, offset, bytes.clone());
+        let calls: Vec<_> = self.followers.iter().map(append).collect();
+        let mut answers = calls.into_iter().map(|call| call.wait());
+        self.followers.retain(|member| {
+            let has_commit = answers.next().is_some_and(|answer| answer.is_ok());
+            if !has_commit {
+                member.fall_behind();
+            }
+            has_commit
+        });
+        members.require_quorum()
+    }
+
+    /// Accounts for changes that only the next checkpoint will hold.
+    pub fn skip_commit(&mut self) {
+        self.has_skipped = true;
+        for member in &self.followers {
+            member.shift(&Standing::Whole, Standing::Joining);
+        }
+    }
+
+    /// Makes the next checkpoint begin a new epoch.
+    pub fn end_epoch(&mut self) {
+        self.generation = None;
+        self.followers.drain(..).for_each(|member| member.fall_behind());
+    }
+
+    /// The number to promise before the next checkpoint.
+    pub fn epoch_to_promise(&self, members: &Members) -> Result<u32> {
+        if let Some(epoch) = self.own_epoch() {
+            return Ok(epoch.number);
+        }
+        let all = members.all();
+        let promised = all.iter().filter_map(|m| Some(m.state().label.as_ref()?.promised_epoch));
+        let highest = promised.fold(self.history.epoch_number(), u32::max);
+        highest.checked_add(1).ok_or_else(|| Error::Failed("the pool has run out of epochs".into()))
+    }
+
+    /// Starts the next generation, which the `promised` members join, and returns the checkpoint
+    /// that belongs before it. The first call begins this process's epoch, numbered `number`.
+    pub fn rotate(
+        &mut self,
+        members: &Members,
+        number: u32,
+        promised: &[Arc<Member>],
+    ) -> Result<Checkpoint> {
+        if self.generation.is_none() {
+            let witnesses = promised.iter().filter(|member| member.state().holds_tree).count();
+            self.history.begin(Epoch {
+                number,
+                nonce: ids::nonce()?,
+                adopted: self.history.last_commit,
+                had_majority: 2 * witnesses > members.all().len(),
+                is_forced: members.is_forced(),
+            });
+        }
+        self.history.last_commit += u64::from(std::mem::take(&mut self.has_skipped));
+        let generation = self.generation.map_or(0, |generation| generation + 1);
+        for member in promised {
+            member.shift(&Standing::Readable, Standing::Joining);
+        }
+        (self.generation, self.length) = (Some(generation), 0);
+        self.followers = members.those(Member::is_writable);
+        let head = Head { history: self.history.clone(), generation, roster: members.roster() };
+        Ok(Checkpoint { head, targets: self.followers.clone() })
+    }
+}

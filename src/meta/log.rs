@@ -1,0 +1,123 @@
+//! Names journals and checkpoints, and reads one as the merger of its copies.
+//!
+//! All copies of an object have the same bytes at the same offsets, so each frame can come from
+//! whichever copy has it intact.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use super::frame::{self, Frame};
+use crate::backend;
+use crate::error::Result;
+use crate::members::{Head, History, Member, Members};
+use crate::wire;
+
+pub const FOLDER: &str = "meta";
+const WINDOW_BYTES: usize = 4 << 20;
+
+/// The start of the names of an epoch's objects of this kind. The generation follows.
+pub fn prefix(kind: &str, history: &History) -> String {
+    let (number, nonce) = history.epoch().map_or((0, 0), |epoch| (epoch.number, epoch.nonce));
+    format!("{kind}-{number}-{nonce:016x}-")
+}
+
+pub fn journal_name(history: &History, generation: u32) -> String {
+    format!("{FOLDER}/{}{generation}", prefix("journal", history))
+}
+
+pub fn checkpoint_name(head: &Head) -> String {
+    format!("{FOLDER}/{}{}", prefix("checkpoint", &head.history), head.generation)
+}
+
+/// The name holds the epoch's nonce, so no other object of any pool has this key.
+pub fn key(name: &str) -> u64 {
+    wire::checksum(name.as_bytes())
+}
+
+/// Whether a member has the checkpoint that its label names.
+pub fn holds_checkpoint(members: &Members, member: &Arc<Member>) -> Result<bool> {
+    let name = member.state().label.as_ref().and_then(|l| l.head.as_ref()).map(checkpoint_name);
+    match members.list(member, FOLDER).wait() {
+        Ok(found) => Ok(found.iter().any(|own| Some(format!("{FOLDER}/{own}")) == name)),
+        Err(error) if backend::is_local_limit(&error) => Err(error.into()),
+        Err(_) => Ok(false),
+    }
+}
+
+pub struct Reader<'a> {
+    members: &'a Members,
+    name: String,
+    key: u64,
+    copies: Vec<Copy>,
+    offset: u64,
+}
+
+struct Copy {
+    member: Arc<Member>,
+    window: Vec<u8>,
+    window_offset: u64,
+    /// The window reaches the end of the object.
+    is_at_end: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(members: &'a Members, from: &[Arc<Member>], name: String) -> Self {
+        let copy = |member| Copy { member, window: Vec::new(), window_offset: 0, is_at_end: false };
+        let copies = from.iter().cloned().map(copy).collect();
+        Self { members, key: key(&name), name, copies, offset: 0 }
+    }
+
+    /// Passes the next frame to `take`. `None` where no copy has one.
+    pub fn next<T>(&mut self, take: impl FnOnce(Frame<'_>) -> T) -> Result<Option<T>> {
+        let (key, offset) = (self.key, self.offset);
+        for index in 0..self.copies.len() {
+            if let Some(frame) = frame::parse(key, offset, self.frame_bytes(index, offset)?) {
+                let length = frame::HEADER_BYTES + frame.payload.len();
+                let taken = take(frame);
+                self.offset += length as u64;
+                // The copy that had this frame most likely has the next.
+                self.copies.swap(0, index);
+                return Ok(Some(taken));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether any copy has, further on, a frame of a commit after `commit`. A commit is written
+    /// only once the one before is durable, so what lies between has then rotted, not been torn.
+    pub fn has_commit_after(&mut self, commit: u64) -> Result<bool> {
+        let key = self.key;
+        for index in 0..self.copies.len() {
+            let mut offset = self.offset;
+            while let bytes @ [_, ..] = self.frame_bytes(index, offset)? {
+                if frame::parse(key, offset, bytes).is_some_and(|frame| frame.commit > commit) {
+                    return Ok(true);
+                }
+                let next = bytes[1..].iter().position(|&byte| byte == frame::MAGIC[0]);
+                offset += next.map_or(bytes.len(), |skipped| skipped + 1) as u64;
+            }
+        }
+        Ok(false)
+    }
+
+    /// A copy's bytes from `offset` on: enough for any frame, unless it ends sooner.
+    fn frame_bytes(&mut self, index: usize, offset: u64) -> Result<&[u8]> {
+        let copy = &mut self.copies[index];
+        let window_end = copy.window_offset + copy.window.len() as u64;
+        let longest_end = offset + (frame::HEADER_BYTES + wire::MAX_VALUE_BYTES) as u64;
+        if offset < copy.window_offset || (longest_end > window_end && !copy.is_at_end) {
+            let read = self.members.read(&copy.member, &self.name, (offset, WINDOW_BYTES), |b| b);
+            copy.window = match read.wait() {
+                Ok(bytes) => bytes,
+                Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
+                Err(error) => {
+                    // It may hold commits that cannot be seen, so it must not vouch for the tree.
+                    copy.member.state().holds_tree &= error.kind() == ErrorKind::NotFound;
+                    Vec::new()
+                }
+            };
+            (copy.window_offset, copy.is_at_end) = (offset, copy.window.len() < WINDOW_BYTES);
+        }
+        Ok(copy.window.get((offset - copy.window_offset) as usize..).unwrap_or_default())
+    }
+}

@@ -1,0 +1,26 @@
+//! The tree of files, held in memory, and its durable form: a journal and checkpoints on every
+//! backend.
+
+mod buffer;
+mod checkpoint;
+mod extents;
+mod frame;
+mod inode;
+mod journal;
+mod log;
+mod record;
+mod recover;
+mod snapshot;
+mod stripes;
+mod tree;
+
+pub use buffer::Piece;
+pub use extents::{Extent, Place};
+pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
+pub use journal::Journal;
+pub use log::holds_checkpoint;
+pub use record::Record;
+pub use recover::{history_on, recover};
+pub use snapshot::Snapshot;
+pub use stripes::{Stripes, Use};
+pub use tree::Tree;

@@ -1,0 +1,184 @@
+//! Rebuilds the tree from whatever copies of the metadata can be read. It writes nothing.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::log::{self, Reader};
+use super::{Record, Tree};
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::members::{Head, History, Member, Members};
+use crate::{backend, wire};
+
+/// The commits that follow a checkpoint.
+struct Tail {
+    /// The records of each commit.
+    commits: Vec<Vec<u8>>,
+    history: History,
+    /// A journal with a commit that cannot be read although later ones can.
+    rotten: Option<String>,
+    /// A later journal exists, but those that lead up to it end too soon.
+    is_cut_short: bool,
+}
+
+/// What the backends hold of one epoch.
+struct Candidate {
+    /// Its checkpoints, newest first.
+    heads: Vec<Head>,
+    holders: Vec<String>,
+    tail: Tail,
+}
+
+pub fn recover(members: &Members) -> Result<(Tree, History)> {
+    let attached = members.those(Member::is_attached);
+    let mut labelled = Vec::new();
+    for member in &attached {
+        let holds_tree = log::holds_checkpoint(members, member)?;
+        let mut state = member.state();
+        state.holds_tree = holds_tree;
+        let head = state.label.as_ref().and_then(|label| label.head.clone());
+        labelled.extend(head.map(|head| (head, state.enrolment.location.clone())));
+    }
+    // A backend that has lost only its label still has good copies.
+    let sources = members.those(|member| member.is_attached() || member.is_missing());
+    labelled.sort_by_key(|(head, _)| {
+        Reverse((head.history.epoch().map(|e| (e.number, e.nonce)), head.generation))
+    });
+    let mut candidates = Vec::new();
+    for same_epoch in labelled.chunk_by(|a, b| a.0.history.epoch() == b.0.history.epoch()) {
+        let (mut heads, holders): (Vec<_>, Vec<_>) = same_epoch.iter().cloned().unzip();
+        heads.dedup();
+        candidates.push(Candidate {
+            tail: read_tail(members, &sources, &heads[0])?,
+            heads,
+            holders,
+        });
+    }
+    let covers_all =
+        |one: &Candidate| candidates.iter().all(|c| one.tail.history.covers(&c.tail.history));
+    let Some(chosen) = candidates.iter().position(covers_all) else {
+        return Err(diverged(&candidates));
+    };
+    load(members, &sources, candidates.swap_remove(chosen))
+}
+
+/// How far the metadata on one member goes.
+pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Result<History> {
+    Ok(read_tail(members, std::slice::from_ref(member), head)?.history)
+}
+
+/// Loads the epoch's newest checkpoint, or an older one if its journals reach as far.
+fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<(Tree, History)> {
+    let last_commit = epoch.tail.history.last_commit;
+    let mut newest_tail = Some(epoch.tail);
+    for head in &epoch.heads {
+        let tail = newest_tail.take().map_or_else(|| read_tail(members, from, head), Ok)?;
+        // Without a quorum it is no surprise that commits are out of sight.
+        let is_broken = tail.is_cut_short && members.can_recover() && !members.is_forced();
+        if let Some(name) = tail.rotten.or(is_broken.then(|| "a journal".into())) {
+            return Err(damaged(&name));
+        }
+        if tail.history.last_commit >= last_commit
+            && let Some(mut tree) = read_checkpoint(members, from, head)?
+        {
+            tail.commits.iter().try_for_each(|records| apply_all(&mut tree, records))?;
+            tree.entries(Ino::ROOT).map_err(|_| damaged("the root directory"))?;
+            tree.buffered_pieces(0);
+            return Ok((tree, tail.history));
+        }
+    }
+    Err(damaged(&log::checkpoint_name(&epoch.heads[0])))
+}
+
+fn read_checkpoint(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Option<Tree>> {
+    let mut reader = Reader::new(members, from, log::checkpoint_name(head));
+    let mut tree = Tree::default();
+    while let Some(is_last) =
+        reader.next(|f| apply_all(&mut tree, f.payload).map(|()| f.is_last))?
+    {
+        if is_last? {
+            return Ok(Some(tree));
+        }
+    }
+    Ok(None)
+}
+
+pub(super) fn apply_all(tree: &mut Tree, mut records: &[u8]) -> Result<()> {
+    while !records.is_empty() {
+        let record: Record = wire::decode(&mut records).ok_or_else(|| damaged("a record"))?;
+        tree.apply(&record)?;
+    }
+    Ok(())
+}
+
+fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tail> {
+    let history = head.history.clone();
+    let mut tail = Tail { commits: Vec::new(), history, rotten: None, is_cut_short: false };
+    for &generation in journal_generations(members, from, head)?.range(head.generation..) {
+        let name = log::journal_name(&head.history, generation);
+        let mut reader = Reader::new(members, from, name.clone());
+        let mut records = Vec::new();
+        while let Some((commit, is_last)) = reader.next(|frame| {
+            records.extend_from_slice(frame.payload);
+            (frame.commit, frame.is_last)
+        })? {
+            if commit.checked_sub(1) != Some(tail.history.last_commit) {
+                return Ok(Tail { is_cut_short: true, ..tail });
+            }
+            if is_last {
+                tail.commits.push(std::mem::take(&mut records));
+                tail.history.last_commit = commit;
+            }
+        }
+        if reader.has_commit_after(tail.history.last_commit.saturating_add(1))? {
+            return Ok(Tail { rotten: Some(name), ..tail });
+        }
+    }
+    Ok(tail)
+}
+
+fn journal_generations(
+    members: &Members,
+    from: &[Arc<Member>],
+    head: &Head,
+) -> Result<BTreeSet<u32>> {
+    let prefix = log::prefix("journal", &head.history);
+    let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
+    let mut generations = BTreeSet::new();
+    for listing in listings {
+        let names = match listing.wait() {
+            Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
+            listed => listed.unwrap_or_default(),
+        };
+        generations
+            .extend(names.iter().filter_map(|n| n.strip_prefix(&prefix)?.parse::<u32>().ok()));
+    }
+    Ok(generations)
+}
+
+fn damaged(what: &str) -> Error {
+    Error::Failed(format!(
+        "the pool's metadata is damaged: no backend that can be reached has {what} intact; \
+         bring back the other backends. Nothing was changed"
+    ))
+}
+
+fn diverged(candidates: &[Candidate]) -> Error {
+    if candidates.is_empty() {
+        return damaged("a checkpoint");
+    }
+    let sides: Vec<_> = (candidates.iter())
+        .map(|side| {
+            let history = &side.tail.history;
+            let (epoch, commit) = (history.epoch_number(), history.last_commit);
+            format!("  epoch {epoch}, commit {commit}: {}", side.holders.join(", "))
+        })
+        .collect();
+    Error::Failed(format!(
+        "the backends were written apart, and their histories have diverged:\n{}\n\
+         Choose the side to keep, move the other side's directories away, and mount with \
+         --degraded. `udlrcfs extract` can still copy files out of the side that was moved",
+        sides.join("\n")
+    ))
+}

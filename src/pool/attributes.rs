@@ -1,0 +1,120 @@
+//! `stat` and its changes, and the kernel's references to inodes.
+
+use super::admit::Need;
+use super::{Pool, State, acl};
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::{Attributes, Body, Kind, MAX_FILE_BYTES, Record, Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub attributes: Attributes,
+    pub size: u64,
+    /// The size without holes.
+    pub mapped_bytes: u64,
+    pub links: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AttributeChanges {
+    pub permissions: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+}
+
+impl State {
+    pub fn stat(&self, ino: Ino) -> Result<Stat> {
+        let inode = self.tree.get(ino)?;
+        let links = match inode.body {
+            Body::Directory { .. } if inode.parents.is_empty() && ino != Ino::ROOT => 0,
+            Body::Directory { subdirectories, .. } => subdirectories.saturating_add(2),
+            _ => inode.parents.len() as u32,
+        };
+        let (kind, size, mapped_bytes) =
+            (inode.kind(), inode.size(), inode.extents().mapped_bytes());
+        Ok(Stat { ino, kind, attributes: inode.attributes, size, mapped_bytes, links })
+    }
+
+    /// Like `stat`, and keeps the inode alive without a name until it is forgotten.
+    pub fn hold(&mut self, ino: Ino) -> Result<Stat> {
+        let stat = self.stat(ino)?;
+        *self.held.entry(ino).or_default() += 1;
+        Ok(stat)
+    }
+
+    pub fn forget(&mut self, ino: Ino, holds: u64) {
+        if let Some(left) = self.held.remove(&ino).and_then(|held| held.checked_sub(holds)) {
+            self.held.extend((left > 0).then_some((ino, left)));
+        }
+    }
+
+    /// The size of a regular file.
+    pub(super) fn file_size(&self, ino: Ino) -> Result<u64> {
+        match self.tree.get(ino)?.body {
+            Body::File { size, .. } => Ok(size),
+            Body::Directory { .. } => Err(Error::IsDirectory),
+            Body::Other(_) => Err(Error::Invalid),
+        }
+    }
+}
+
+/// In bytes of file data.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// With overwritten and deleted bytes that have yet to be compacted.
+    pub used_bytes: u64,
+    /// If all of it were cold.
+    pub free_bytes: u64,
+    pub inodes: u64,
+    /// An estimate: each costs its records on every backend.
+    pub free_inodes: u64,
+}
+
+impl Pool {
+    pub fn usage(&self) -> Usage {
+        let (state, capacity) = (self.state(), self.store.capacity());
+        let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
+        let free_bytes = capacity.available_bytes.saturating_sub(buffered_bytes);
+        Usage {
+            used_bytes: state.tree.stripes.live_bytes()
+                + state.tree.stripes.dead_bytes()
+                + buffered_bytes,
+            free_bytes,
+            inodes: state.tree.inode_count() as u64,
+            free_inodes: free_bytes / 512 / self.members.all().len() as u64,
+        }
+    }
+
+    pub fn set_attributes(&self, ino: Ino, changes: AttributeChanges) -> Result<Stat> {
+        let mut state = self.admit(Need::Nothing)?;
+        let (old, now) = (state.tree.get(ino)?.attributes, Timestamp::now());
+        if let Some(size) = changes.size {
+            state.file_size(ino)?;
+            if size > MAX_FILE_BYTES {
+                return Err(Error::FileTooLarge);
+            }
+            state.emit(Record::Resize { ino, size })?;
+        }
+        if let Some(permissions) = changes.permissions
+            && let Some(acl) = state.tree.get(ino)?.xattr(acl::ACCESS)
+        {
+            let value = Some(acl::with_permissions(acl, permissions));
+            state.emit(Record::SetXattr { ino, name: acl::ACCESS.into(), value })?;
+        }
+        let attributes = Attributes {
+            permissions: changes.permissions.map_or(old.permissions, |mode| mode & 0o7777),
+            uid: changes.uid.unwrap_or(old.uid),
+            gid: changes.gid.unwrap_or(old.gid),
+            accessed: changes.accessed.unwrap_or(old.accessed),
+            modified: changes.modified.or(changes.size.and(Some(now))).unwrap_or(old.modified),
+            changed: now,
+        };
+        state.emit(Record::SetAttributes { ino, attributes })?;
+        state.stat(ino)
+    }
+}

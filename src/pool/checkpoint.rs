@@ -1,0 +1,161 @@
+//! Checkpoints: they begin an epoch, trim the journal, and catch up backends that have returned.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::{Access, Goal, Pool};
+use crate::config::Heal;
+use crate::error::Result;
+use crate::members::{Label, Member, Return};
+use crate::meta;
+
+impl Pool {
+    /// A checkpoint costs its length, so a large tree earns a long journal.
+    pub(super) fn journal_limit(&self) -> u64 {
+        let checkpoint_bytes = self.store.checkpoint_bytes.load(Ordering::Relaxed);
+        self.store.capacity().journal_limit_bytes.max(checkpoint_bytes / 2)
+    }
+
+    /// Writes a checkpoint if the journal has reached its limit.
+    pub fn trim_journal(&self) -> Result<()> {
+        self.trim_journal_beyond(self.journal_limit())
+    }
+
+    pub fn trim_journal_beyond(&self, limit_bytes: u64) -> Result<()> {
+        let _membership = self.membership.lock();
+        let is_due = self.journal.lock().length() > limit_bytes;
+        if is_due && self.members.can_commit() { self.checkpoint() } else { Ok(()) }
+    }
+
+    /// Notices backends that have gone, attaches those that are back or can be recreated, and
+    /// catches them up. True while one of them only needs more time.
+    pub fn tend_backends(&self, heal: Heal) -> bool {
+        let _membership = self.membership.lock();
+        if self.members.is_released() {
+            return false;
+        }
+        self.members.probe();
+        self.members.verify_labels();
+        let mut is_waiting = false;
+        for member in self.members.those(|member| !member.is_attached()) {
+            let may_recreate = heal != Heal::Off && self.members.can_commit();
+            match self.members.look_for(&member, may_recreate, |label| self.vet(&member, label)) {
+                Return::No => {}
+                Return::Soon => is_waiting = true,
+                Return::Attached => {
+                    let holds_tree = meta::holds_checkpoint(&self.members, &member);
+                    member.state().holds_tree = holds_tree.unwrap_or(false);
+                    self.store.damage.lock().forget_all_unreadable();
+                }
+            }
+        }
+        let behind = self.members.those(|member| member.is_behind() && member.state().is_due());
+        if !behind.is_empty() && self.access != Access::ReadOnly && self.members.can_recover() {
+            if let Err(error) = self.checkpoint() {
+                tracing::warn!(%error, "cannot catch up the backends");
+            }
+            for member in behind.iter().filter(|member| member.is_behind()) {
+                member.state().back_off(self.config.quiet_period);
+            }
+            // A quorum that has just formed may now recreate the rest.
+            is_waiting |= behind.iter().any(|member| member.is_writable());
+        }
+        self.store.refresh_capacity();
+        is_waiting
+    }
+
+    /// Refuses a returning backend that knows something which this process does not.
+    fn vet(&self, member: &Arc<Member>, label: &Label) -> Result<(), String> {
+        let Some(head) = &label.head else { return Ok(()) };
+        let (ours, own_epoch) = {
+            let journal = self.journal.lock();
+            (journal.history().clone(), journal.own_epoch())
+        };
+        if own_epoch.is_some() && head.history.epoch() == own_epoch {
+            return Ok(());
+        }
+        let theirs = meta::history_on(&self.members, member, head).map_err(|e| e.to_string())?;
+        if theirs.epoch_number() <= ours.epoch_number() && ours.covers(&theirs) {
+            return Ok(());
+        }
+        Err("it holds changes that this mount has not seen; unmount and mount again".into())
+    }
+
+    /// The caller holds `membership`.
+    pub(super) fn checkpoint(&self) -> Result<()> {
+        let members = &*self.members;
+        let number = self.journal.lock().epoch_to_promise(members)?;
+        let behind = members.those(|member| member.is_behind() && member.state().is_due());
+        let promised = members.relabel(&behind, |label| {
+            label.promised_epoch = label.promised_epoch.max(number);
+        });
+        let has_promised = |id| promised.iter().any(|member| member.id == id);
+        if !members
+            .is_quorum(|id, it| it.holds_tree && (it.standing.is_writable() || has_promised(id)))
+        {
+            return Err(members.why_no_quorum());
+        }
+        self.store.begin_epoch(number);
+        if members.can_commit() {
+            self.save_heat()?;
+        }
+
+        let mut journal = self.journal.lock();
+        let Some((snapshot, emitted)) = self.round(&mut journal, Goal::Commit, true)? else {
+            return Ok(());
+        };
+        let checkpoint = journal.rotate(members, number, &promised)?;
+        drop(journal);
+        let length = checkpoint.write(members, &snapshot)?;
+        self.store.checkpoint_bytes.store(length, Ordering::Relaxed);
+        let mut state = self.state();
+        state.durable = state.durable.max(emitted);
+        Ok(())
+    }
+
+    /// Runs `look` while labels and checkpoints stand still.
+    pub fn without_checkpoints<T>(&self, look: impl FnOnce() -> T) -> T {
+        let _membership = self.membership.lock();
+        look()
+    }
+
+    /// Goes on without a quorum, in an epoch that says so.
+    pub fn force(&self) -> Result<()> {
+        let _membership = self.membership.lock();
+        if self.access == Access::ReadOnly || self.members.can_recover() {
+            return Ok(());
+        }
+        self.journal.lock().end_epoch();
+        self.members.force();
+        self.checkpoint()
+    }
+
+    /// Orphans are deleted only in an epoch that is sure to know every commit.
+    pub fn may_sweep(&self) -> bool {
+        !self.members.is_forced() && self.members.can_commit()
+    }
+
+    /// Makes everything durable and releases the backends. No change is accepted afterwards.
+    pub fn close(&self) -> Result<()> {
+        let can_commit = self.members.can_commit();
+        let saved_heat = if can_commit { self.save_heat() } else { Ok(()) };
+        let is_dirty = {
+            let mut state = self.state();
+            state.is_closed = true;
+            state.held.clear();
+            state.has_unsaved_changes()
+        };
+        let mut outcome = self.flush(Goal::Seal);
+        // Backends that were lost a moment ago may be on their way back.
+        while is_dirty && outcome.is_err() && self.tend_backends(self.config.heal) {
+            std::thread::sleep(self.config.quiet_period / 10);
+            outcome = self.flush(Goal::Seal);
+        }
+        while self.collect_garbage() {}
+        if let Err(error) = self.trim_journal_beyond(0).and(saved_heat) {
+            tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
+        }
+        self.without_checkpoints(|| self.members.release());
+        outcome
+    }
+}

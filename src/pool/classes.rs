@@ -1,0 +1,101 @@
+//! Which class a file has, and why.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Pool, State};
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::layout::{AUTO, COLD, ClassName, Classes, HOT, Stripe, WARM};
+use crate::meta::Inode;
+
+pub const CLASS_XATTR: &str = "user.udlrcfs.class";
+/// The classes that heat chooses among, by level.
+pub const LEVELS: [&str; 3] = [COLD, WARM, HOT];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ClassSource {
+    Xattr,
+    Inherited,
+    Heat,
+    Default,
+}
+
+/// `Some(None)` for `auto`. A tag whose class is no longer configured counts as none.
+fn own_tag(classes: &Classes, inode: &Inode) -> Option<Option<ClassName>> {
+    match str::from_utf8(inode.xattr(CLASS_XATTR.as_bytes())?).ok()? {
+        AUTO => Some(None),
+        name => Some(Some(classes.find(name)?.name)),
+    }
+}
+
+impl State {
+    /// The class that tags give an inode, and the inode that carries the tag. A file with several
+    /// names inherits the hottest.
+    pub fn tag_of(&self, classes: &Classes, ino: Ino) -> Option<(ClassName, Ino)> {
+        let inode = self.tree.get(ino).ok()?;
+        if let Some(tag) = own_tag(classes, inode) {
+            return Some((tag?, ino));
+        }
+        let nearest = |&parent: &Ino| {
+            let mut ancestry = self.tree.ancestry(parent);
+            let (tag, carrier) = ancestry.find_map(|(at, it)| Some((own_tag(classes, it)?, at)))?;
+            Some((tag?, carrier))
+        };
+        inode.parents.iter().filter_map(nearest).min_by_key(|(class, _)| classes.rank(class))
+    }
+
+    pub fn has_own_tag(&self, classes: &Classes, ino: Ino) -> bool {
+        self.tree.get(ino).is_ok_and(|inode| own_tag(classes, inode).is_some())
+    }
+
+    pub fn level_of(&self, ino: Ino) -> usize {
+        self.tree.heat.get(&ino).map_or(0, |heat| usize::from(heat.level).min(LEVELS.len() - 1))
+    }
+
+    pub fn class_of(&self, classes: &Classes, ino: Ino) -> (ClassName, ClassSource) {
+        match (self.tag_of(classes, ino), self.level_of(ino)) {
+            (Some((class, carrier)), _) if carrier == ino => (class, ClassSource::Xattr),
+            (Some((class, _)), _) => (class, ClassSource::Inherited),
+            (None, 0) => (classes.get(COLD).name, ClassSource::Default),
+            (None, level) => (classes.get(LEVELS[level]).name, ClassSource::Heat),
+        }
+    }
+
+    /// The class that each data shard of a stripe should have now.
+    pub fn wanted_classes(&self, classes: &Classes, stripe: &Stripe) -> Vec<ClassName> {
+        let uses = self.tree.uses_of(stripe.id);
+        let ranges = uses.chunk_by(|one, other| one.ino == other.ino).flat_map(|file| {
+            let (class, _) = self.class_of(classes, file[0].ino);
+            file.iter().map(move |used| (used.stripe_range(), class))
+        });
+        stripe.geometry.shard_classes(stripe.shape, classes, ranges)
+    }
+}
+
+impl Pool {
+    /// Makes a change, and queues for regrouping those of `inodes` whose tag it has changed.
+    pub(super) fn tracking_classes(
+        &self,
+        state: &mut State,
+        inodes: &[Ino],
+        change: impl FnOnce(&mut State) -> Result<()>,
+    ) -> Result<()> {
+        let layout = self.store.layout();
+        let tag = |state: &State, ino| state.tag_of(&layout.classes, ino).map(|(class, _)| class);
+        let before: smallvec::SmallVec<[_; 2]> =
+            inodes.iter().map(|&ino| tag(state, ino)).collect();
+        change(state)?;
+        // A walk that is still queued may no longer pass through these inodes.
+        let is_walk_pending = !state.reclassed.is_empty();
+        for (&ino, before) in inodes.iter().zip(before) {
+            // A file without a name is about to go, and is not worth new parities.
+            if (is_walk_pending || tag(state, ino) != before)
+                && !state.tree.orphans().contains(&ino)
+            {
+                state.reclassed.push(ino);
+            }
+        }
+        Ok(())
+    }
+}

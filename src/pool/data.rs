@@ -1,0 +1,139 @@
+//! The contents of files: read, write, allocate and seek.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Pool;
+use super::admit::Need;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::layout::{BLOCK_BYTES, Stripe};
+use crate::meta::{MAX_FILE_BYTES, Place, Record, Timestamp};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Allocate {
+    /// Makes the range a hole.
+    pub zeroes: bool,
+    pub keeps_size: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// A part of a read that lies in a stripe.
+struct StripeRead {
+    stripe: Arc<Stripe>,
+    offset: usize,
+    into: std::ops::Range<usize>,
+}
+
+impl Pool {
+    /// Short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let mut state = self.state();
+        state.foreground_count += 1;
+        let end = state.file_size(ino)?.min(offset.saturating_add(length as u64));
+        let (mut buffered, mut stored) = (Vec::new(), Vec::new());
+        let unfounded = || Error::Failed(format!("an extent of inode {} points nowhere", ino.0));
+        for extent in state.tree.get(ino)?.extents().within(offset..end) {
+            let start = (extent.offset - offset) as usize;
+            let mut into = start..start + extent.length as usize;
+            match extent.place {
+                Place::Stripe(id, offset) => {
+                    let stripe =
+                        Arc::clone(&state.tree.stripes.get(id).ok_or_else(unfounded)?.stripe);
+                    stored.push(StripeRead { stripe, offset: offset as usize, into });
+                }
+                Place::Buffer(address) => {
+                    while !into.is_empty() {
+                        let address = address + (into.start - start) as u64;
+                        let mut bytes =
+                            state.tree.buffer.bytes_at(address).ok_or_else(unfounded)?;
+                        bytes.truncate(into.len());
+                        into.start += bytes.len();
+                        buffered.push((into.start - bytes.len(), bytes));
+                    }
+                }
+            }
+        }
+        let _pin = state.pin();
+        drop(state);
+
+        let mut out = vec![0; end.saturating_sub(offset) as usize];
+        for (start, bytes) in buffered {
+            out[start..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        for StripeRead { stripe, offset, into } in stored {
+            self.store.read(&stripe, offset, &mut out[into])?;
+        }
+        Ok(out)
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
+            return Err(Error::FileTooLarge);
+        } else if bytes.is_empty() {
+            return Ok(());
+        }
+        let bytes = Bytes::copy_from_slice(bytes);
+        let mut state = self.admit(Need::Data(bytes.len()))?;
+        state.file_size(ino)?;
+        state.foreground_count += 1;
+        let extent = state.tree.buffer_write(ino, offset, bytes);
+        state.emit(Record::Map { ino, extent })?;
+        state.touch(ino, Timestamp::now())?;
+        // Looking for a full stripe costs a pass over the buffer, so it is asked for only so often.
+        let step_bytes = self.store.capacity().stripe_bytes as u64 / 2;
+        if state.tree.buffer.next_address() % step_bytes < extent.length {
+            self.stripe_ready.ring();
+        }
+        Ok(())
+    }
+
+    /// Nothing is ever written in place, so no space can be set aside. An allocation only checks
+    /// that there is room now.
+    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocate) -> Result<()> {
+        let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
+        let end = end.ok_or(Error::FileTooLarge)?;
+        let mut state = self.admit(Need::Nothing)?;
+        let size = state.file_size(ino)?;
+        if how.zeroes {
+            state.emit(Record::Punch { ino, offset, length })?;
+        } else {
+            let mapped: u64 =
+                state.tree.get(ino)?.extents().within(offset..end).map(|e| e.length).sum();
+            if length - mapped > self.store.capacity().available_bytes {
+                return Err(Error::NoSpace);
+            }
+        }
+        if end > size && !how.keeps_size {
+            state.emit(Record::Resize { ino, size: end })?;
+        }
+        state.touch(ino, Timestamp::now())
+    }
+
+    pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
+        let state = self.state();
+        let size = state.file_size(ino)?;
+        let mut extents = state.tree.get(ino)?.extents().within(offset..size);
+        match target {
+            _ if offset >= size => Err(Error::PastEnd),
+            Seek::Data => extents.next().map(|extent| extent.offset).ok_or(Error::PastEnd),
+            Seek::Hole => {
+                // Gaps shorter than a block are reported as data, as other filesystems do.
+                let mut end = offset;
+                for extent in extents {
+                    if extent.offset >= end + BLOCK_BYTES as u64 {
+                        break;
+                    }
+                    end = extent.range().end;
+                }
+                Ok(end)
+            }
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Shards that wait to be deleted: for the commit that frees them, and for their last reader.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+
+use super::Pool;
+use crate::layout::Shard;
+
+#[derive(Default)]
+pub struct Garbage {
+    /// Oldest first, and collected in that order, as a reader's pin guards all later batches too.
+    batches: VecDeque<Batch>,
+    pin: Arc<()>,
+}
+
+struct Batch {
+    /// The count of records that must be durable first.
+    after: u64,
+    readers: Weak<()>,
+    shards: Vec<Shard>,
+}
+
+impl Garbage {
+    pub fn pin(&self) -> Arc<()> {
+        Arc::clone(&self.pin)
+    }
+
+    pub fn add(&mut self, after: u64, shards: Vec<Shard>) {
+        if !shards.is_empty() {
+            let readers = Arc::downgrade(&std::mem::take(&mut self.pin));
+            self.batches.push_back(Batch { after, readers, shards });
+        }
+    }
+
+    fn take_ripe(&mut self, durable: u64) -> Vec<Shard> {
+        let is_ripe = |batch: &&Batch| batch.after <= durable && batch.readers.strong_count() == 0;
+        let count = self.batches.iter().take_while(is_ripe).count();
+        self.batches.drain(..count).flat_map(|batch| batch.shards).collect()
+    }
+}
+
+impl Pool {
+    /// Deletes the shards whose time has come. False if there were none.
+    pub fn collect_garbage(&self) -> bool {
+        if !self.members.can_commit() {
+            return false;
+        }
+        // Whoever waits for space must not take an empty queue for a finished collection.
+        let _collecting = self.collecting.lock();
+        let shards = {
+            let state = &mut *self.state();
+            state.garbage.take_ripe(state.durable)
+        };
+        if shards.is_empty() {
+            return false;
+        }
+        self.store.remove(&shards);
+        for shard in shards {
+            self.store.damage.lock().clear(shard);
+        }
+        self.members.probe();
+        self.store.refresh_capacity();
+        true
+    }
+}

@@ -1,0 +1,104 @@
+//! File operations on a pool, and making them durable. Usable without a mount.
+//!
+//! Locks, outermost first: `membership`, `journal`, `placing`, `state`. No backend I/O happens
+//! under `state`.
+
+mod acl;
+mod admit;
+mod attributes;
+mod checkpoint;
+mod classes;
+mod commit;
+mod data;
+mod garbage;
+mod heat;
+mod listing;
+mod namespace;
+mod open;
+mod pack;
+mod state;
+mod xattrs;
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+
+pub use attributes::{AttributeChanges, Stat};
+pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
+pub use data::{Allocate, Seek};
+pub use heat::{HeatMap, Reading};
+pub use listing::Listing;
+pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
+pub use open::{Access, Creation};
+pub use pack::{Batch, Goal, pack_together};
+pub use state::State;
+pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
+
+use crate::config::Config;
+use crate::ids::StripeId;
+use crate::layout::Stripe;
+use crate::members::Members;
+use crate::meta::Journal;
+use crate::store::Store;
+
+pub struct Pool {
+    pub config: Config,
+    pub members: Arc<Members>,
+    pub store: Store,
+    pub heat: Mutex<HeatMap>,
+    pub access: Access,
+    state: Mutex<State>,
+    /// Held for a whole round of sealing and committing.
+    journal: Mutex<Journal>,
+    /// Held while backends are attached or a checkpoint is written.
+    membership: Mutex<()>,
+    /// Read-held from a shard's creation until the tree names it, so that it is no orphan.
+    pub placing: RwLock<()>,
+    collecting: Mutex<()>,
+    /// Wakes writers that wait for memory.
+    buffer_shrank: Condvar,
+    /// Rings when the buffer has gained a stripe's worth.
+    pub stripe_ready: Bell,
+    pub reclaimer: OnceLock<Weak<dyn Reclaim>>,
+}
+
+/// Lets a writer that has outrun compaction do some of it.
+pub trait Reclaim: Send + Sync {
+    /// Turns some dead bytes into garbage. False if there are none to be had.
+    fn reclaim(&self) -> bool;
+}
+
+/// Wakes one sleeper. Rings that nobody has heard yet count as one.
+pub struct Bell(Sender<()>, Receiver<()>);
+
+impl Default for Bell {
+    fn default() -> Self {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        Self(sender, receiver)
+    }
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        let _ = self.0.try_send(());
+    }
+
+    /// Whether it rang within `limit`.
+    pub fn wait(&self, limit: std::time::Duration) -> bool {
+        self.1.recv_timeout(limit).is_ok()
+    }
+}
+
+impl Pool {
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// A stripe that files point into, and a pin that keeps its shards from being deleted.
+    pub fn live_stripe(&self, id: StripeId) -> Option<(Arc<Stripe>, impl Sized + use<>)> {
+        let state = self.state();
+        let entry = state.tree.stripes.get(id).filter(|entry| entry.live_bytes > 0)?;
+        Some((Arc::clone(&entry.stripe), state.pin()))
+    }
+}

@@ -1,0 +1,176 @@
+//! Opens the pool that a configuration names, or creates it.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{HeatMap, Pool, State};
+use crate::backend::Directory;
+use crate::config::Config;
+use crate::error::{Error, Result, ensure_config};
+use crate::ids::{Ino, PoolId};
+use crate::members::{Discovery, History, Members, Site};
+use crate::meta::{self, Attributes, Journal, Kind, Record, Timestamp, Tree};
+use crate::store::Store;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Nothing is written to the backends, not even repairs.
+    ReadOnly,
+    /// Read-only for as long as there is no quorum.
+    ReadWrite,
+    /// Written even without a quorum.
+    Forced,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Creation {
+    Never,
+    /// If all backends are vacant, and this configuration has not had a pool before.
+    IfUnused,
+    Always,
+}
+
+impl Pool {
+    /// Also returns whether the pool was created.
+    pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Self, bool)> {
+        let sites = (config.backends.iter()).map(|backend| {
+            let location = backend.path.to_string_lossy().into_owned();
+            Site::new(backend.listed.clone(), location, Box::new(Directory::new(&backend.path)))
+        });
+        let marked = read_marker(&config)?;
+        let (pool, is_new) = Self::open_on(sites.collect(), config, marked, access, creation)?;
+        if access != Access::ReadOnly && marked != Some(pool.members.pool) {
+            write_marker(&pool.config, pool.members.pool);
+        }
+        Ok((pool, is_new))
+    }
+
+    /// `marked` is the pool that the configuration is known to belong to.
+    pub fn open_on(
+        sites: Vec<Arc<Site>>,
+        config: Config,
+        marked: Option<PoolId>,
+        access: Access,
+        creation: Creation,
+    ) -> Result<(Self, bool)> {
+        let discovery = Discovery::look(sites, &config)?;
+        let (file, marker) = (config.file.display(), config.marker());
+        let marker = marker.display();
+        let Some(id) = discovery.pool(marked).filter(|_| creation != Creation::Always) else {
+            if creation != Creation::Always && marked.is_some() {
+                return Err(Error::Failed(format!(
+                    "no backend holds the pool that {marker} says was created; mount its disks. \
+                     To start an empty pool instead, run `udlrcfs init --backends {file}`"
+                )));
+            }
+            ensure_config!(
+                creation != Creation::Never && access != Access::ReadOnly,
+                "no backend holds a pool; mount the disks, or create one with \
+                 `udlrcfs init --backends {file}`"
+            );
+            return Ok((Self::create(discovery.found_pool(&config)?, config)?, true));
+        };
+        ensure_config!(
+            marked.is_none_or(|marked| marked == id),
+            "the backends hold pool {id}, but {marker} names another; mount the right disks, \
+             or delete that file to use this pool"
+        );
+        let members = discovery.into_members(id, &config)?;
+        let (tree, history) = meta::recover(&members)?;
+        if access == Access::Forced {
+            members.force();
+        }
+        let pool = Self::assemble(config, members, tree, history, access);
+        if access != Access::ReadOnly && pool.members.can_recover() {
+            // The pool is still good for reading, and upkeep tries again.
+            if let Err(error) = pool.checkpoint() {
+                tracing::warn!(%error, "cannot begin a new epoch");
+            }
+        }
+        pool.store.refresh_capacity();
+        Ok((pool, false))
+    }
+
+    fn create(members: Members, config: Config) -> Result<Self> {
+        let now = Timestamp::now();
+        let attributes = Attributes {
+            permissions: 0o755,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            accessed: now,
+            modified: now,
+            changed: now,
+        };
+        let mut tree = Tree::default();
+        tree.apply(&Record::Create { ino: Ino::ROOT, kind: Kind::Directory, attributes })?;
+        let pool = Self::assemble(config, members, tree, History::default(), Access::ReadWrite);
+        pool.checkpoint()?;
+        pool.store.refresh_capacity();
+        Ok(pool)
+    }
+
+    fn assemble(
+        config: Config,
+        members: Members,
+        tree: Tree,
+        history: History,
+        access: Access,
+    ) -> Self {
+        let members = Arc::new(members);
+        let journalled_address = tree.buffer.next_address();
+        Self {
+            store: Store::new(Arc::clone(&members), config.layout.clone()),
+            heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree)),
+            state: Mutex::new(State { tree, journalled_address, ..State::default() }),
+            journal: Mutex::new(Journal::after(history)),
+            config,
+            members,
+            access,
+            membership: Default::default(),
+            placing: Default::default(),
+            collecting: Default::default(),
+            buffer_shrank: Default::default(),
+            stripe_ready: Default::default(),
+            reclaimer: Default::default(),
+        }
+    }
+}
+
+fn read_marker(config: &Config) -> Result<Option<PoolId>> {
+    let marker = config.marker();
+    let problem = match fs::read_to_string(&marker) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        Err(error) => error.to_string(),
+        Ok(text) => match text.lines().next().map(|id| u64::from_str_radix(id.trim(), 16)) {
+            Some(Ok(id)) => return Ok(Some(PoolId(id))),
+            _ => "its first line is no pool id".into(),
+        },
+    };
+    Err(Error::Config(format!(
+        "cannot use {}: {problem}; check that the pool's disks are mounted, and delete that file",
+        marker.display()
+    )))
+}
+
+fn write_marker(config: &Config, pool: PoolId) {
+    let marker = config.marker();
+    let text = format!(
+        "{pool}\nThis pool exists, so `udlrcfs mount` never creates one on its backends.\n"
+    );
+    let staged = marker.with_added_extension("new");
+    let write = || {
+        fs::write(&staged, text)?;
+        fs::File::open(&staged)?.sync_all()?;
+        fs::rename(&staged, &marker)?;
+        marker.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
+    };
+    if let Err(error) = write() {
+        tracing::warn!(
+            ?marker, %error,
+            "cannot write the marker; without it, a mount while no disk is mounted creates a new pool"
+        );
+    }
+}

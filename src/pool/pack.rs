@@ -1,0 +1,133 @@
+//! Decides which buffered bytes go into which new stripes, and which into the journal.
+
+use super::{Pool, State};
+use crate::error::Result;
+use crate::layout::{ClassName, Classes};
+use crate::meta::{Piece, Place, Record};
+
+/// Writers wait once the buffer holds this much.
+pub(super) const BUFFER_LIMIT_BYTES: usize = 96 << 20;
+/// A commit with more new bytes than this seals them: the journal has a copy on every backend.
+const MAX_JOURNALLED_WRITE_BYTES: usize = 512 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    /// Free memory by sealing full stripes. Nothing is committed.
+    Relieve,
+    /// Make everything durable, in the cheapest way.
+    Commit,
+    /// Make everything durable, with all bytes in stripes.
+    Seal,
+}
+
+/// The pieces of one stripe, in order.
+pub type Batch = Vec<(Piece, ClassName)>;
+
+#[derive(Default)]
+pub(super) struct Packing {
+    pub stripes: Vec<Batch>,
+    /// What stays in the buffer.
+    pub kept: Vec<Piece>,
+}
+
+pub(super) fn total_bytes<'a>(pieces: impl IntoIterator<Item = &'a Piece>) -> usize {
+    pieces.into_iter().map(|piece| piece.bytes.len()).sum()
+}
+
+pub(super) fn is_from(address: u64, piece: &Piece) -> bool {
+    matches!(piece.place, Place::Buffer(own) if own >= address)
+}
+
+/// Packs pieces of any files into as few stripes as will hold them.
+pub fn pack_together(mut pieces: Batch, classes: &Classes, stripe_bytes: usize) -> Vec<Batch> {
+    // Hot bytes side by side make the fewest shards hot.
+    pieces.sort_by_cached_key(|(piece, class)| (classes.rank(class), piece.ino, piece.offset));
+    let (mut batches, last) = split(pieces, stripe_bytes);
+    batches.extend((!last.is_empty()).then_some(last));
+    batches
+}
+
+/// Splits pieces into batches of `stripe_bytes`, and a shorter rest.
+fn split(pieces: Batch, stripe_bytes: usize) -> (Vec<Batch>, Batch) {
+    let (mut full, mut batch, mut room) = (Vec::new(), Batch::new(), stripe_bytes);
+    for (mut piece, class) in pieces {
+        while !piece.bytes.is_empty() {
+            let part = piece.split_to(piece.bytes.len().min(room));
+            room -= part.bytes.len();
+            batch.push((part, class));
+            if room == 0 {
+                full.push(std::mem::take(&mut batch));
+                room = stripe_bytes;
+            }
+        }
+    }
+    (full, batch)
+}
+
+impl Pool {
+    /// Unless `is_exhaustive`, `kept` may leave out what the journal has already.
+    pub(super) fn pack(&self, state: &mut State, goal: Goal, is_exhaustive: bool) -> Packing {
+        let capacity = self.store.capacity();
+        let kept_limit = capacity.stripe_bytes.min(capacity.journal_limit_bytes as usize) / 2;
+        let fresh_limit = MAX_JOURNALLED_WRITE_BYTES.min(kept_limit / 2);
+        let journalled = state.journalled_address;
+        // A small fsync looks at its own bytes only.
+        if goal == Goal::Commit
+            && !is_exhaustive
+            && state.tree.buffer.footprint_bytes() < kept_limit
+        {
+            let kept = state.tree.buffered_pieces(journalled);
+            if total_bytes(&kept) <= fresh_limit {
+                return Packing { stripes: Vec::new(), kept };
+            }
+        }
+
+        let mut pieces = state.tree.buffered_pieces(0);
+        pieces.sort_by_key(|piece| (piece.ino, piece.offset));
+        let layout = self.store.layout();
+        let (mut stripes, mut rest) = (Vec::new(), Batch::new());
+        for file in pieces.chunk_by(|one, other| one.ino == other.ino) {
+            let (class, _) = state.class_of(&layout.classes, file[0].ino);
+            let classed = file.iter().map(|piece| (piece.clone(), class)).collect();
+            let (own, tail) = split(classed, capacity.stripe_bytes);
+            stripes.extend(own);
+            rest.extend(tail);
+        }
+        let rest_footprint = (state.tree.buffer.footprint_bytes())
+            .saturating_sub(stripes.len() * capacity.stripe_bytes);
+        let fresh = rest.iter().map(|(piece, _)| piece).filter(|piece| is_from(journalled, piece));
+        let seals_rest = match goal {
+            Goal::Relieve => rest_footprint >= BUFFER_LIMIT_BYTES / 2,
+            Goal::Commit => total_bytes(fresh) > fresh_limit || rest_footprint >= kept_limit / 2,
+            Goal::Seal => true,
+        };
+        if !seals_rest {
+            return Packing { stripes, kept: rest.into_iter().map(|(piece, _)| piece).collect() };
+        }
+        stripes.extend(pack_together(rest, &layout.classes, capacity.stripe_bytes));
+        Packing { stripes, kept: Vec::new() }
+    }
+
+    /// Stores a batch as a stripe, and returns the records that point its files there. The caller
+    /// holds `placing` until they are applied.
+    pub fn seal(&self, batch: &Batch) -> Result<Vec<Record>> {
+        let runs: Vec<_> =
+            batch.iter().map(|(piece, class)| (piece.bytes.clone(), *class)).collect();
+        let stripe = self.store.seal(&runs)?;
+        let mut place = Place::Stripe(stripe.id, 0);
+        let mut records = vec![Record::Stripe(stripe.into())];
+        for (piece, _) in batch {
+            let extent = piece.extent();
+            match records.last_mut() {
+                Some(Record::Move { ino, from, .. })
+                    if *ino == piece.ino && from.runs_into(extent) =>
+                {
+                    from.length += extent.length;
+                }
+                _ => records.push(Record::Move { ino: piece.ino, from: extent, to: place }),
+            }
+            place = place.advanced(extent.length);
+        }
+        Ok(records)
+    }
+}

@@ -1,0 +1,115 @@
+//! The tree, and the changes to it that are not durable yet.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use super::garbage::Garbage;
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::layout::Shard;
+use crate::meta::{Record, Timestamp, Tree};
+
+/// Bounds the encoding of a record without names or values, and its share of a frame.
+const RECORD_BYTES: u64 = 64;
+
+#[derive(Default)]
+pub struct State {
+    pub tree: Tree,
+    /// Applied to the tree, and in no commit yet.
+    pub(super) pending: Vec<Record>,
+    pub(super) pending_bytes: u64,
+    /// Counts the records emitted, and how many of them are durable.
+    pub(super) emitted: u64,
+    pub(super) durable: u64,
+    /// When the oldest pending record was emitted.
+    pub(super) dirty_since: Option<Instant>,
+    /// Buffered bytes below this address are in the journal, or no longer matter.
+    pub(super) journalled_address: u64,
+    pub(super) garbage: Garbage,
+    /// How often each inode has been handed to the kernel and not forgotten.
+    pub(super) held: HashMap<Ino, u64>,
+    /// Inodes at or below which classes may have changed.
+    pub reclassed: Vec<Ino>,
+    /// Counts reads and writes, so that upkeep can make way for them.
+    pub foreground_count: u64,
+    pub(super) is_closed: bool,
+}
+
+impl State {
+    /// Applies a record and queues it for the next commit.
+    pub fn emit(&mut self, record: Record) -> Result<()> {
+        self.tree.apply(&record)?;
+        self.emitted += 1;
+        self.dirty_since.get_or_insert_with(Instant::now);
+        if !self.absorb(&record) {
+            self.pending_bytes += RECORD_BYTES + record.variable_bytes() as u64;
+            self.pending.push(record);
+        }
+        Ok(())
+    }
+
+    /// Folds a run of sequential writes into one `Map` and one `Touch`.
+    fn absorb(&mut self, record: &Record) -> bool {
+        use Record::{Map, Touch};
+        match (&mut self.pending[..], record) {
+            ([.., Map { ino, extent }, Touch { .. }], Map { ino: same, extent: next })
+                if ino == same && extent.runs_into(*next) =>
+            {
+                extent.length += next.length;
+            }
+            (
+                [.., Touch { ino, time, modified }],
+                Touch { ino: same, time: later, modified: true },
+            ) if ino == same => {
+                (*time, *modified) = (*later, true);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    pub(super) fn touch(&mut self, ino: Ino, time: Timestamp) -> Result<()> {
+        self.emit(Record::Touch { ino, time, modified: true })
+    }
+
+    pub(super) fn touch_status(&mut self, ino: Ino, time: Timestamp) -> Result<()> {
+        self.emit(Record::Touch { ino, time, modified: false })
+    }
+
+    /// Has shards deleted once all that was emitted so far is durable and no reader can want them.
+    pub fn discard(&mut self, shards: Vec<Shard>) {
+        self.garbage.add(self.emitted, shards);
+    }
+
+    /// While this is held, no shard that the tree names now is deleted.
+    pub fn pin(&self) -> impl Sized + use<> {
+        self.garbage.pin()
+    }
+
+    pub fn has_unsaved_changes(&self) -> bool {
+        self.durable < self.emitted
+    }
+
+    pub(super) fn evictable(&self) -> impl Iterator<Item = Ino> {
+        self.tree.orphans().iter().copied().filter(|ino| !self.held.contains_key(ino))
+    }
+
+    /// Whether a commit would free inodes or stripes.
+    pub(super) fn has_leftovers(&self) -> bool {
+        self.evictable().next().is_some() || !self.tree.stripes.empty().is_empty()
+    }
+
+    /// Frees the inodes and then the stripes that nothing refers to.
+    pub(super) fn drop_leftovers(&mut self) -> Result<()> {
+        for ino in self.evictable().collect::<Vec<_>>() {
+            self.emit(Record::Evict(ino))?;
+        }
+        let mut shards = Vec::new();
+        for id in self.tree.stripes.empty().clone() {
+            shards.extend(self.tree.stripes.get(id).into_iter().flat_map(|e| e.stripe.shards()));
+            self.emit(Record::DropStripe(id))?;
+        }
+        self.discard(shards);
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! Extended attributes, with those that control udlrcfs and those that hold ACLs.
+
+use super::admit::Need;
+use super::{CLASS_XATTR, Pool, State, acl};
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::layout::AUTO;
+use crate::meta::{Attributes, Name, Record, Timestamp};
+
+const OWN_PREFIX: &[u8] = b"user.udlrcfs.";
+pub const EFFECTIVE_CLASS_XATTR: &str = "user.udlrcfs.effective_class";
+const HEAT_XATTR: &str = "user.udlrcfs.heat";
+/// The kernel lists no more than this, and passes no longer value.
+const MAX_LIST_BYTES: usize = 64 << 10;
+const MAX_VALUE_BYTES: usize = 64 << 10;
+const MAX_TOTAL_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    Set,
+    Create,
+    Replace,
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    let namespaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+    let is_reserved = name.starts_with(OWN_PREFIX) && name != CLASS_XATTR.as_bytes();
+    if is_reserved || namespaces.contains(&name) {
+        Err(Error::Invalid)
+    } else if namespaces.iter().any(|own| name.starts_with(own))
+        || [acl::ACCESS, acl::DEFAULT].contains(&name)
+    {
+        Ok(())
+    } else {
+        Err(Error::Unsupported)
+    }
+}
+
+impl Pool {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        let state = self.state();
+        let inode = state.tree.get(ino)?;
+        if name == EFFECTIVE_CLASS_XATTR.as_bytes() {
+            return Ok(state.class_of(&self.store.layout().classes, ino).0.as_bytes().to_vec());
+        } else if name == HEAT_XATTR.as_bytes() {
+            return Ok(format!("{:.2}", self.heat.lock().uses(ino, Timestamp::now())).into());
+        }
+        check_name(name)?;
+        inode.xattr(name).map(<[u8]>::to_vec).ok_or(Error::NoAttribute)
+    }
+
+    /// Each name with a NUL after it.
+    pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
+        let state = self.state();
+        let names = state.tree.get(ino)?.xattrs.iter().map(|(name, _)| name);
+        let visible = names.filter(|name| is_root || !name.starts_with(b"trusted."));
+        Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
+    }
+
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+        caller_is_in_group: impl FnOnce(u32) -> bool,
+    ) -> Result<()> {
+        check_name(name)?;
+        let is_tag = name == CLASS_XATTR.as_bytes();
+        let value = if is_tag { self.parse_tag(value)? } else { value.into() };
+        // Making files colder is one way out of a full pool.
+        let mut state = self.admit(if is_tag { Need::Nothing } else { Need::Metadata })?;
+        let inode = state.tree.get(ino)?;
+        let others = inode.xattrs.iter().filter(|(own, _)| **own != *name);
+        let (list_bytes, value_bytes) = others
+            .fold((name.len() + 1, value.len()), |sums, (n, v)| {
+                (sums.0 + n.len() + 1, sums.1 + v.len())
+            });
+        match (inode.xattr(name), mode) {
+            (Some(_), XattrMode::Create) => return Err(Error::Exists),
+            (None, XattrMode::Replace) => return Err(Error::NoAttribute),
+            _ if value.len() > MAX_VALUE_BYTES || list_bytes > MAX_LIST_BYTES => {
+                return Err(Error::AttributesTooLarge);
+            }
+            _ if list_bytes + value_bytes > MAX_TOTAL_BYTES => {
+                return Err(Error::AttributesTooLarge);
+            }
+            _ => {}
+        }
+        if name != acl::ACCESS {
+            return self.store_xattr(&mut state, ino, name, Some(value));
+        }
+        // As with chmod, only a member of the file's group may leave it set-group-id.
+        let special = inode.attributes.permissions & 0o7000;
+        let keeps_group_bit = special & 0o2000 == 0 || caller_is_in_group(inode.attributes.gid);
+        let permissions =
+            special & if keeps_group_bit { 0o7000 } else { 0o5000 } | acl::permissions(&value);
+        let attributes = Attributes { permissions, ..inode.attributes };
+        state.emit(Record::SetAttributes { ino, attributes })?;
+        self.store_xattr(&mut state, ino, name, acl::is_extended(&value).then_some(value))
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_name(name)?;
+        let mut state = self.admit(Need::Nothing)?;
+        match state.tree.get(ino)?.xattr(name) {
+            Some(_) => self.store_xattr(&mut state, ino, name, None),
+            None if [acl::ACCESS, acl::DEFAULT].contains(&name) => Ok(()),
+            None => Err(Error::NoAttribute),
+        }
+    }
+
+    fn store_xattr(
+        &self,
+        state: &mut State,
+        ino: Ino,
+        name: &[u8],
+        value: Option<Name>,
+    ) -> Result<()> {
+        self.tracking_classes(state, &[ino], |state| {
+            state.emit(Record::SetXattr { ino, name: name.into(), value })?;
+            state.touch_status(ino, Timestamp::now())
+        })
+    }
+
+    /// The tag as it is stored: trimmed, and in lower case.
+    fn parse_tag(&self, value: &[u8]) -> Result<Name> {
+        // Programs in C often pass the terminator too.
+        let text = String::from_utf8_lossy(value).trim_end_matches('\0').trim().to_lowercase();
+        if text == AUTO || self.store.layout().classes.find(&text).is_some() {
+            return Ok(text.as_bytes().into());
+        }
+        Err(Error::Invalid)
+    }
+}

@@ -1,0 +1,99 @@
+//! The public way to open a pool.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::pool::{Access, Creation, Pool};
+
+/// Reads the files of a pool that is not mounted, without FUSE and without writing to it.
+///
+/// It holds the pool's locks until it is dropped. Paths start at the pool's root, and may contain
+/// neither `..` nor symbolic links.
+///
+/// ```no_run
+/// let pool = udlrcfs::PoolReader::open("dirs.toml")?;
+/// for name in pool.list("/photos")? {
+///     println!("{}", name.display());
+/// }
+/// let mut start = [0; 512];
+/// let length = pool.read_at("/photos/cat.jpg", 0, &mut start)?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct PoolReader(Pool);
+
+impl PoolReader {
+    /// Opens the pool that a `dirs.toml` names, from whichever of its backends are left.
+    ///
+    /// # Errors
+    ///
+    /// If the file is invalid, the pool is in use, or no backend holds its metadata.
+    pub fn open(dirs_toml: impl AsRef<Path>) -> io::Result<Self> {
+        let config = Config::load(dirs_toml.as_ref())?;
+        Ok(Self(Pool::open(config, Access::ReadOnly, Creation::Never)?.0))
+    }
+
+    /// Whether enough backends were found to be sure that this is the newest state.
+    pub fn is_current(&self) -> bool {
+        self.0.members.can_recover()
+    }
+
+    /// The names in a directory, in byte order.
+    ///
+    /// # Errors
+    ///
+    /// If the path names no directory.
+    pub fn list(&self, directory: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
+        let ino = resolve(&self.0, directory.as_ref())?;
+        Ok(self
+            .0
+            .state()
+            .tree
+            .entries(ino)?
+            .keys()
+            .map(|name| OsStr::from_bytes(name).into())
+            .collect())
+    }
+
+    /// Fills `buffer` from `offset` of a file, and returns how many bytes there were: fewer only at
+    /// the end of the file. Lost shards are rebuilt on the way.
+    ///
+    /// # Errors
+    ///
+    /// If the path names no regular file, or too few shards of the range are left.
+    pub fn read_at(
+        &self,
+        file: impl AsRef<Path>,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> io::Result<usize> {
+        let bytes = self.0.read(resolve(&self.0, file.as_ref())?, offset, buffer.len())?;
+        buffer[..bytes.len()].copy_from_slice(&bytes);
+        Ok(bytes.len())
+    }
+}
+
+impl Drop for PoolReader {
+    fn drop(&mut self) {
+        self.0.members.release();
+    }
+}
+
+impl std::fmt::Debug for PoolReader {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "PoolReader({})", self.0.members.pool)
+    }
+}
+
+pub(crate) fn resolve(pool: &Pool, path: &Path) -> Result<Ino> {
+    let state = pool.state();
+    path.components().try_fold(Ino::ROOT, |directory, component| match component {
+        Component::RootDir | Component::CurDir => Ok(directory),
+        Component::Normal(name) => state.find(directory, name.as_bytes())?.ok_or(Error::NotFound),
+        _ => Err(Error::Invalid),
+    })
+}

@@ -1,0 +1,146 @@
+//! Verified reads and durable writes of single shards, and listings of them.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::blocks::Blocks;
+use super::shard::{self, Key};
+use super::{Flaw, Store, count};
+use crate::backend;
+use crate::error::Result;
+use crate::ids::BackendId;
+use crate::layout::{Shard, ShardId, Stripe};
+use crate::members::Member;
+
+/// Deletions in one call, few enough to finish well within `io_timeout`.
+const REMOVALS_PER_CALL: usize = 32;
+
+/// A whole shard to be written.
+pub(super) struct Outgoing {
+    pub shard: Shard,
+    pub bytes: Bytes,
+    /// Blocks that could not be rebuilt.
+    pub lost: Vec<Range<usize>>,
+}
+
+impl Store {
+    /// A shard's name within its backend.
+    pub fn object_name(&self, shard: ShardId) -> String {
+        self.members.qualified(&shard::name(shard))
+    }
+
+    /// Whether a shard is worth asking for before there is no other choice.
+    pub fn is_present(&self, shard: Shard) -> bool {
+        self.members.is_attached(shard.backend)
+            && self.damage.lock().flaw(shard) != Some(Flaw::Absent)
+    }
+
+    /// Reads the same whole blocks of several shards in parallel. Whatever goes wrong with a shard
+    /// is an erasure, and is noted.
+    pub(super) fn fetch(
+        &self,
+        stripe: &Stripe,
+        shards: &[Shard],
+        range: &Range<usize>,
+    ) -> Result<Vec<Blocks>> {
+        let start = |shard: &Shard| {
+            let member = self.members.get(shard.backend)?;
+            let (key, blocks) = (Key::new(self.members.pool, stripe, shard.id), range.clone());
+            let verify = move |stored| key.verify(&blocks, stored);
+            Some(self.members.read(
+                &member,
+                &shard::name(shard.id),
+                shard::stored_range(range),
+                verify,
+            ))
+        };
+        let calls: Vec<_> = shards.iter().map(start).collect();
+        let finished = shards.iter().zip(calls).map(|(&shard, call)| {
+            let answer = call.map_or_else(|| Err(ErrorKind::NotFound.into()), |call| call.wait());
+            self.judge(shard, range, answer)
+        });
+        finished.collect()
+    }
+
+    fn judge(
+        &self,
+        shard: Shard,
+        range: &Range<usize>,
+        answer: io::Result<Blocks>,
+    ) -> Result<Blocks> {
+        let (blocks, flaw) = match answer {
+            Ok(blocks) if blocks.is_whole() => return Ok(blocks),
+            Ok(blocks) => {
+                count(
+                    &self.counters.checksum_errors,
+                    blocks.is_good.iter().filter(|good| !**good).count(),
+                );
+                (blocks, Flaw::Rotten)
+            }
+            Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                (Blocks::lost(range), Flaw::Absent)
+            }
+            Err(_) => (Blocks::lost(range), Flaw::Rotten),
+        };
+        if let Some(member) = self.members.get(shard.backend).filter(|member| member.is_attached())
+        {
+            let mut damage = self.damage.lock();
+            if flaw == Flaw::Rotten && damage.flaw(shard).is_none() {
+                tracing::warn!(backend = ?member.location(), shard = shard::name(shard.id), "rotten");
+            }
+            damage.note(shard, flaw);
+        }
+        Ok(blocks)
+    }
+
+    /// Writes shards in parallel, and answers for each.
+    pub(super) fn put(&self, stripe: &Stripe, shards: Vec<Outgoing>) -> Vec<io::Result<()>> {
+        let pool = self.members.pool;
+        let start = |Outgoing { shard, bytes, lost }| {
+            let member = self.members.get(shard.backend).filter(|member| member.is_writable())?;
+            let (key, header) =
+                (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
+            let (name, length) = (shard::name(shard.id), shard::object_bytes(bytes.len()));
+            Some(self.members.put(&member, &name, length, move |write| {
+                key.compose(&header, &bytes, &lost, write)
+            }))
+        };
+        let calls: Vec<_> = shards.into_iter().map(start).collect();
+        let gone = || Err(io::Error::other("a backend is gone"));
+        calls.into_iter().map(|call| call.map_or_else(gone, |call| call.wait())).collect()
+    }
+
+    /// Deletes shards that nothing points at. What a backend misses goes after its next inventory.
+    pub fn remove(&self, shards: &[Shard]) {
+        let backends: BTreeSet<BackendId> = shards.iter().map(|shard| shard.backend).collect();
+        let writable = self.members.those(|m| backends.contains(&m.id) && m.is_writable());
+        for batch in shards.chunks(REMOVALS_PER_CALL * backends.len().max(1)) {
+            let calls: Vec<_> = (writable.iter())
+                .map(|member| {
+                    let own = batch.iter().filter(|shard| shard.backend == member.id);
+                    self.members.remove(member, &own.map(|s| shard::name(s.id)).collect::<Vec<_>>())
+                })
+                .collect();
+            calls.into_iter().for_each(|call| drop(call.wait()));
+        }
+    }
+
+    /// The shards that a member has.
+    pub fn list(&self, member: &Arc<Member>) -> io::Result<BTreeSet<ShardId>> {
+        let mut shards = BTreeSet::new();
+        let is_ours = |folder: &String| folder.len() == 2 && u8::from_str_radix(folder, 16).is_ok();
+        for folder in self.members.list(member, shard::FOLDER).wait()?.into_iter().filter(is_ours) {
+            let folder = format!("{}/{folder}", shard::FOLDER);
+            let names = self.members.list(member, &folder).wait()?;
+            shards.extend(
+                names.iter().filter_map(|name| shard::parse_name(&format!("{folder}/{name}"))),
+            );
+        }
+        Ok(shards)
+    }
+}

@@ -1,0 +1,111 @@
+//! Stripes on the backends: place, seal, read, repair, regroup.
+
+mod blocks;
+mod damage;
+mod fetch;
+mod heal;
+mod place;
+mod read;
+mod rebuild;
+mod regroup;
+mod seal;
+mod shard;
+mod space;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+pub use damage::{Damage, Flaw};
+pub use space::Capacity;
+
+use crate::code::{Code, Plan};
+use crate::error::{Error, Result};
+use crate::layout::Layout;
+use crate::members::Members;
+
+const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+pub struct Store {
+    pub members: Arc<Members>,
+    pub counters: Counters,
+    pub damage: Mutex<Damage>,
+    layout: Mutex<Arc<Layout>>,
+    /// The next id for a stripe or a group. 0 until an epoch has begun.
+    next_id: AtomicU64,
+    /// The length of the last checkpoint, for which each backend keeps room.
+    pub checkpoint_bytes: AtomicU64,
+    capacity: Mutex<Capacity>,
+    plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
+}
+
+/// A code, its available shards, and the wanted ones.
+type PlanKey = (Code, Vec<usize>, Vec<usize>);
+
+/// All count blocks, since the process started.
+#[derive(Default)]
+pub struct Counters {
+    /// Rebuilt from their own local group.
+    pub local_repairs: AtomicU64,
+    /// Rebuilt from the rest of the stripe.
+    pub global_repairs: AtomicU64,
+    /// Read in order to rebuild others.
+    pub repair_reads: AtomicU64,
+    pub checksum_errors: AtomicU64,
+}
+
+fn count(counter: &AtomicU64, amount: usize) {
+    counter.fetch_add(amount as u64, Ordering::Relaxed);
+}
+
+impl Store {
+    pub fn new(members: Arc<Members>, layout: Layout) -> Self {
+        let store = Self {
+            members,
+            counters: Counters::default(),
+            damage: Mutex::default(),
+            layout: Mutex::new(Arc::new(layout)),
+            next_id: AtomicU64::new(0),
+            checkpoint_bytes: AtomicU64::new(0),
+            capacity: Mutex::default(),
+            plans: Mutex::new(LruCache::new(CACHED_PLANS)),
+        };
+        store.refresh_capacity();
+        store
+    }
+
+    /// The layout of new stripes.
+    pub fn layout(&self) -> Arc<Layout> {
+        Arc::clone(&self.layout.lock())
+    }
+
+    /// Takes ids from the range of this epoch from now on.
+    pub fn begin_epoch(&self, number: u32) {
+        self.next_id.fetch_max(u64::from(number) << 32, Ordering::SeqCst);
+    }
+
+    /// No id from this one on has been given out.
+    pub fn unused_id(&self) -> u64 {
+        self.next_id.load(Ordering::SeqCst)
+    }
+
+    /// The first of `count` ids that were never used.
+    fn take_ids(&self, count: u32) -> Result<u64> {
+        let advance = |id: u64| (id as u32).checked_add(count).map(|_| id + u64::from(count));
+        (self.next_id.fetch_update(Ordering::SeqCst, Ordering::SeqCst, advance))
+            .map_err(|_| Error::Failed("this mount has used up its stripe ids; mount again".into()))
+    }
+
+    fn plan(&self, code: &Code, available: &[usize], wanted: &[usize]) -> Option<Arc<Plan>> {
+        let key = (code.clone(), available.to_vec(), wanted.to_vec());
+        if let Some(plan) = self.plans.lock().get(&key) {
+            return plan.clone();
+        }
+        let plan = code.plan(available, wanted).ok().map(Arc::new);
+        self.plans.lock().put(key, plan.clone());
+        plan
+    }
+}

@@ -1,0 +1,180 @@
+//! Computes lost blocks from the other shards of their stripe, reading as little as it can.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::blocks::Blocks;
+use super::{Store, count};
+use crate::code::{Code, Plan};
+use crate::error::Result;
+use crate::layout::{BLOCK_BYTES, Shard, Stripe};
+
+impl Store {
+    /// Rebuilds a range of whole blocks of the `wanted` shards. Blocks that nothing determines
+    /// come back as lost.
+    pub(super) fn rebuild(
+        &self,
+        stripe: &Stripe,
+        wanted: &[usize],
+        range: &Range<usize>,
+        read_bytes: &mut usize,
+    ) -> Result<Vec<Blocks>> {
+        if wanted.is_empty() {
+            return Ok(Vec::new());
+        }
+        let code = stripe.code()?;
+        let rows = stripe.geometry.widen(range, code.planes() * stripe.geometry.plane_bytes);
+        let (shards, fetched, range) = (stripe.shards().collect(), BTreeMap::new(), range.clone());
+        let mut job =
+            Rebuild { store: self, stripe, code, shards, range, rows, fetched, read_bytes };
+        match job.by_plan(wanted)? {
+            Some(rebuilt) => Ok(rebuilt),
+            None => wanted.iter().map(|&number| job.salvage(number)).collect(),
+        }
+    }
+}
+
+struct Rebuild<'a> {
+    store: &'a Store,
+    stripe: &'a Stripe,
+    code: Code,
+    shards: Vec<Shard>,
+    /// What is wanted, and all that a local repair reads.
+    range: Range<usize>,
+    /// The whole rows around `range`, which any other repair reads.
+    rows: Range<usize>,
+    fetched: BTreeMap<usize, Blocks>,
+    read_bytes: &'a mut usize,
+}
+
+impl Rebuild<'_> {
+    /// Tries the cheapest plan, then the cheapest without the shards that let it down, and so on.
+    fn by_plan(&mut self, wanted: &[usize]) -> Result<Option<Vec<Blocks>>> {
+        let is_trusted = |&n: &usize| !wanted.contains(&n) && self.store.is_present(self.shards[n]);
+        let mut trusted: Vec<usize> = (0..self.shards.len()).filter(is_trusted).collect();
+        while let Some(plan) = self.cheapest_plan(&trusted, wanted) {
+            let window = self.window(&plan);
+            self.fetch(plan.sources(), &window)?;
+            let trusted_before = trusted.len();
+            trusted.retain(|n| !plan.sources().contains(n) || self.fetched[n].is_good_in(&window));
+            if trusted.len() == trusted_before {
+                let rebuilt = self.run(&plan, &window)?;
+                self.count_repairs(&plan, wanted.len() * self.range.len().div_ceil(BLOCK_BYTES));
+                let clip = |mut bytes: Vec<u8>| {
+                    bytes.truncate(self.range.end - window.start);
+                    bytes.drain(..self.range.start - window.start);
+                    Blocks::good(self.range.start, bytes)
+                };
+                return Ok(Some(rebuilt.into_iter().map(clip).collect()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A local plan may read more shards than another and still fewer bytes.
+    fn cheapest_plan(&self, trusted: &[usize], wanted: &[usize]) -> Option<Arc<Plan>> {
+        let fewest_shards = self.store.plan(&self.code, trusted, wanted);
+        if fewest_shards.as_ref().is_none_or(|plan| plan.is_bytewise()) {
+            return fewest_shards;
+        }
+        let local = self.code.local_plan(trusted, wanted).map(Arc::new);
+        let plans = [local, fewest_shards].into_iter().flatten();
+        plans.min_by_key(|plan| plan.sources().len() * self.window(plan).len())
+    }
+
+    fn window(&self, plan: &Plan) -> Range<usize> {
+        if plan.is_bytewise() { self.range.clone() } else { self.rows.clone() }
+    }
+
+    fn fetch(&mut self, numbers: &[usize], window: &Range<usize>) -> Result<()> {
+        let is_needed =
+            |n: &usize| !self.fetched.get(n).is_some_and(|blocks| blocks.covers(window));
+        let numbers: Vec<usize> = numbers.iter().copied().filter(is_needed).collect();
+        let shards: Vec<_> = numbers.iter().map(|&number| self.shards[number]).collect();
+        let fetched = self.store.fetch(
+            self.stripe,
+            &shards,
+            &self.stripe.geometry.widen(window, BLOCK_BYTES),
+        )?;
+        let good_blocks = fetched.iter().flat_map(|blocks| &blocks.is_good).filter(|good| **good);
+        let good_blocks = good_blocks.count();
+        count(&self.store.counters.repair_reads, good_blocks);
+        *self.read_bytes +=
+            (good_blocks * BLOCK_BYTES).min(fetched.iter().map(|it| it.bytes.len()).sum());
+        self.fetched.extend(numbers.into_iter().zip(fetched));
+        Ok(())
+    }
+
+    fn run(&self, plan: &Plan, window: &Range<usize>) -> Result<Vec<Vec<u8>>> {
+        let sources: Vec<_> =
+            plan.sources().iter().map(|n| self.fetched[n].slice(window)).collect();
+        let mut targets: Vec<_> = plan.targets().iter().map(|_| vec![0; window.len()]).collect();
+        plan.run(self.stripe.geometry.plane_bytes, &sources, &mut targets)?;
+        Ok(targets)
+    }
+
+    fn count_repairs(&self, plan: &Plan, blocks: usize) {
+        let stays_local = self.code.groups().iter().all(|group| {
+            group.shards().any(|shard| plan.targets().contains(&shard))
+                || !group.shards().any(|shard| plan.sources().contains(&shard))
+        });
+        let counters = &self.store.counters;
+        count(if stays_local { &counters.local_repairs } else { &counters.global_repairs }, blocks);
+    }
+
+    /// The last resort: asks every backend, even those thought gone, and goes row by row with
+    /// whichever planes are intact.
+    fn salvage(&mut self, target: usize) -> Result<Blocks> {
+        let rows = self.rows.clone();
+        self.fetch(&(0..self.shards.len()).collect::<Vec<_>>(), &rows)?;
+        let (planes, plane_bytes) = (self.code.planes(), self.stripe.geometry.plane_bytes);
+        let mut plans = HashMap::new();
+        let mut rebuilt = Blocks::good(self.range.start, vec![0; self.range.len()]);
+        for row_start in rows.step_by(planes * plane_bytes) {
+            let plane_range =
+                |p: usize| row_start + p * plane_bytes..row_start + (p + 1) * plane_bytes;
+            let intact: Vec<Vec<bool>> = (self.fetched.values())
+                .map(|blocks| (0..planes).map(|p| blocks.is_good_in(&plane_range(p))).collect())
+                .collect();
+            let (solved, plan) =
+                &*plans.entry(intact).or_insert_with_key(|i| self.row_plan(i, target));
+            let row = row_start..row_start + planes * plane_bytes;
+            let bytes = match plan {
+                Some(plan) => self.run(plan, &row)?.concat(),
+                None => self.fetched[&target].slice(&row).to_vec(),
+            };
+            for (plane, bytes) in bytes.chunks(plane_bytes).enumerate() {
+                if self.range.contains(&plane_range(plane).start) {
+                    let at = plane_range(plane).start - self.range.start;
+                    rebuilt.bytes[at..at + plane_bytes].copy_from_slice(bytes);
+                    rebuilt.is_good[at / BLOCK_BYTES] &= solved.contains(&plane);
+                }
+            }
+        }
+        if !self.fetched[&target].is_good_in(&self.range) {
+            count(
+                &self.store.counters.global_repairs,
+                rebuilt.is_good.iter().filter(|g| **g).count(),
+            );
+        }
+        Ok(rebuilt)
+    }
+
+    /// The planes of `target` that can be had in a row, and the plan for them unless they are its own.
+    fn row_plan(&self, intact: &[Vec<bool>], target: usize) -> (Vec<usize>, Option<Arc<Plan>>) {
+        let all_planes = (0..self.code.planes()).collect();
+        let whole: Vec<_> = (0..intact.len()).filter(|&n| !intact[n].contains(&false)).collect();
+        if whole.contains(&target) {
+            (all_planes, None)
+        } else if let Some(plan) = self.store.plan(&self.code, &whole, &[target]) {
+            (all_planes, Some(plan))
+        } else if intact.iter().filter(|planes| planes.contains(&true)).count() == whole.len() {
+            (Vec::new(), None)
+        } else {
+            let (solved, plan) =
+                self.code.salvage_plan(|shard, plane| intact[shard][plane], target);
+            (solved, Some(Arc::new(plan)))
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Gives a stripe new local parities. Its data and global parities stay as they are.
+
+use std::collections::BTreeSet;
+
+use super::Store;
+use super::fetch::Outgoing;
+use super::read::ShardsRead;
+use super::seal::write_failure;
+use crate::error::{Error, Result};
+use crate::ids::GroupId;
+use crate::layout::{ClassName, Shard, Stripe};
+
+impl Store {
+    /// Writes the local parities that `old` lacks for data shards of these classes, and returns
+    /// the description to commit. The old parities may go once that is durable.
+    pub fn regroup(&self, old: &Stripe, classes: Vec<ClassName>) -> Result<Stripe> {
+        let mut next_id = self.take_ids(old.shape.precoded() as u32)?;
+        let new = old.regrouped(&self.layout().classes, classes, || {
+            next_id += 1;
+            GroupId(next_id - 1)
+        });
+        let existing: BTreeSet<Shard> = old.shards().collect();
+        let (numbers, added): (Vec<_>, Vec<_>) =
+            new.shards().enumerate().filter(|(_, shard)| !existing.contains(shard)).unzip();
+        if added.is_empty() {
+            return Ok(new);
+        }
+        if !self.has_room_for(&added, old.geometry.shard_bytes) {
+            return Err(Error::NoSpace);
+        }
+
+        // An old parity may be all that stands in for a rotten block, so every block is verified.
+        let precoded: Vec<usize> = (0..old.shape.precoded()).collect();
+        let ShardsRead { shards: sources, repair_bytes } =
+            self.read_shards(old, &precoded, &(0..old.geometry.shard_bytes))?;
+        if repair_bytes.is_some() {
+            self.damage.lock().requested.insert(old.id);
+            return Err(Error::Failed(format!("stripe {} must be healed first", old.id.0)));
+        }
+        let plan =
+            new.code()?.local_plan(&precoded, &numbers).ok_or(Error::Unreadable(old.id.0))?;
+        let sources: Vec<_> = plan.sources().iter().map(|&number| &sources[number].bytes).collect();
+        let mut parities: Vec<_> =
+            added.iter().map(|_| vec![0; old.geometry.shard_bytes]).collect();
+        plan.run(old.geometry.plane_bytes, &sources, &mut parities)?;
+
+        let outgoing = (added.iter().zip(parities)).map(|(&shard, bytes)| Outgoing {
+            shard,
+            bytes: bytes.into(),
+            lost: Vec::new(),
+        });
+        if let Some(error) = self.put(&new, outgoing.collect()).into_iter().find_map(Result::err) {
+            self.remove(&added);
+            return Err(write_failure(error));
+        }
+        Ok(new)
+    }
+}

@@ -1,0 +1,97 @@
+//! Encodes bytes as a new stripe and makes its shards durable.
+
+use std::io;
+
+use bytes::Bytes;
+
+use super::fetch::Outgoing;
+use super::place::Placement;
+use super::{Flaw, Store};
+use crate::backend;
+use crate::error::{Error, Result};
+use crate::ids::{self, GroupId, StripeId};
+use crate::layout::{ClassName, Geometry, Stripe};
+
+pub(super) fn write_failure(error: io::Error) -> Error {
+    if backend::is_full(&error) { Error::NoSpace } else { Error::Io(error) }
+}
+
+impl Store {
+    /// Stores the runs back to back. Nothing points at the stripe until its record is applied.
+    pub fn seal(&self, runs: &[(Bytes, ClassName)]) -> Result<Stripe> {
+        let data_bytes = runs.iter().map(|(bytes, _)| bytes.len()).sum();
+        // Each failure takes a backend out of the running, so the next attempt avoids it.
+        let mut attempts_left = self.members.all().len();
+        loop {
+            self.members.require_quorum()?;
+            // A fresh id for each attempt, so that nothing left of one passes for another's.
+            let id = StripeId(self.take_ids(1)?);
+            let placement = self.place(id, data_bytes)?;
+            let stripe = self.describe(id, &placement, runs)?;
+            match self.write_shards(&stripe, &placement, runs) {
+                Ok(()) => return Ok(stripe),
+                Err(error) if attempts_left == 0 => return Err(error),
+                Err(Error::Io(error)) if backend::is_local_limit(&error) => {
+                    return Err(error.into());
+                }
+                Err(_) => attempts_left -= 1,
+            }
+        }
+    }
+
+    fn describe(
+        &self,
+        id: StripeId,
+        at: &Placement,
+        runs: &[(Bytes, ClassName)],
+    ) -> Result<Stripe> {
+        let layout = self.layout();
+        let geometry = Geometry::fit(at.shape, runs.iter().map(|(bytes, _)| bytes.len()).sum());
+        let mut offset = 0;
+        let ranges = runs.iter().map(|(bytes, class)| {
+            offset += bytes.len();
+            (offset - bytes.len()..offset, *class)
+        });
+        let classes = geometry.shard_classes(at.shape, &layout.classes, ranges);
+        let (salt, backends) = (ids::nonce()?, at.backends.clone());
+        let ungrouped = Stripe {
+            id,
+            salt,
+            shape: at.shape,
+            geometry,
+            backends,
+            classes: vec![],
+            groups: vec![],
+        };
+        let mut group_ids = 0..;
+        Ok(ungrouped.regrouped(&layout.classes, classes, || GroupId(group_ids.next().unwrap_or(0))))
+    }
+
+    fn write_shards(
+        &self,
+        stripe: &Stripe,
+        at: &Placement,
+        runs: &[(Bytes, ClassName)],
+    ) -> Result<()> {
+        let (code, Geometry { shard_bytes, plane_bytes, .. }) = (stripe.code()?, stripe.geometry);
+        let mut data = Vec::with_capacity(code.k() * shard_bytes);
+        runs.iter().for_each(|(bytes, _)| data.extend_from_slice(bytes));
+        data.resize(code.k() * shard_bytes, 0);
+        let data = Bytes::from(data);
+        let mut contents: Vec<Bytes> =
+            data.chunks(shard_bytes).map(|s| data.slice_ref(s)).collect();
+        let mut parities: Vec<_> = (code.k()..code.n()).map(|_| vec![0; shard_bytes]).collect();
+        code.encoder().run(plane_bytes, &contents, &mut parities)?;
+        contents.extend(parities.into_iter().map(Bytes::from));
+
+        let (owed, outgoing): (Vec<_>, Vec<_>) = (stripe.shards().zip(contents))
+            .map(|(shard, bytes)| Outgoing { shard, bytes, lost: Vec::new() })
+            .partition(|outgoing| at.owed.contains(&outgoing.shard.backend));
+        if let Some(error) = self.put(stripe, outgoing).into_iter().find_map(Result::err) {
+            self.remove(&stripe.shards().collect::<Vec<_>>());
+            return Err(write_failure(error));
+        }
+        owed.iter().for_each(|owed| self.damage.lock().note(owed.shard, Flaw::Absent));
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! How much more the backends can take, and how large stripes and journals may be on them.
+
+use std::sync::atomic::Ordering;
+
+use super::{Store, shard};
+use crate::backend::Space;
+use crate::ids::BackendId;
+use crate::layout::{COLD, Geometry, Layout, Shard};
+use crate::members::Member;
+
+const MIB: u64 = 1 << 20;
+/// Objects kept free for labels, checkpoints, journals and folders.
+const RESERVED_OBJECTS: u64 = 16;
+
+/// In bytes of cold file data, except where it says otherwise.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Capacity {
+    /// What writes may still add.
+    pub available_bytes: u64,
+    /// The data in a full stripe.
+    pub stripe_bytes: usize,
+    /// The length at which the journal is worth a checkpoint.
+    pub journal_limit_bytes: u64,
+    /// The size of all backends together, parity included.
+    pub raw_bytes: u64,
+    /// Whether the tree may grow and still find room for its checkpoints on a quorum.
+    pub has_metadata_room: bool,
+}
+
+/// What one backend can take in shards.
+pub(super) struct Room {
+    pub backend: BackendId,
+    pub bytes: u64,
+    objects: u64,
+}
+
+impl Room {
+    pub fn fits(&self, shards: usize, shard_bytes: usize) -> bool {
+        self.objects >= shards as u64
+            && self.bytes >= (shards * shard::object_bytes(shard_bytes)) as u64
+    }
+}
+
+impl Store {
+    pub fn capacity(&self) -> Capacity {
+        *self.capacity.lock()
+    }
+
+    /// Recomputes the capacity from what is known of the backends. It does no I/O.
+    pub fn refresh_capacity(&self) {
+        let layout = self.layout();
+        let spaces = self.shares(Member::is_attached);
+        let totals: Vec<u64> = spaces.iter().map(|(_, space)| space.total_bytes).collect();
+        let smallest = totals.iter().copied().min().unwrap_or(0);
+        let shape = layout.shape.narrowed(spaces.len());
+        // Long shards mean fewer objects. Memory limits the stripe, and a small disk the shard.
+        let k = shape.k as u64;
+        let shard_bytes =
+            (16 * MIB / k).clamp(2 * MIB, 4 * MIB).min(32 * MIB / k).min(smallest / 128);
+        let journal_limit_bytes = (smallest / 64).clamp(MIB / 16, 16 * MIB);
+
+        // Writes stop short of the last room, which sealing and compaction need.
+        let headroom_bytes = 4 * shard_bytes;
+        let available = spaces.iter().map(|&(backend, space)| {
+            let room = self.room(backend, space, journal_limit_bytes);
+            let objects = room.objects.saturating_sub(RESERVED_OBJECTS);
+            room.bytes.saturating_sub(headroom_bytes).min(objects.saturating_mul(shard_bytes / 4))
+        });
+        let metadata_bytes = self.metadata_reserve(journal_limit_bytes) * 3 / 4;
+        let has_room =
+            |id| spaces.iter().any(|(own, s)| *own == id && s.free_bytes >= metadata_bytes);
+        let has_metadata_room = self.members.is_quorum(|id, _| has_room(id));
+        *self.capacity.lock() = Capacity {
+            has_metadata_room,
+
+            available_bytes: storable(&layout, available.collect()),
+            stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),
+            journal_limit_bytes,
+            raw_bytes: totals.iter().fold(0, |sum, total| sum.saturating_add(*total)),
+        };
+    }
+
+    /// The room on each backend that can be written.
+    pub(super) fn rooms(&self) -> Vec<Room> {
+        let journal_limit_bytes = self.capacity().journal_limit_bytes;
+        let spaces = self.shares(Member::is_writable).into_iter();
+        spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes)).collect()
+    }
+
+    pub(super) fn has_room_for(&self, shards: &[Shard], shard_bytes: usize) -> bool {
+        let count_on = |backend| shards.iter().filter(|shard| shard.backend == backend).count();
+        self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
+    }
+
+    /// Enough for the longest journal and the checkpoint after it, so that a full pool can still be
+    /// mounted and deleted from.
+    fn metadata_reserve(&self, journal_limit_bytes: u64) -> u64 {
+        3 * self.checkpoint_bytes.load(Ordering::Relaxed) + 4 * journal_limit_bytes
+    }
+
+    fn room(&self, backend: BackendId, space: Space, journal_limit_bytes: u64) -> Room {
+        let reserve = self.metadata_reserve(journal_limit_bytes);
+        let objects = space.free_objects.saturating_sub(RESERVED_OBJECTS);
+        Room { backend, bytes: space.free_bytes.saturating_sub(reserve), objects }
+    }
+
+    /// Each backend's space, with that of a shared filesystem divided among those on it.
+    fn shares(&self, wanted: fn(&Member) -> bool) -> Vec<(BackendId, Space)> {
+        let spaces: Vec<_> =
+            self.members.those(wanted).iter().map(|m| (m.id, m.state().space)).collect();
+        let share = |&(backend, space): &(BackendId, Space)| {
+            let sharers =
+                spaces.iter().filter(|(_, other)| other.device == space.device).count() as u64;
+            let (total_bytes, free_bytes) =
+                (space.total_bytes / sharers, space.free_bytes / sharers);
+            (
+                backend,
+                Space {
+                    total_bytes,
+                    free_bytes,
+                    free_objects: space.free_objects / sharers,
+                    ..space
+                },
+            )
+        };
+        spaces.iter().map(share).collect()
+    }
+}
+
+/// The cold data that fits in these rooms, with stripes narrowing as the smaller ones fill.
+fn storable(layout: &Layout, mut rooms: Vec<u64>) -> u64 {
+    rooms.sort_unstable();
+    let cold = layout.classes.get(COLD).name;
+    let (mut level, mut data_bytes) = (0, 0.0);
+    for (filled, &room) in rooms.iter().enumerate() {
+        let open = rooms.len() - filled;
+        let shape = layout.shape.narrowed(open);
+        if open < shape.width() && filled > 0 {
+            break;
+        }
+        let raw_bytes = (room - level) as f64 * open.max(shape.width()) as f64;
+        data_bytes += raw_bytes / layout.space(shape, cold);
+        level = room;
+    }
+    data_bytes as u64
+}

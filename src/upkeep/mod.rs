@@ -1,0 +1,237 @@
+//! Background work, done one small unit at a time and most urgent first.
+
+mod compact;
+mod heal;
+mod inventory;
+mod promote;
+mod regroup;
+mod retry;
+mod rewrite;
+mod threads;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+pub use threads::Threads;
+
+use crate::config::Heal;
+use crate::error::{Error, Result};
+use crate::members::Member;
+use crate::meta::Timestamp;
+use crate::pool::{Access, Goal, Pool, Reclaim};
+
+const INVENTORY_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Upkeep {
+    pub pool: Arc<Pool>,
+    /// Held for one unit of work, so that no two touch a stripe's description at once.
+    tasks: Mutex<Tasks>,
+    /// Apart from the others, because writers borrow it.
+    compactor: Mutex<compact::Compactor>,
+    tally: Mutex<Tally>,
+    /// Background threads are at work.
+    is_mounted: AtomicBool,
+    is_closed: AtomicBool,
+}
+
+#[derive(Default)]
+struct Tasks {
+    healer: heal::Healer,
+    regrouper: regroup::Regrouper,
+    promoter: promote::Promoter,
+}
+
+/// What upkeep has done since the process started, and what it has left. In stripes, or in bytes
+/// where the name says so.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Tally {
+    pub to_heal: u64,
+    pub to_regroup: u64,
+    pub healed: u64,
+    pub regrouped: u64,
+    pub compacted: u64,
+    /// By the class of the shard's group.
+    pub rebuilds: std::collections::BTreeMap<String, Rebuilt>,
+    /// The extra parity that heat has been granted, and the most that it may be.
+    pub promotion_bytes: u64,
+    pub promotion_budget_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Rebuilt {
+    pub rebuilt_bytes: u64,
+    pub read_bytes: u64,
+}
+
+/// How far a long command has come.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub task: String,
+    pub done: u64,
+    pub total: u64,
+    pub is_bytes: bool,
+}
+
+/// Hears of progress. Returning false stops the command; its work so far is kept.
+pub type Watcher<'a> = &'a mut dyn FnMut(Progress) -> bool;
+
+pub fn report(watcher: Watcher<'_>, progress: Progress) -> Result<()> {
+    let stopped = || Error::Failed("interrupted; run the command again to resume".into());
+    watcher(progress).then_some(()).ok_or_else(stopped)
+}
+
+impl Upkeep {
+    pub fn new(pool: Pool) -> Arc<Self> {
+        let (tasks, compactor, tally, is_mounted, is_closed) = Default::default();
+        let upkeep =
+            Arc::new(Self { pool: Arc::new(pool), tasks, compactor, tally, is_mounted, is_closed });
+        let _ = upkeep.pool.reclaimer.set(Arc::downgrade(&upkeep) as Weak<dyn Reclaim>);
+        upkeep
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.tally.lock().clone()
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        self.is_mounted.load(Ordering::SeqCst)
+    }
+
+    /// Ends the commands that are running, and closes the pool.
+    pub fn close(&self) -> Result<()> {
+        self.is_closed.store(true, Ordering::SeqCst);
+        let _no_work = (self.tasks.lock(), self.compactor.lock());
+        self.pool.close()
+    }
+
+    /// Brings what is known of the backends up to date, for a report.
+    pub fn look_around(&self) {
+        self.pool.members.probe();
+        self.pool.store.refresh_capacity();
+        if !self.is_mounted() {
+            while self.take_inventory() {}
+            return;
+        }
+        // A report says so if the shards of a large pool are still being counted.
+        let deadline = Instant::now() + INVENTORY_PATIENCE;
+        while !self.pool.members.those(Member::needs_inventory).is_empty()
+            && Instant::now() < deadline
+        {
+            std::thread::sleep(INVENTORY_PATIENCE / 200);
+        }
+    }
+
+    /// Does one unit of work. False if none is due.
+    pub fn step(&self, heal: Heal) -> bool {
+        let pool = &*self.pool;
+        if self.is_closed.load(Ordering::SeqCst) {
+            return false;
+        }
+        if pool.collect_garbage() || self.take_inventory() {
+            return true;
+        }
+        if pool.access == Access::ReadOnly || !pool.members.can_commit() {
+            return false;
+        }
+        let Tasks { healer, regrouper, promoter } = &mut *self.tasks.lock();
+        let has_healed = healer.step(pool, heal, &self.tally);
+        if has_healed {
+            regrouper.retry();
+        }
+        has_healed
+            || regrouper.step(pool, &self.tally)
+            || promoter.step(pool, Timestamp::now(), &self.tally)
+            || self.compactor.lock().step(pool, false, &self.tally)
+    }
+
+    /// Lists the shards of one backend that needs it. False if none does.
+    fn take_inventory(&self) -> bool {
+        let mut tasks = self.tasks.lock();
+        let has_listed = inventory::step(&self.pool);
+        if has_listed {
+            tasks.healer.retry(&self.pool);
+            tasks.regrouper.retry();
+        }
+        has_listed
+    }
+
+    /// Checks every backend, and does all the work that is due and that `heal` allows.
+    pub fn settle(&self, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
+        let pool = &*self.pool;
+        for member in pool.members.all().iter() {
+            let mut state = member.state();
+            state.forgive();
+            state.inventory_requests += 1;
+        }
+        self.compactor.lock().retry();
+        let done_before = self.progress(0).done;
+        loop {
+            if self.is_closed.load(Ordering::SeqCst) {
+                return Err(Error::Failed("the pool was unmounted meanwhile".into()));
+            }
+            let foreground_before = pool.state().foreground_count;
+            let is_waiting = pool.tend_backends(heal);
+            let flushed = pool.flush(Goal::Seal);
+            let mut has_worked = false;
+            self.hurry();
+            while self.step(heal) {
+                has_worked = true;
+                report(watcher, self.progress(done_before))?;
+                self.hurry_regrouping();
+            }
+            // Backends may have gone meanwhile. But a pool in use always has more work.
+            if has_worked && pool.state().foreground_count == foreground_before {
+                continue;
+            } else if !is_waiting && flushed.is_err() {
+                return flushed;
+            } else if !is_waiting {
+                pool.flush(Goal::Commit)?;
+                pool.collect_garbage();
+                return pool.trim_journal_beyond(0);
+            }
+            report(watcher, self.progress(done_before))?;
+            std::thread::sleep(pool.config.quiet_period / 20);
+        }
+    }
+
+    /// Rebuilds all that can be, whatever `heal` says and even without a quorum.
+    pub fn repair(&self, watcher: Watcher<'_>) -> Result<()> {
+        if self.pool.access == Access::ReadOnly {
+            return Err(Error::ReadOnly("it is mounted with -o ro; mount it without to repair it"));
+        }
+        // Backends that are on their way back may make force needless.
+        while self.pool.tend_backends(Heal::Auto) {
+            report(watcher, Progress::default())?;
+            std::thread::sleep(self.pool.config.quiet_period / 20);
+        }
+        self.pool.force()?;
+        self.settle(Heal::Auto, watcher)
+    }
+
+    /// Makes work that waits for a timer due now.
+    fn hurry(&self) {
+        self.tasks.lock().promoter.hurry();
+        self.hurry_regrouping();
+    }
+
+    fn hurry_regrouping(&self) {
+        self.tasks.lock().regrouper.hurry();
+    }
+
+    fn progress(&self, done_before: u64) -> Progress {
+        let tally = self.tally.lock();
+        let done = tally.healed + tally.regrouped + tally.compacted - done_before;
+        let total = done + tally.to_heal + tally.to_regroup;
+        Progress { task: "stripes".into(), done, total, is_bytes: false }
+    }
+}
+
+impl Reclaim for Upkeep {
+    fn reclaim(&self) -> bool {
+        self.compactor.lock().step(&self.pool, true, &self.tally)
+    }
+}

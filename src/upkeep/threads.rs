@@ -1,0 +1,117 @@
+//! The three threads of a mounted pool. Each waits on different things, so none holds up another.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+
+use super::Upkeep;
+use crate::pool::Goal;
+
+const TICK: Duration = Duration::from_millis(100);
+const PROBE_PAUSE: Duration = Duration::from_millis(400);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
+/// While files are in use, upkeep rests this many times as long as it works.
+const REST_PER_WORK: u32 = 3;
+
+/// Dropping it stops the threads and waits for them.
+pub struct Threads {
+    running: Option<Sender<()>>,
+    handles: Vec<JoinHandle<()>>,
+}
+
+struct Alarm(Receiver<()>);
+
+impl Alarm {
+    /// False if it is time to stop.
+    fn sleep(&self, pause: Duration) -> bool {
+        self.0.recv_timeout(pause) == Err(RecvTimeoutError::Timeout)
+    }
+}
+
+impl Threads {
+    pub fn start(upkeep: &Arc<Upkeep>) -> io::Result<Self> {
+        upkeep.is_mounted.store(true, std::sync::atomic::Ordering::SeqCst);
+        let (running, stop) = crossbeam_channel::bounded(0);
+        let mut threads = Self { running: Some(running), handles: Vec::new() };
+        let bodies = [("commit", commit as fn(&_, &_)), ("monitor", monitor), ("upkeep", work)];
+        for (name, body) in bodies {
+            let (upkeep, alarm) = (Arc::clone(upkeep), Alarm(stop.clone()));
+            let thread = std::thread::Builder::new().name(name.into());
+            threads.handles.push(thread.spawn(move || body(&upkeep, &alarm))?);
+        }
+        Ok(threads)
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.running = None;
+        self.handles.drain(..).for_each(|handle| drop(handle.join()));
+    }
+}
+
+fn commit(upkeep: &Upkeep, alarm: &Alarm) {
+    let pool = &upkeep.pool;
+    while alarm.sleep(Duration::ZERO) {
+        let has_rung = pool.stripe_ready.wait(TICK);
+        let goal = if pool.is_commit_due() {
+            Some(Goal::Commit)
+        } else {
+            has_rung.then_some(Goal::Relieve)
+        };
+        if let Some(goal) = goal.filter(|_| pool.members.can_commit())
+            && let Err(error) = pool.flush(goal)
+        {
+            tracing::error!(%error, "cannot save changes; keeping them in memory");
+            alarm.sleep(PAUSE_AFTER_FAILURE);
+        }
+    }
+}
+
+fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
+    let pool = &upkeep.pool;
+    while alarm.sleep(PROBE_PAUSE) {
+        pool.tend_backends(pool.config.heal);
+        if let Err(error) = pool.trim_journal() {
+            tracing::warn!(%error, "cannot write a checkpoint");
+            alarm.sleep(PAUSE_AFTER_FAILURE);
+        }
+    }
+}
+
+fn work(upkeep: &Upkeep, alarm: &Alarm) {
+    let mut throttle = Throttle::new(upkeep);
+    while alarm.sleep(if upkeep.step(upkeep.pool.config.heal) { throttle.rest() } else { TICK }) {
+        throttle.resume();
+    }
+}
+
+/// Makes background work give way to reads and writes.
+pub(super) struct Throttle<'a> {
+    upkeep: &'a Upkeep,
+    resumed: Instant,
+    foreground_count: u64,
+}
+
+impl<'a> Throttle<'a> {
+    pub fn new(upkeep: &'a Upkeep) -> Self {
+        let foreground_count = upkeep.pool.state().foreground_count;
+        Self { upkeep, resumed: Instant::now(), foreground_count }
+    }
+
+    pub fn resume(&mut self) {
+        self.resumed = Instant::now();
+    }
+
+    /// How long to rest for the work done since `resume`.
+    pub fn rest(&mut self) -> Duration {
+        let count = self.upkeep.pool.state().foreground_count;
+        if std::mem::replace(&mut self.foreground_count, count) == count {
+            return Duration::ZERO;
+        }
+        (self.resumed.elapsed() * REST_PER_WORK).min(Duration::from_secs(1))
+    }
+}

@@ -1,0 +1,80 @@
+//! Threads for calls that may never return, such as any call to a dying disk.
+//!
+//! A fixed pool would fill up with such calls, so this one grows on demand and shrinks when idle.
+//! It stays bounded because callers wait for their calls, and stop calling a backend that hangs.
+
+use std::io;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
+
+type Job = Box<dyn FnOnce(&dyn Fn()) + Send>;
+
+const IDLE_LIFETIME: Duration = Duration::from_secs(30);
+
+/// A stack, so that the thread with the warmest caches works next.
+static IDLE: Mutex<Vec<Sender<Job>>> = Mutex::new(Vec::new());
+
+/// Runs `work` on another thread. Dropping the receiver abandons the result, not the work.
+pub fn spawn<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<Receiver<T>> {
+    let (answer, receiver) = bounded(1);
+    let job: Job = Box::new(move |become_idle| {
+        let result = work();
+        // Before answering, so that the caller's next job finds this thread.
+        become_idle();
+        let _ = answer.send(result);
+    });
+    let idle = IDLE.lock().pop();
+    let worker = idle.map_or_else(start_worker, Ok)?;
+    worker.send(job).map_err(|_| io::Error::other("a worker thread has ended"))?;
+    Ok(receiver)
+}
+
+fn start_worker() -> io::Result<Sender<Job>> {
+    let (sender, jobs) = bounded::<Job>(1);
+    let own = sender.clone();
+    let serve = move || {
+        loop {
+            if let Ok(job) = jobs.recv_timeout(IDLE_LIFETIME) {
+                job(&|| IDLE.lock().push(own.clone()));
+                continue;
+            }
+            // If this thread is not listed, someone has just taken it and a job is on its way.
+            let mut idle = IDLE.lock();
+            if let Some(index) = idle.iter().position(|listed| listed.same_channel(&own)) {
+                idle.remove(index);
+                return;
+            }
+        }
+    };
+    match std::thread::Builder::new().name("backend-io".into()).spawn(serve) {
+        Ok(_) => Ok(sender),
+        Err(error) => Err(io::Error::new(io::ErrorKind::OutOfMemory, error)),
+    }
+}
+
+/// Runs `work` on each item with up to `threads` threads, and `finish` here as results come in.
+/// With fewer than two, or if none can be had, it all runs here, in order.
+pub fn for_each<I: Send, O: Send>(
+    items: Vec<I>,
+    threads: usize,
+    work: impl Fn(I) -> O + Sync,
+    mut finish: impl FnMut(O),
+) {
+    let items = Mutex::new(items.into_iter());
+    let next = || items.lock().next();
+    let (sender, results) = bounded(0);
+    std::thread::scope(|scope| {
+        for _ in (0..threads).filter(|_| threads > 1) {
+            let (sender, next, work) = (sender.clone(), &next, &work);
+            let serve = move || while next().is_some_and(|item| sender.send(work(item)).is_ok()) {};
+            let _ = std::thread::Builder::new().spawn_scoped(scope, serve);
+        }
+        drop(sender);
+        results.into_iter().for_each(&mut finish);
+    });
+    std::iter::from_fn(next).map(work).for_each(finish);
+}

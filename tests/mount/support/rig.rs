@@ -1,0 +1,243 @@
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal};
+use serde_json::Value;
+
+use super::*;
+
+/// Killing the daemon fails every call that waits on its mount, so no test can hang for longer.
+const LIFETIME: Duration = Duration::from_secs(900);
+
+/// A folder with `dirs.toml`, backends `d0/pool`, `d1/pool` and so on, and a mount point `mnt`.
+pub struct Rig {
+    pub root: PathBuf,
+    pub backends: usize,
+    daemon: Arc<Mutex<Option<Child>>>,
+    _watchdog: mpsc::Sender<()>,
+}
+
+impl Rig {
+    pub fn new(backends: usize, settings: &str) -> Self {
+        assert!(rustix::process::geteuid().is_root(), "these tests need root; use scripts/test.sh");
+        let root = tempfile::tempdir().unwrap().keep().canonicalize().unwrap();
+        fs::set_permissions(&root, fs::Permissions::from_mode(0o755)).unwrap();
+        let (alive, ended) = mpsc::channel();
+        let daemon = Arc::new(Mutex::new(None::<Child>));
+        let watched = Arc::clone(&daemon);
+        std::thread::spawn(move || {
+            let _ = ended.recv_timeout(LIFETIME);
+            watched.lock().unwrap().as_mut().map(Child::kill);
+        });
+        let rig = Self { root, backends, daemon, _watchdog: alive };
+        rig.configure(settings);
+        rig
+    }
+
+    pub fn mounted(backends: usize, settings: &str) -> Self {
+        let rig = Self::new(backends, settings);
+        rig.mount();
+        rig
+    }
+
+    pub fn configure(&self, settings: &str) {
+        let paths: Vec<_> = (0..self.backends).map(|index| format!("d{index}/pool")).collect();
+        fs::write(self.root.join("dirs.toml"), format!("backends = {paths:?}\n{settings}\n"))
+            .unwrap();
+    }
+
+    pub fn backend(&self, index: usize) -> PathBuf {
+        self.root.join(format!("d{index}/pool"))
+    }
+
+    /// The number of the backend that a report names.
+    pub fn index_of(&self, path: &Value) -> usize {
+        (0..).find(|&index| self.backend(index) == Path::new(path.as_str().unwrap())).unwrap()
+    }
+
+    /// A path on the mount.
+    pub fn at(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.root.join("mnt").join(path)
+    }
+
+    /// Runs a bash script in the rig's folder, with `udlrcfs` and the project's scripts on the PATH.
+    pub fn try_sh(&self, script: &str) -> Ran {
+        let folders = [
+            Path::new(UDLRCFS).parent().unwrap().into(),
+            Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts"),
+        ];
+        let inherited = std::env::var_os("PATH").unwrap();
+        let path =
+            std::env::join_paths(folders.into_iter().chain(std::env::split_paths(&inherited)));
+        let mut bash = command("bash");
+        bash.args(["-euo", "pipefail", "-c", script]).current_dir(&self.root);
+        run(bash.env("PATH", path.unwrap()).env("XDG_STATE_HOME", self.root.join("state")))
+    }
+
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> Ran {
+        self.try_sh(script).exits(0)
+    }
+
+    #[track_caller]
+    pub fn mount(&self) {
+        self.mount_with(&[]);
+    }
+
+    #[track_caller]
+    pub fn mount_with(&self, arguments: &[&str]) {
+        let log =
+            fs::File::options().create(true).append(true).open(self.root.join("log")).unwrap();
+        let mut daemon = Command::new(UDLRCFS);
+        daemon.args(["mount", "-f", "mnt", "--backends", "dirs.toml"]).args(arguments);
+        daemon.current_dir(&self.root).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        *self.daemon.lock().unwrap() = Some(daemon.spawn().unwrap());
+        eventually("the mount works", || {
+            assert_eq!(self.exit_code(), None, "the daemon has ended");
+            self.is_mounted() && rustix::fs::statvfs(self.at("")).is_ok()
+        });
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        self.mount_points().contains(&self.root.join("mnt"))
+    }
+
+    /// Those in the rig's folder, oldest first.
+    fn mount_points(&self) -> Vec<PathBuf> {
+        let table =
+            String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).replace("\\040", "\0");
+        let points = table.lines().filter_map(|line| line.split(' ').nth(1));
+        points
+            .map(|point| PathBuf::from(point.replace('\0', " ")))
+            .filter(|p| p.starts_with(&self.root))
+            .collect()
+    }
+
+    fn exit_code(&self) -> Option<i32> {
+        let status = self.daemon.lock().unwrap().as_mut().unwrap().try_wait().unwrap();
+        status.map(|status| status.code().unwrap_or(-1))
+    }
+
+    #[track_caller]
+    pub fn await_exit(&self) -> i32 {
+        eventually("the daemon ends", || self.exit_code().is_some());
+        self.exit_code().unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.daemon.lock().unwrap().as_ref().unwrap().id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+
+    /// Leaves a dead mount behind.
+    pub fn crash(&self) {
+        self.signal(Signal::KILL);
+        self.await_exit();
+    }
+
+    #[track_caller]
+    pub fn umount(&self) {
+        // While another test forks, its child holds this process's open files for a moment.
+        eventually("the mount is not busy", || {
+            let ran = self.try_sh("udlrcfs umount mnt");
+            !ran.err.contains("busy") && ran.exits(0).code == 0
+        });
+        assert_eq!(self.await_exit(), 0);
+    }
+
+    /// Also the surest way to empty the kernel's caches.
+    #[track_caller]
+    pub fn remount(&self) {
+        self.umount();
+        self.mount();
+    }
+
+    #[track_caller]
+    pub fn wait(&self) {
+        self.sh("udlrcfs wait mnt");
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        let ran = self.try_sh("udlrcfs status --json mnt");
+        let status = ran.json();
+        let codes = [("healthy", 0), ("degraded", 3), ("data-unreadable", 4)];
+        assert!(codes.contains(&(status["health"].as_str().unwrap(), ran.code)), "{ran:?}");
+        status
+    }
+
+    #[track_caller]
+    pub fn assert_heals(&self) {
+        self.wait();
+        let status = self.status();
+        assert_eq!(status["health"], "healthy", "{status:#}");
+    }
+
+    pub fn states(&self) -> Vec<String> {
+        items(&self.status()["backends"])
+            .iter()
+            .map(|it| it["state"].as_str().unwrap().into())
+            .collect()
+    }
+
+    pub fn counter(&self, name: &str) -> u64 {
+        number(&self.status()["counters"][name])
+    }
+
+    #[track_caller]
+    pub fn inspect(&self, path: &str) -> Value {
+        run(command(UDLRCFS).args(["inspect", "--json"]).arg(self.at(path))).exits(0).json()
+    }
+
+    /// The file that holds a shard from `inspect`.
+    pub fn object(&self, shard: &Value) -> PathBuf {
+        Path::new(shard["backend"].as_str().unwrap()).join(shard["object"].as_str().unwrap())
+    }
+
+    #[track_caller]
+    pub fn delete(&self, backends: impl IntoIterator<Item = usize>) {
+        for index in backends {
+            // A file that the daemon creates just as the deletion begins can be in its way.
+            eventually("the backend is deleted", || {
+                fs::remove_dir_all(self.backend(index)).is_ok()
+            });
+        }
+    }
+
+    /// What the backends take on their disks.
+    pub fn disk_bytes(&self) -> u64 {
+        let files = (0..self.backends).flat_map(|index| walkdir::WalkDir::new(self.backend(index)));
+        files
+            .flatten()
+            .filter_map(|file| file.path().metadata().ok())
+            .map(|found| found.blocks() * 512)
+            .sum()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.root.join("log")).unwrap_or_default()
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if let Some(mut daemon) = self.daemon.lock().unwrap().take() {
+            let _ = (daemon.kill(), daemon.wait());
+        }
+        if std::thread::panicking() {
+            eprintln!("--- the daemon's log\n{}", self.log());
+        }
+        for point in self.mount_points().iter().rev() {
+            let _ = command(UDLRCFS).args(["umount", "--force"]).arg(point).output();
+            let _ = rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH);
+        }
+        let _ = fs::remove_dir_all(&self.root);
+    }
+}
