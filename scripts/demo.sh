@@ -57,7 +57,7 @@ remount
 run rm -rf "$work/d2" "$work/d5"
 verify
 run udlrcfs wait "$mnt"
-run udlrcfs status "$mnt" | sed "s|$work/||"
+run udlrcfs status "$mnt"
 
 say "What a repair reads, with healing off and a third directory deleted"
 configure off

@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use crate::code::Locality;
+
 const EXIT_CODES: &str = "Exit codes: 0 done or healthy, 1 failed, 2 bad usage or configuration, \
                           3 degraded, 4 data unreadable.";
 
@@ -82,6 +84,37 @@ pub enum Command {
     Repair {
         #[command(flatten)]
         pool: PoolName,
+    },
+    /// Show what a layout costs and survives, beside Reed-Solomon and replication
+    #[command(
+        after_help = "Examples:\n  udlrcfs plan --disks 12\n  udlrcfs plan --backends dirs.toml"
+    )]
+    Plan {
+        /// The file that lists the backends
+        #[arg(long, value_name = "FILE", required_unless_present = "disks", conflicts_with_all = ["disks", "tolerate"])]
+        backends: Option<PathBuf>,
+        /// The number of backends
+        #[arg(long, value_name = "N")]
+        disks: Option<usize>,
+        /// How many of them may be lost at once
+        #[arg(long, value_name = "T")]
+        tolerate: Option<usize>,
+    },
+    /// Show the paper's bounds and the construction's exact distance
+    #[command(after_help = "Example:\n  udlrcfs code --k 6 --class 4,2,3 --class 10,4,2 --verify")]
+    Code {
+        /// The number of data symbols
+        #[arg(long, short)]
+        k: usize,
+        /// N symbols in groups that repair DELTA-1 losses from R reads; may be repeated
+        #[arg(long, value_name = "N,R,DELTA", required = true, num_args = 1.., value_parser = super::code::parse_class)]
+        class: Vec<Locality>,
+        /// Decode every pattern of d-1 erasures on real bytes, and show one of d that fails
+        #[arg(long)]
+        verify: bool,
+        /// Where there are more patterns than this, take a sample [default: by the code's size]
+        #[arg(long, value_name = "COUNT", requires = "verify", value_parser = clap::value_parser!(u64).range(1..))]
+        samples: Option<u64>,
     },
 }
 

@@ -2,14 +2,17 @@
 
 mod arguments;
 mod class;
+mod code;
 mod daemon;
 mod inspect;
 mod logging;
 mod mount;
 mod output;
+mod plan;
 mod status;
 mod target;
 mod umount;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -53,6 +56,12 @@ fn run(Arguments { command, json }: Arguments) -> Result<Exit> {
         Command::Init { backends } => mount::init(out, &backends),
         Command::Status { pool } => status::status(out, &pool),
         Command::Repair { pool } => status::repair(out, &pool),
+        Command::Plan { backends, disks, tolerate } => {
+            plan::plan(out, backends.as_deref(), disks.unwrap_or(0), tolerate)
+        }
+        Command::Code { k, class, verify, samples } => {
+            code::code(out, k, &class, verify.then_some(samples))
+        }
         Command::Wait { directory } => status::wait(out, &directory),
         Command::Inspect { path, all } => inspect::inspect(out, &path, all),
         Command::Class { path, class, recursive } => {

@@ -6,6 +6,8 @@
 //! `(r, δ)`. A shard is a whole number of *rows*, and a row is [`Code::planes`] *planes* of equal
 //! length: the coefficients of symbols of the extension field.
 //!
+//! [`Code`] and [`Plan`] encode and repair. [`Parameters`] has the paper's bounds.
+//!
 //! ```
 //! use udlrcfs::code::Code;
 //!
@@ -26,9 +28,11 @@
 //! # Ok::<(), udlrcfs::code::Error>(())
 //! ```
 
+mod bounds;
 mod builder;
 mod coefficients;
 mod construction;
+mod distance;
 mod error;
 mod extension;
 mod gf256;
@@ -40,6 +44,7 @@ mod span;
 #[cfg(test)]
 mod tests;
 
+pub use bounds::{Locality, Parameters};
 pub use construction::{Code, Group};
 pub use error::Error;
 pub use kernel::Kernel;

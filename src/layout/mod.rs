@@ -4,6 +4,7 @@ mod class;
 mod grouping;
 mod policy;
 mod stripe;
+pub mod survival;
 
 pub use class::{AUTO, COLD, Class, ClassName, Classes, HOT, WARM};
 pub use policy::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS, Shape};

@@ -10,6 +10,7 @@ use crate::error::{Error, Result, ensure_config};
 pub const MAX_BACKENDS: usize = 64;
 /// The next extension degree, 85, would make rows of a third of a MiB.
 pub(super) const MAX_PRECODED: usize = 51;
+const MAX_DELTA: usize = 9;
 const MAX_CLASSES: usize = 8;
 const MAX_DEFAULT_WIDTH: usize = 16;
 
@@ -115,8 +116,8 @@ fn check_counts(backends: usize, tolerate: usize, settings: &LayoutSettings) -> 
             "class {name:?}: `r` is the reads per repair; set it from 1 to {MAX_PRECODED}"
         );
         ensure_config!(
-            class.delta.is_none_or(|delta| (2..=MAX_BACKENDS).contains(&delta)),
-            "class {name:?}: `delta` is the local parities plus one; set it from 2 to {MAX_BACKENDS}"
+            class.delta.is_none_or(|delta| (2..=MAX_DELTA).contains(&delta)),
+            "class {name:?}: `delta` is the local parities plus one; set it from 2 to {MAX_DELTA}"
         );
     }
     Ok(())

@@ -128,6 +128,20 @@ pub struct Stripe {
 }
 
 impl Stripe {
+    /// A stripe whose data shards have these classes, grouped for them.
+    pub fn new(
+        (id, salt): (StripeId, u64),
+        shape: Shape,
+        geometry: Geometry,
+        backends: Vec<BackendId>,
+        all_classes: &Classes,
+        classes: Vec<ClassName>,
+    ) -> Self {
+        let ungrouped =
+            Self { id, salt, shape, geometry, backends, classes: vec![], groups: vec![] };
+        ungrouped.regrouped(all_classes, classes, GroupId(0))
+    }
+
     pub fn code(&self) -> Result<Code, code::Error> {
         let groups = self.groups.iter().map(|group| {
             (group.members.iter().map(|&shard| shard.into()).collect(), group.parities.len() + 1)
@@ -151,12 +165,12 @@ impl Stripe {
     }
 
     /// This stripe, grouped for data shards of other classes. Groups that come out the same keep
-    /// their ids, and so their parities.
+    /// their ids, and so their parities. The others count from `next_id`.
     pub fn regrouped(
         &self,
         all_classes: &Classes,
         classes: Vec<ClassName>,
-        mut new_id: impl FnMut() -> GroupId,
+        mut next_id: GroupId,
     ) -> Self {
         // Taking spares in turn keeps a group's parities apart, and uses all before sharing one.
         let mut spares = self.backends[self.shape.precoded()..].iter().copied().cycle();
@@ -165,7 +179,8 @@ impl Stripe {
                 let parities: Vec<_> = spares.by_ref().take(class.delta - 1).collect();
                 let same =
                     self.groups.iter().find(|g| g.members == members && g.parities == parities);
-                let id = same.map_or_else(&mut new_id, |group| group.id);
+                let id = same.map_or(next_id, |group| group.id);
+                next_id.0 += 1;
                 LocalGroup { id, class: class.name, members, parities }
             })
             .collect();

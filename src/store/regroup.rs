@@ -14,11 +14,8 @@ impl Store {
     /// Writes the local parities that `old` lacks for data shards of these classes, and returns
     /// the description to commit. The old parities may go once that is durable.
     pub fn regroup(&self, old: &Stripe, classes: Vec<ClassName>) -> Result<Stripe> {
-        let mut next_id = self.take_ids(old.shape.precoded() as u32)?;
-        let new = old.regrouped(&self.layout().classes, classes, || {
-            next_id += 1;
-            GroupId(next_id - 1)
-        });
+        let first_id = GroupId(self.take_ids(old.shape.precoded() as u32)?);
+        let new = old.regrouped(&self.layout().classes, classes, first_id);
         let existing: BTreeSet<Shard> = old.shards().collect();
         let (numbers, added): (Vec<_>, Vec<_>) =
             new.shards().enumerate().filter(|(_, shard)| !existing.contains(shard)).unzip();

@@ -9,7 +9,7 @@ use super::place::Placement;
 use super::{Flaw, Store};
 use crate::backend;
 use crate::error::{Error, Result};
-use crate::ids::{self, GroupId, StripeId};
+use crate::ids::{self, StripeId};
 use crate::layout::{ClassName, Geometry, Stripe};
 
 pub(super) fn write_failure(error: io::Error) -> Error {
@@ -53,18 +53,8 @@ impl Store {
             (offset - bytes.len()..offset, *class)
         });
         let classes = geometry.shard_classes(at.shape, &layout.classes, ranges);
-        let (salt, backends) = (ids::nonce()?, at.backends.clone());
-        let ungrouped = Stripe {
-            id,
-            salt,
-            shape: at.shape,
-            geometry,
-            backends,
-            classes: vec![],
-            groups: vec![],
-        };
-        let mut group_ids = 0..;
-        Ok(ungrouped.regrouped(&layout.classes, classes, || GroupId(group_ids.next().unwrap_or(0))))
+        let identity = (id, ids::nonce()?);
+        Ok(Stripe::new(identity, at.shape, geometry, at.backends.clone(), &layout.classes, classes))
     }
 
     fn write_shards(
