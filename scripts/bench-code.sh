@@ -5,4 +5,4 @@ set -euo pipefail
 source "$(dirname "$0")/lib.sh"
 need_rust
 need_packages nasm autoconf automake libtool libclang-dev make
-cargo bench --quiet --manifest-path benches/isal/Cargo.toml --target-dir "$target_dir/isal"
+cargo bench --quiet --manifest-path benches/isal/Cargo.toml --target-dir "$target_dir"

@@ -66,3 +66,13 @@ need_udlrcfs() {
   cargo build --release --locked --quiet
   PATH=$target_dir/release:$PATH
 }
+
+# need_tool CRATE VERSION: builds a program for the tests once, and puts it first on the PATH.
+need_tool() {
+  local root=${XDG_CACHE_HOME:-$HOME/.cache}/udlrcfs/tools
+  PATH=$root/bin:$PATH
+  grep -qs "^\"$1 $2 " "$root/.crates.toml" && return
+  echo "Building $1 $2" >&2
+  need_packages make
+  cargo install --quiet --locked --root "$root" "$1@$2"
+}

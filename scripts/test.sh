@@ -1,10 +1,22 @@
 #!/bin/bash
-# Installs what is missing and runs the tests. Arguments go to `cargo test`.
+# Installs what is missing and runs the tests.
+#
+#   scripts/test.sh [--s3] [ARGUMENTS OF cargo test]
+#
+# --s3 adds the tests against Garage, whose first build takes about a quarter of an hour.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 need_rust
-need_packages fuse3 attr acl util-linux e2fsprogs
+need_packages fuse3 attr acl util-linux e2fsprogs bindfs curl git rsync sqlite3 libacl1-dev
+need_tool pjdfstest 0.2.2
+need_tool fsx 0.3.2
+if [[ ${1:-} == --s3 ]]; then
+  shift
+  need_tool garage 2.5.0
+  [[ " $* " == *" -- "* ]] || set -- "$@" --
+  set -- "$@" --include-ignored
+fi
 
 # The tests mount filesystems and act as several users.
 if ((EUID != 0)); then

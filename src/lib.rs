@@ -5,10 +5,14 @@
 
 // The layers, from the top. Each imports only from those after it.
 mod cli;
+#[cfg(test)]
+mod simulation;
+
+mod extract;
+mod reader;
 
 mod control;
 mod fuse;
-mod reader;
 
 mod upkeep;
 

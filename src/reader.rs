@@ -3,11 +3,9 @@
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path};
+use std::path::Path;
 
 use crate::config::Config;
-use crate::error::{Error, Result};
-use crate::ids::Ino;
 use crate::pool::{Access, Creation, Pool};
 
 /// Reads the files of a pool that is not mounted, without FUSE and without writing to it.
@@ -48,7 +46,7 @@ impl PoolReader {
     ///
     /// If the path names no directory.
     pub fn list(&self, directory: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
-        let ino = resolve(&self.0, directory.as_ref())?;
+        let ino = self.0.resolve(directory.as_ref())?;
         Ok(self
             .0
             .state()
@@ -71,7 +69,7 @@ impl PoolReader {
         offset: u64,
         buffer: &mut [u8],
     ) -> io::Result<usize> {
-        let bytes = self.0.read(resolve(&self.0, file.as_ref())?, offset, buffer.len())?;
+        let bytes = self.0.read(self.0.resolve(file.as_ref())?, offset, buffer.len())?;
         buffer[..bytes.len()].copy_from_slice(&bytes);
         Ok(bytes.len())
     }
@@ -87,13 +85,4 @@ impl std::fmt::Debug for PoolReader {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(formatter, "PoolReader({})", self.0.members.pool)
     }
-}
-
-pub(crate) fn resolve(pool: &Pool, path: &Path) -> Result<Ino> {
-    let state = pool.state();
-    path.components().try_fold(Ino::ROOT, |directory, component| match component {
-        Component::RootDir | Component::CurDir => Ok(directory),
-        Component::Normal(name) => state.find(directory, name.as_bytes())?.ok_or(Error::NotFound),
-        _ => Err(Error::Invalid),
-    })
 }

@@ -52,6 +52,11 @@ impl Directory {
         Ok(claimed)
     }
 
+    fn open_to_read(&self, name: &str) -> io::Result<File> {
+        let flags = OFlags::CLOEXEC | OFlags::NONBLOCK;
+        Ok(rustix::fs::open(self.path.join(name), flags, Mode::empty())?.into())
+    }
+
     /// An open file takes writes and syncs after its directory is deleted, so look it up again.
     fn confirm(&self, file: &File, name: &str) -> io::Result<()> {
         is_at(file, &self.path.join(name))?;
@@ -154,8 +159,7 @@ impl Backend for Directory {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let flags = OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let file = rustix::fs::open(self.path.join(name), flags, Mode::empty())?;
+        let file = self.open_to_read(name)?;
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let at = offset + bytes.len() as u64;
@@ -167,6 +171,12 @@ impl Backend for Directory {
         }
         bytes.truncate(length);
         Ok(bytes)
+    }
+
+    fn evict(&self, name: &str) {
+        if let Ok(file) = self.open_to_read(name) {
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+        }
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
@@ -212,7 +222,14 @@ impl Backend for Directory {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let claimed = self.undisturbed()?;
-        let unlink = || rustix::fs::unlinkat(&claimed.root, name, AtFlags::empty());
+        let unlink = || match rustix::fs::unlinkat(&claimed.root, name, AtFlags::empty()) {
+            Err(Errno::ISDIR) => rustix::fs::unlinkat(&claimed.root, name, AtFlags::REMOVEDIR),
+            outcome => outcome,
+        };
+        if name == LABEL {
+            // The backend is being given up, and should be left vacant.
+            let _ = rustix::fs::unlinkat(&claimed.root, STAGING, AtFlags::REMOVEDIR);
+        }
         match claimed.watch.expecting(claimed.resolved.join(name), unlink) {
             Ok(()) | Err(Errno::NOENT) => Ok(()),
             Err(error) => Err(error.into()),

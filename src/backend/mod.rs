@@ -1,10 +1,16 @@
 //! One place that stores named objects. All I/O of a pool passes this trait.
 
+mod bucket;
+#[cfg(test)]
+mod contract;
 mod directory;
+#[cfg(test)]
+pub mod simulated;
 mod watch;
 
 use std::io::{self, IoSlice};
 
+pub use bucket::{Bucket, LEASE_TIMEOUTS};
 pub use directory::Directory;
 
 /// The object that says which pool and which of its backends this is.
@@ -35,12 +41,28 @@ pub trait Backend: Send + Sync {
     /// Creates or replaces an object. After a crash it is wholly old or wholly new.
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()>;
 
-    /// Extends an object of exactly `offset` bytes, or creates it at offset 0. A crash may keep
-    /// any part of the new bytes, and does not harm the old.
+    /// Extends a *log* of `offset` bytes, or creates it at offset 0. A crash may keep any part of
+    /// the new bytes, and does not harm the old.
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
-    /// Succeeds if the object is absent. A crash may bring it back.
+    /// Deletes an object or an empty folder. Succeeds if it is absent. A crash may bring it back.
     fn remove(&self, name: &str) -> io::Result<()>;
+
+    fn read_log(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        self.read(name, offset, length)
+    }
+
+    fn remove_log(&self, name: &str) -> io::Result<()> {
+        self.remove(name)
+    }
+
+    /// Whether each call costs a round trip, and perhaps money.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    /// Makes the next read of an object come from the medium, not from a cache.
+    fn evict(&self, _name: &str) {}
 
     /// False if calls return at once, so that they need no thread of their own.
     fn may_block(&self) -> bool {
@@ -50,7 +72,9 @@ pub trait Backend: Send + Sync {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
-    /// Lock what is there, and change nothing.
+    /// Make sure that nobody is writing, and change nothing at all.
+    Read,
+    /// Lock what is there.
     Existing,
     /// Create the location first if it is absent.
     Create,

@@ -68,7 +68,7 @@ impl Seen {
         if let EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(RenameMode::From)) =
             event.kind
         {
-            for path in event.paths.iter().filter(|path| path.parent() != Some(staging)) {
+            for path in event.paths.iter().filter(|path| !path.starts_with(staging)) {
                 self.is_disturbed |= !self.take_expected(path);
             }
         }

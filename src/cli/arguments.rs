@@ -85,6 +85,36 @@ pub enum Command {
         #[command(flatten)]
         pool: PoolName,
     },
+    /// Verify every block and every copy of the metadata, and mend what can be
+    #[command(after_help = "Example:\n  udlrcfs scrub /mnt/data")]
+    Scrub {
+        #[command(flatten)]
+        pool: PoolName,
+    },
+    /// Add, remove or replace a backend, and update the configuration file
+    #[command(subcommand, after_help = "Example:\n  udlrcfs backend add /mnt/data /srv/d7/pool")]
+    Backend(Backend),
+    /// Encode old stripes again in the current layout
+    #[command(after_help = "Example:\n  udlrcfs restripe /mnt/data")]
+    Restripe {
+        #[command(flatten)]
+        pool: PoolName,
+    },
+    /// Copy files out without mounting, writing nothing to the backends
+    #[command(
+        after_help = "Example:\n  udlrcfs extract --backends dirs.toml /tmp/rescued photos/2026"
+    )]
+    Extract {
+        /// The file that lists the backends
+        #[arg(long, value_name = "FILE")]
+        backends: PathBuf,
+        /// The directory to copy into; created if need be
+        #[arg(value_name = "DEST")]
+        destination: PathBuf,
+        /// What to copy, from the pool's root [default: everything]
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
     /// Show what a layout costs and survives, beside Reed-Solomon and replication
     #[command(
         after_help = "Examples:\n  udlrcfs plan --disks 12\n  udlrcfs plan --backends dirs.toml"
@@ -116,9 +146,50 @@ pub enum Command {
         #[arg(long, value_name = "COUNT", requires = "verify", value_parser = clap::value_parser!(u64).range(1..))]
         samples: Option<u64>,
     },
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  source <(udlrcfs completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    #[command(after_help = "Example:\n  udlrcfs manual /usr/local/share/man/man1")]
+    Manual {
+        /// The directory to write them to
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Backend {
+    /// Add a backend, and move its share of the shards to it
+    #[command(override_usage = "udlrcfs backend add <POOL|--backends FILE> <PATH>")]
+    #[command(after_help = "Example:\n  udlrcfs backend add /mnt/data /srv/d7/pool")]
+    Add(Operands),
+    /// Move everything off a backend, and drop it
+    #[command(override_usage = "udlrcfs backend remove <POOL|--backends FILE> <PATH>")]
+    #[command(after_help = "Example:\n  udlrcfs backend remove /mnt/data /srv/d1/pool")]
+    Remove(Operands),
+    /// Copy or rebuild a backend's shards onto a new one, and drop the old
+    #[command(override_usage = "udlrcfs backend replace <POOL|--backends FILE> <OLD> <NEW>")]
+    #[command(
+        after_help = "Example:\n  udlrcfs backend replace /mnt/data /srv/d2/pool /srv/d7/pool"
+    )]
+    Replace(Operands),
 }
 
 #[derive(Args)]
+pub struct Operands {
+    /// The mount point, unless --backends is given, and then the backends' paths or URLs
+    #[arg(value_name = "PATH", required = true, value_hint = clap::ValueHint::DirPath)]
+    pub words: Vec<String>,
+    /// The file that lists the backends, for a pool that is not mounted
+    #[arg(long, value_name = "FILE")]
+    pub backends: Option<PathBuf>,
+}
+
+#[derive(Args, Default)]
 pub struct Mount {
     /// The mount point; created if need be
     #[arg(value_name = "DIR")]

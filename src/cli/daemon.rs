@@ -12,7 +12,7 @@ use signal_hook::iterator::Signals;
 
 use super::Exit;
 use super::arguments::Mount;
-use crate::control::Server;
+use crate::control::{self, Metrics, Server};
 use crate::error::{Error, Result};
 use crate::fuse::{Mounted, Options};
 use crate::pool::Pool;
@@ -64,7 +64,13 @@ pub fn start(arguments: &Mount) -> Result<Exit> {
 }
 
 /// Serves until the pool is unmounted or a signal arrives, and then saves everything.
-pub fn serve(pool: Pool, point: &Path, options: &Options, should_detach: bool) -> Result<Exit> {
+pub fn serve(
+    pool: Pool,
+    point: &Path,
+    options: &Options,
+    metrics: Option<Metrics>,
+    should_detach: bool,
+) -> Result<Exit> {
     // After a panic the tree cannot be trusted, and a crash is something that the pool survives.
     let report_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -84,9 +90,11 @@ pub fn serve(pool: Pool, point: &Path, options: &Options, should_detach: bool) -
 
     let upkeep = Upkeep::new(pool);
     let server = Server::start(Arc::clone(&upkeep), notify(|| Event::Stop))?;
-    let threads = Threads::start(&upkeep)?;
+    let threads = Threads::start(&upkeep, point)?;
+    metrics.map(|metrics| metrics.serve(Arc::clone(&upkeep))).transpose()?;
     let mounted = Mounted::new(Arc::clone(&upkeep.pool), point, server.source.clone(), options)?;
     let detach_mount = mounted.serve(notify(|| Event::Unmounted))?;
+    control::watch_health(Arc::clone(&upkeep))?;
     if should_detach {
         leave_terminal()?;
     }

@@ -1,9 +1,12 @@
 //! Arguments, and what people read.
 
+mod administer;
 mod arguments;
 mod class;
 mod code;
 mod daemon;
+mod extract;
+mod helper;
 mod inspect;
 mod logging;
 mod mount;
@@ -16,7 +19,7 @@ mod verify;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::code::Kernel;
 use crate::error::{Error, Result};
@@ -33,7 +36,9 @@ enum Exit {
 }
 
 pub fn main() -> ExitCode {
-    let exit = run(Arguments::parse()).unwrap_or_else(|error| match error {
+    let outcome =
+        if helper::is_invoked() { helper::mount(Parser::parse()) } else { run(Parser::parse()) };
+    let exit = outcome.unwrap_or_else(|error| match error {
         // Whoever read the output has had enough.
         Error::Io(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Exit::Failed,
         error => {
@@ -61,6 +66,24 @@ fn run(Arguments { command, json }: Arguments) -> Result<Exit> {
         }
         Command::Code { k, class, verify, samples } => {
             code::code(out, k, &class, verify.then_some(samples))
+        }
+        Command::Scrub { pool } => administer::scrub(out, &pool),
+        Command::Restripe { pool } => administer::restripe(out, &pool),
+        Command::Backend(command) => administer::backend(out, command),
+        Command::Extract { backends, destination, paths } => {
+            extract::extract(out, &backends, &destination, &paths)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "udlrcfs", &mut script);
+            Ok(std::io::Write::write_all(&mut std::io::stdout(), &script).map(|()| Exit::Done)?)
+        }
+        Command::Manual { directory } => {
+            let written = std::fs::create_dir_all(&directory)
+                .and_then(|()| clap_mangen::generate_to(Arguments::command(), &directory));
+            written
+                .map(|()| Exit::Done)
+                .map_err(|error| Error::Failed(format!("{directory:?}: {error}")))
         }
         Command::Wait { directory } => status::wait(out, &directory),
         Command::Inspect { path, all } => inspect::inspect(out, &path, all),

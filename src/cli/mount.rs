@@ -8,7 +8,7 @@ use super::arguments::Mount;
 use super::output::{Output, counted, note};
 use super::{Exit, daemon, logging, target};
 use crate::config::Config;
-use crate::control::Daemon;
+use crate::control::{Daemon, Metrics};
 use crate::error::{Error, Result, ensure_config};
 use crate::pool::{Access, Creation, Pool};
 use crate::{fuse, mounts};
@@ -21,7 +21,10 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     let config = Config::load(&arguments.backends)?;
     let point = vet_mount_point(&config, &arguments.directory)?;
     fuse::check_device()?;
-    logging::for_daemon();
+    // A second mount is told that it is one, not that its port is taken.
+    target::refuse_if_mounted(&config)?;
+    let metrics = config.metrics.map(Metrics::bind).transpose()?;
+    logging::for_daemon(arguments.log.as_deref(), arguments.detach)?;
     let access = match (options.is_read_only, arguments.degraded || options.is_degraded) {
         (true, _) => Access::ReadOnly,
         (false, true) => Access::Forced,
@@ -38,7 +41,7 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
         );
     }
     std::fs::create_dir_all(&point)?;
-    daemon::serve(pool, &point, &options, arguments.detach)
+    daemon::serve(pool, &point, &options, metrics, arguments.detach)
 }
 
 pub fn init(out: Output, file: &Path) -> Result<Exit> {

@@ -10,7 +10,7 @@ use super::Exit;
 use super::output::{Output, counted, row, table};
 use crate::config::Config;
 use crate::error::Result;
-use crate::layout::{COLD, Class, Layout, LayoutSettings, Role, survival};
+use crate::layout::{COLD, Class, Layout, LayoutSettings, Role, domains, survival};
 use crate::mounts;
 
 /// How many losses beyond the tolerance are shown.
@@ -20,6 +20,8 @@ const FURTHER_LOSSES: usize = 3;
 struct Plan {
     backends: usize,
     tolerate: usize,
+    /// How many whole domains can be lost, if any backend has one.
+    tolerate_domains: Option<usize>,
     k: usize,
     global_parities: usize,
     /// The backends of a stripe that hold its local parities.
@@ -56,6 +58,7 @@ pub fn plan(
     let plan = Plan {
         backends,
         tolerate: layout.tolerate,
+        tolerate_domains: config.as_ref().and_then(tolerated_domains),
         k: layout.shape.k,
         global_parities: layout.shape.globals,
         spares: layout.shape.spares,
@@ -97,12 +100,19 @@ fn schemes(layout: &Layout, backends: usize) -> Vec<Scheme> {
     layout.classes.all().iter().map(own).chain(peers).collect()
 }
 
+fn tolerated_domains(config: &Config) -> Option<usize> {
+    config.backends.iter().find(|backend| backend.domain.is_some())?;
+    let candidates = config.backends.iter().map(|it| (&it.domain, it.domain.clone())).collect();
+    let chosen = domains::spread(candidates, config.layout.shape.width());
+    Some(domains::tolerated(&domains::counts(chosen.into_iter().cloned()), config.layout.tolerate))
+}
+
 fn shared_filesystems(config: &Config) -> Vec<Vec<PathBuf>> {
     let mut by_device: BTreeMap<u64, Vec<PathBuf>> = BTreeMap::new();
-    for path in config.backends.iter().map(|backend| &backend.path) {
+    for path in config.backends.iter().filter_map(|backend| backend.path()) {
         let resolved = mounts::resolve(path).unwrap_or_default();
         if let Some(found) = resolved.ancestors().find_map(|nearest| nearest.metadata().ok()) {
-            by_device.entry(found.dev()).or_default().push(path.clone());
+            by_device.entry(found.dev()).or_default().push(path.to_owned());
         }
     }
     by_device.into_values().filter(|paths| paths.len() > 1).collect()
@@ -184,6 +194,10 @@ fn remarks(plan: &Plan) -> Vec<String> {
             "Cold costs and reads the same as Reed-Solomon here. Only the hotter classes differ.".into()
         });
     }
+    lines.extend(plan.tolerate_domains.map(|count| match count {
+        0 => "Warning: no whole domain can be lost. Raise `tolerate`, or add domains.".to_owned(),
+        _ => format!("Any {} can be lost.", counted(count, "whole domain")),
+    }));
     for paths in &plan.shared_filesystems {
         let shown: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
         lines.push(format!(

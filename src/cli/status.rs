@@ -1,11 +1,12 @@
 //! `status` and `wait`.
 
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
 use super::{Exit, target};
-use crate::control::{BackendState, Daemon, Health, Request, Status};
+use crate::control::{BackendState, Daemon, Health, Request, Status, word};
 use crate::error::Result;
 use crate::pool::Access;
 
@@ -27,8 +28,12 @@ pub fn repair(out: Output, pool: &PoolName) -> Result<Exit> {
     show(out, pool, pool.ask(Request::Repair, Access::ReadWrite)?)
 }
 
-fn show(out: Output, pool: &PoolName, mut status: Status) -> Result<Exit> {
-    status.advice = status.advice.map(|advice| advice.replace("POOL", &pool.spelling()));
+pub fn spell_advice(status: &mut Status, pool: &PoolName) {
+    status.advice = status.advice.take().map(|advice| advice.replace("POOL", &pool.spelling()));
+}
+
+pub fn show(out: Output, pool: &PoolName, mut status: Status) -> Result<Exit> {
+    spell_advice(&mut status, pool);
     out.report(&status, describe)?;
     Ok(status.health.into())
 }
@@ -41,11 +46,6 @@ pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
     }
     out.report(&status, |_| Vec::new())?;
     Ok(Exit::Done)
-}
-
-/// An enum's variant as JSON spells it.
-pub fn word(variant: &impl serde::Serialize) -> String {
-    serde_json::to_string(variant).unwrap_or_default().replace('"', "")
 }
 
 fn describe(status: &Status) -> Vec<String> {
@@ -71,6 +71,18 @@ fn summary(status: &Status) -> Vec<String> {
             format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
         ],
     ];
+    rows.extend(
+        status.can_lose_domains.map(|count| {
+            row!["Domains", format!("can lose {} now", counted(count, "whole domain"))]
+        }),
+    );
+    let scrubbed =
+        status.last_scrub.map(|at| UNIX_EPOCH + Duration::from_secs(at.clamp(0, 1 << 37) as u64));
+    rows.push(row![
+        "Scrub",
+        scrubbed
+            .map_or("never".into(), |at| format!("last ended {}", humantime::format_rfc3339(at)))
+    ]);
     if status.pid.is_some() {
         let repairs = format!(
             "{} from local groups, {} from whole stripes; {}",

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::arguments::PoolName;
-use super::output::Bar;
+use super::output::{self, Bar};
+use crate::backend::LEASE_TIMEOUTS;
 use crate::config::Config;
 use crate::control::{self, Daemon, Request};
 use crate::error::{Error, Result};
@@ -81,19 +82,28 @@ pub fn catch_interrupts() -> Result<Arc<AtomicBool>> {
 
 /// Opens a pool, waiting for locks that no mount accounts for.
 pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool, bool)> {
-    let started = Instant::now();
+    // The lease of a daemon that has crashed must run out.
+    let has_buckets = config.backends.iter().any(|backend| backend.path().is_none());
+    let lease_time = if has_buckets { config.io_timeout * LEASE_TIMEOUTS } else { Duration::ZERO };
+    let (started, mut has_said) = (Instant::now(), false);
     loop {
         match Pool::open(config.clone(), access, creation) {
-            Err(Error::Busy(_)) if started.elapsed() < LOCK_PATIENCE => {}
+            Err(Error::Busy(_)) if started.elapsed() < LOCK_PATIENCE + lease_time => {}
             outcome => return outcome,
         }
-        if let Some(daemon) = Daemon::holding(&config) {
-            let shown = daemon.mount_point.display();
-            return Err(Error::Failed(format!(
-                "the pool is in use: it is already mounted at {shown}; use it there, or run \
-                 `udlrcfs umount {shown}` first"
-            )));
+        refuse_if_mounted(&config)?;
+        if started.elapsed() > Duration::from_secs(1) && !std::mem::replace(&mut has_said, true) {
+            output::note("waiting for another process to release the backends");
         }
-        std::thread::sleep(Duration::from_millis(50));
+        std::thread::sleep(Duration::from_millis(if has_buckets { 1000 } else { 50 }));
     }
+}
+
+pub fn refuse_if_mounted(config: &Config) -> Result<()> {
+    let Some(daemon) = Daemon::holding(config) else { return Ok(()) };
+    let shown = daemon.mount_point.display();
+    Err(Error::Failed(format!(
+        "the pool is in use: it is already mounted at {shown}; use it there, or run \
+         `udlrcfs umount {shown}` first"
+    )))
 }

@@ -1,15 +1,21 @@
 //! `dirs.toml`: read, checked, and filled in with defaults.
 
+mod backend;
+mod edit;
 mod paths;
 mod syntax;
 mod text;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{Error, Result, ensure_config};
 use crate::layout::{Layout, LayoutSettings};
+pub use backend::{BackendConfig, BackendKind, BucketConfig};
+pub use edit::Edit;
+pub use paths::tidy;
 pub use syntax::Heal;
 
 #[derive(Clone, Debug)]
@@ -17,20 +23,18 @@ pub struct Config {
     /// The file that this was read from, as an absolute path.
     pub file: PathBuf,
     pub backends: Vec<BackendConfig>,
+    /// For as many backends as are listed. A pool goes by the number of its members.
     pub layout: Layout,
+    pub layout_settings: LayoutSettings,
     pub heal: Heal,
     pub io_timeout: Duration,
     pub heat: HeatConfig,
+    pub scrub_every: Option<Duration>,
+    pub metrics: Option<SocketAddr>,
+    /// A program and its arguments.
+    pub on_health_change: Vec<String>,
     /// How long a backend that was disturbed must stay unchanged before it is used again.
     pub quiet_period: Duration,
-}
-
-#[derive(Clone, Debug)]
-pub struct BackendConfig {
-    /// As written in the file.
-    pub listed: String,
-    /// Absolute, with its links not yet followed.
-    pub path: PathBuf,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,19 +65,20 @@ impl Config {
             );
         }
         let layout = LayoutSettings { tolerate: settings.tolerate, data: settings.data, classes };
-        let backend = |entry: syntax::Backend| {
-            Ok(BackendConfig { path: paths::absolute(file, &entry.path)?, listed: entry.path })
-        };
         Ok(Self {
             file: file.to_owned(),
             layout: Layout::new(settings.backends.len(), &layout)?,
-            backends: settings.backends.into_iter().map(backend).collect::<Result<_>>()?,
+            layout_settings: layout,
+            backends: backend::all(file, settings.backends)?,
             heal: settings.heal,
             io_timeout: settings.io_timeout.unwrap_or(Duration::from_secs(10)),
             heat: HeatConfig {
                 half_life: settings.heat.half_life.unwrap_or(Duration::from_secs(24 * 3600)),
                 budget: settings.heat.budget.unwrap_or(0.1),
             },
+            scrub_every: settings.scrub_every,
+            metrics: settings.metrics,
+            on_health_change: settings.on_health_change,
             quiet_period: Duration::from_secs(2),
         })
     }

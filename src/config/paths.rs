@@ -2,20 +2,19 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use super::BackendConfig;
 use crate::error::{Error, Result, ensure_config};
 use crate::{mounts, workers};
+
+const PATIENCE: Duration = Duration::from_millis(300);
 
 pub fn absolute(config_file: &Path, listed: &str) -> Result<PathBuf> {
     ensure_config!(
         !listed.is_empty() && listed == listed.trim() && !listed.contains(char::is_control),
         "backend {listed:?} is empty, has a control character, or starts or ends with white \
          space; correct the path"
-    );
-    ensure_config!(
-        !listed.contains("://"),
-        "backend {listed:?} looks like a URL; give the path of a directory"
     );
     let path = match listed.strip_prefix('~') {
         None => config_file.parent().unwrap_or(Path::new("/")).join(listed),
@@ -25,8 +24,12 @@ pub fn absolute(config_file: &Path, listed: &str) -> Result<PathBuf> {
             home.ok_or_else(|| Error::Config(problem()))?.join(rest.trim_start_matches('/'))
         }
     };
-    // Collecting drops `.` and trailing slashes.
-    Ok(path.components().collect())
+    Ok(tidy(&path))
+}
+
+/// Without `.`, and without repeated and trailing slashes.
+pub fn tidy(path: &Path) -> PathBuf {
+    path.components().collect()
 }
 
 /// A directory's path without links and, if it exists, its identity, which sees through bind
@@ -36,32 +39,33 @@ struct Place {
     identity: Option<(u64, u64)>,
 }
 
-/// Where each backend really is. One that does not answer at once counts as being where it is
+/// Where each directory really is, with its name and path as listed. One that does not answer at once counts as being where it is
 /// listed: opening the pool will find it offline.
-fn places(backends: &[BackendConfig]) -> Result<Vec<Place>> {
+fn places(backends: &[BackendConfig]) -> Result<Vec<(&str, &Path, Place)>> {
+    let directories: Vec<_> =
+        backends.iter().filter_map(|it| Some((&*it.listed, it.path()?))).collect();
     let look = |path: PathBuf| {
         let identity = path.metadata().ok().map(|found| (found.dev(), found.ino()));
         mounts::resolve(&path).ok().map(|path| Place { path, identity })
     };
-    let deadline = std::time::Instant::now() + std::time::Duration::from_millis(500);
+    let deadline = Instant::now() + PATIENCE;
     let mut answers = Vec::new();
-    for path in backends.iter().map(|backend| backend.path.clone()) {
+    for path in directories.iter().map(|(_, path)| path.to_path_buf()) {
         answers.push(workers::spawn(move || look(path))?);
     }
-    let places = answers.into_iter().zip(backends).map(|(answer, backend)| {
-        let unresolved = || Place { path: backend.path.clone(), identity: None };
-        answer.recv_deadline(deadline).ok().flatten().unwrap_or_else(unresolved)
+    let places = answers.into_iter().zip(directories).map(|(answer, (name, path))| {
+        let unresolved = || Place { path: path.to_owned(), identity: None };
+        (name, path, answer.recv_deadline(deadline).ok().flatten().unwrap_or_else(unresolved))
     });
     Ok(places.collect())
 }
 
 pub fn check_distinct(backends: &[BackendConfig]) -> Result<()> {
-    let all: Vec<_> = backends.iter().zip(places(backends)?).enumerate().collect();
-    for (index, (one, outer)) in &all {
-        for (_, (other, inner)) in all.iter().filter(|(other_index, _)| other_index != index) {
-            let (name, other_name) = (&one.listed, &other.listed);
+    let all: Vec<_> = places(backends)?.into_iter().enumerate().collect();
+    for (index, (name, path, outer)) in &all {
+        for (_, (other_name, other_path, inner)) in all.iter().filter(|(other, _)| other != index) {
             ensure_config!(
-                one.path != other.path,
+                path != other_path,
                 "backend {name:?} is listed twice; remove the duplicate"
             );
             ensure_config!(
@@ -83,15 +87,14 @@ pub fn check_distinct(backends: &[BackendConfig]) -> Result<()> {
 
 pub fn check_mount_point(backends: &[BackendConfig], mount_point: &Path) -> Result<()> {
     let shown = mount_point.display();
-    for (backend, place) in backends.iter().zip(places(backends)?) {
-        let name = &backend.listed;
+    for (name, path, place) in places(backends)? {
         ensure_config!(
             !mount_point.starts_with(&place.path),
             "the mount point {shown} is inside backend {name:?}; mount somewhere outside the backends"
         );
         // A path that only passes through the mount point would be cut off as well.
         ensure_config!(
-            !place.path.starts_with(mount_point) && !backend.path.starts_with(mount_point),
+            !place.path.starts_with(mount_point) && !path.starts_with(mount_point),
             "backend {name:?} is inside the mount point {shown}, which would hide it; \
              mount somewhere else"
         );

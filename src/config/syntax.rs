@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use serde::de::{self, Error as _, MapAccess, Visitor};
@@ -21,6 +22,12 @@ pub struct Settings {
     pub heal: Heal,
     #[serde(default, deserialize_with = "io_timeout")]
     pub io_timeout: Option<Duration>,
+    #[serde(default, deserialize_with = "period")]
+    pub scrub_every: Option<Duration>,
+    #[serde(default, deserialize_with = "address")]
+    pub metrics: Option<SocketAddr>,
+    #[serde(default, deserialize_with = "command")]
+    pub on_health_change: Vec<String>,
     #[serde(default)]
     pub class: BTreeMap<String, ClassSettings>,
     #[serde(default)]
@@ -30,16 +37,24 @@ pub struct Settings {
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table with `half_life` and `budget`")]
 pub struct Heat {
-    #[serde(default, deserialize_with = "half_life")]
+    #[serde(default, deserialize_with = "period")]
     pub half_life: Option<Duration>,
     #[serde(default, deserialize_with = "percentage")]
     pub budget: Option<f64>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Backend {
-    pub path: String,
+    pub path: Option<String>,
+    pub url: Option<String>,
+    pub domain: Option<String>,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    #[serde(default, deserialize_with = "size")]
+    pub capacity: Option<u64>,
+    pub profile: Option<String>,
+    pub credentials_file: Option<String>,
 }
 
 /// When lost shards are written back.
@@ -87,11 +102,11 @@ impl<'de> Visitor<'de> for PathOrTable {
     type Value = Self;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("a path in quotes, or a table with `path`")
+        formatter.write_str("a path in quotes, or a table with `path` or `url`")
     }
 
     fn visit_str<E: de::Error>(self, path: &str) -> Result<Self, E> {
-        Ok(Self(Backend { path: path.to_owned() }))
+        Ok(Self(Backend { path: Some(path.to_owned()), ..Backend::default() }))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Self, A::Error> {
@@ -103,7 +118,7 @@ fn io_timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D
     duration(input, "100ms", "1h")
 }
 
-fn half_life<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+fn period<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
     duration(input, "2s", "3650d")
 }
 
@@ -126,4 +141,35 @@ fn percentage<'de, D: Deserializer<'de>>(input: D) -> Result<Option<f64>, D::Err
         Some(percent @ 0.0..=100.0) => Ok(Some(percent / 100.0)),
         _ => Err(D::Error::custom(r#"write a share in quotes, from "0%" to "100%""#)),
     }
+}
+
+fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    let text = String::deserialize(input).unwrap_or_default();
+    match text.trim().parse::<bytesize::ByteSize>() {
+        Ok(size) if size >= bytesize::ByteSize::mib(16) => Ok(Some(size.as_u64())),
+        _ => Err(D::Error::custom(
+            r#"write a size in quotes, such as "2 TiB", of at least "16 MiB""#,
+        )),
+    }
+}
+
+/// A bare port is on loopback.
+fn address<'de, D: Deserializer<'de>>(input: D) -> Result<Option<SocketAddr>, D::Error> {
+    let text = match toml::Value::deserialize(input)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    let on_loopback = text.parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let problem =
+        |_| D::Error::custom(r#"write a port such as 9464, or an address such as "0.0.0.0:9464""#);
+    on_loopback.or_else(|_| text.parse()).map(Some).map_err(problem)
+}
+
+fn command<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let words = Vec::<String>::deserialize(input).ok().filter(|words| !words.is_empty());
+    words.ok_or_else(|| {
+        D::Error::custom(
+            r#"write a program and its arguments, as ["/path", "word"]; no shell is used"#,
+        )
+    })
 }

@@ -26,13 +26,30 @@ pub fn read(file: &Path) -> Result<String> {
     decode(&bytes)
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+/// The encoding, and the length of its mark.
+fn detect(bytes: &[u8]) -> (&'static Encoding, usize) {
     // TOML starts with ASCII and holds no NUL, so a zero there can only be half of UTF-16.
-    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+    Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
-    });
+    })
+}
+
+/// `text` with the encoding, mark and line ends of `model`.
+pub fn encode_like(model: &[u8], text: &str) -> Vec<u8> {
+    let (encoding, mark_bytes) = detect(model);
+    let text = text.replace('\n', if model.contains(&b'\r') { "\r\n" } else { "\n" });
+    let body: Vec<u8> = match encoding.name() {
+        "UTF-16LE" => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        "UTF-16BE" => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        _ => text.into_bytes(),
+    };
+    [&model[..mark_bytes], &body].concat()
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let (encoding, mark_bytes) = detect(bytes);
     let (text, has_errors) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let is_bad = |c| c == '\0' || (has_errors && c == char::REPLACEMENT_CHARACTER);
@@ -59,6 +76,7 @@ mod tests {
             let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [text.as_bytes(), &little, &big] {
                 assert_eq!(decode(bytes).unwrap(), clean);
+                assert_eq!(encode_like(bytes, clean), bytes);
             }
         }
     }

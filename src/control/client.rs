@@ -44,11 +44,11 @@ impl Daemon {
 
     /// The daemon that has any of these backends.
     pub fn holding(config: &Config) -> Option<Self> {
-        let is_listed = |found: &PathBuf| config.backends.iter().any(|it| it.path == *found);
+        let is_listed = |found: &String| config.backends.iter().any(|it| it.identity() == *found);
         mounts::table().ok()?.into_iter().filter_map(Self::of).find(|daemon| {
             let answer = daemon.ask(&Request::Backends, &mut |_| true);
             let backends =
-                answer.ok().and_then(|it| serde_json::from_value::<Vec<PathBuf>>(it).ok());
+                answer.ok().and_then(|it| serde_json::from_value::<Vec<String>>(it).ok());
             backends.is_some_and(|backends| backends.iter().any(is_listed))
         })
     }

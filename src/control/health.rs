@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::Ino;
-use crate::layout::Stripe;
+use crate::ids::{BackendId, Ino};
+use crate::layout::{Stripe, domains};
+use crate::members::Member;
 use crate::pool::Pool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +30,7 @@ pub struct UnreadableFile {
 pub struct Assessment {
     /// How many more backends every stripe is sure to survive the loss of.
     pub can_lose: usize,
+    pub can_lose_domains: Option<usize>,
     pub damaged_stripes: u64,
     pub unreadable: BTreeMap<Ino, Vec<(u64, u64)>>,
 }
@@ -38,7 +40,17 @@ impl Assessment {
         let copies = pool.members.those(|m| m.is_attached() && m.state().holds_tree).len();
         let gone = pool.members.all().len() - copies;
         let can_lose = pool.store.layout().tolerate.saturating_sub(gone);
-        let mut assessment = Self { can_lose, damaged_stripes: 0, unreadable: BTreeMap::new() };
+        let has_domains = pool.members.all().iter().any(|it| pool.members.domain(it.id).is_some());
+        let domains_of = |backends: &[BackendId], spare| {
+            domains::tolerated(&pool.members.domain_counts(backends), spare)
+        };
+        // Stripes that are yet to be written count too.
+        let attached = pool.members.those(Member::is_attached);
+        let candidates = attached.iter().map(|it| (it.id, pool.members.domain(it.id))).collect();
+        let next_stripe = domains::spread(candidates, pool.store.layout().shape.width());
+        let can_lose_domains = has_domains.then(|| domains_of(&next_stripe, can_lose));
+        let mut assessment =
+            Self { can_lose, can_lose_domains, damaged_stripes: 0, unreadable: BTreeMap::new() };
         let mut lost_ranges = pool.store.damage.lock().unreadable().clone();
         let is_all_attached = pool.members.those(|member| !member.is_attached()).is_empty();
         for stripe in stripes {
@@ -54,14 +66,22 @@ impl Assessment {
                 lost.extend(undecodable_ranges(pool, stripe));
             }
             assessment.damaged_stripes += u64::from(!bad_backends.is_empty());
-            assessment.can_lose = assessment
-                .can_lose
-                .min(stripe.shape.tolerance().saturating_sub(bad_backends.len()));
+            let spare = stripe.shape.tolerance().saturating_sub(bad_backends.len());
+            assessment.can_lose = assessment.can_lose.min(spare);
+            if let Some(least) = &mut assessment.can_lose_domains {
+                let good: Vec<_> = stripe
+                    .backends
+                    .iter()
+                    .copied()
+                    .filter(|it| !bad_backends.contains(it))
+                    .collect();
+                *least = domains_of(&good, spare).min(*least);
+            }
             if !lost.is_empty() {
                 assessment.add_unreadable(pool, stripe, &lost);
             }
         }
-        assessment.unreadable.values_mut().for_each(join);
+        assessment.unreadable.values_mut().for_each(join_ranges);
         assessment
     }
 
@@ -113,7 +133,7 @@ fn undecodable_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
 }
 
 /// Sorts `(offset, length)` ranges, and joins those that touch.
-pub fn join(ranges: &mut Vec<(u64, u64)>) {
+pub fn join_ranges(ranges: &mut Vec<(u64, u64)>) {
     ranges.sort_unstable();
     ranges.dedup_by(|next, kept| {
         let touches = next.0 <= kept.0 + kept.1;

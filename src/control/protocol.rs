@@ -20,7 +20,19 @@ pub enum Request {
     },
     Wait,
     Repair,
-    /// The locations of the backends.
+    Scrub,
+    Restripe,
+    AddBackend {
+        path: String,
+    },
+    RemoveBackend {
+        path: String,
+    },
+    ReplaceBackend {
+        old: String,
+        new: String,
+    },
+    /// The identities of the backends.
     Backends,
     /// Makes all changes durable.
     Sync,

@@ -1,32 +1,49 @@
 //! Carries out a request, in the daemon or, for a pool that is not mounted, in the command.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Inspection, Request, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::upkeep::{Upkeep, Watcher};
+use crate::upkeep::{Scrubbed, Upkeep, Watcher};
+
+#[derive(Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub scrub: Scrubbed,
+    /// With every unreadable file.
+    #[serde(flatten)]
+    pub status: Status,
+}
 
 pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Result<Value> {
     let pool = &*upkeep.pool;
     match request {
-        Request::Status => json(Status::of(upkeep)),
-        Request::Inspect { ino } => json(Inspection::of(upkeep, Ino(ino))?),
-        Request::Wait => {
-            upkeep.settle(pool.config.heal, watcher)?;
-            json(Status::of(upkeep))
+        Request::Status => {}
+        Request::Wait => upkeep.settle(pool.config.heal, watcher)?,
+        Request::Repair => upkeep.repair(watcher)?,
+        Request::Restripe => upkeep.restripe(watcher)?,
+        Request::AddBackend { path } => upkeep.add_backend(&path, watcher)?,
+        Request::RemoveBackend { path } => upkeep.remove_backend(&path, watcher)?,
+        Request::ReplaceBackend { old, new } => upkeep.replace_backend(&old, &new, watcher)?,
+        Request::Scrub => {
+            let scrub = upkeep.scrub(watcher)?;
+            return json(ScrubReport { scrub, status: Status::listing(upkeep, usize::MAX) });
         }
-        Request::Repair => {
-            upkeep.repair(watcher)?;
-            json(Status::of(upkeep))
-        }
+        Request::Inspect { ino } => return json(Inspection::of(upkeep, Ino(ino))?),
         Request::Backends => {
-            json(pool.members.all().iter().map(|m| m.location()).collect::<Vec<_>>())
+            return json(
+                pool.members
+                    .all()
+                    .iter()
+                    .filter_map(|it| Some(it.site.as_ref()?.identity.clone()))
+                    .collect::<Vec<_>>(),
+            );
         }
-        Request::Sync => json(pool.sync()?),
-        Request::AwaitExit | Request::Stop => Err(Error::Invalid),
+        Request::Sync => return json(pool.sync()?),
+        Request::AwaitExit | Request::Stop => return Err(Error::Invalid),
     }
+    json(Status::of(upkeep))
 }
 
 fn json(report: impl Serialize) -> Result<Value> {

@@ -12,7 +12,7 @@ use crate::ids::BackendId;
 use crate::layout::Stripe;
 use crate::members::{Member, Standing};
 use crate::meta::Timestamp;
-use crate::pool::{Access, Pool};
+use crate::pool::Pool;
 use crate::store::Flaw;
 use crate::upkeep::{Tally, Upkeep};
 
@@ -28,6 +28,8 @@ pub struct Status {
     pub tolerate: usize,
     /// How many more backends can be lost now without losing data.
     pub can_lose: usize,
+    /// How many whole domains, if any backend has one.
+    pub can_lose_domains: Option<usize>,
     pub has_quorum: bool,
     pub backends: Vec<BackendReport>,
     pub used_bytes: u64,
@@ -37,6 +39,10 @@ pub struct Status {
     pub inodes: u64,
     pub stripes: u64,
     pub damaged_stripes: u64,
+    /// Stripes that `restripe` would encode again.
+    pub old_layout_stripes: u64,
+    /// When the last whole scrub ended, in seconds since 1970.
+    pub last_scrub: Option<i64>,
     pub classes: Vec<ClassReport>,
     pub hottest: Vec<HotFile>,
     pub unreadable_files: u64,
@@ -58,9 +64,15 @@ pub enum BackendState {
     Unassigned,
 }
 
+impl BackendState {
+    pub const ALL: [Self; 5] =
+        [Self::Online, Self::Missing, Self::Rebuilding, Self::Offline, Self::Unassigned];
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct BackendReport {
     pub path: String,
+    pub domain: Option<String>,
     pub state: BackendState,
     pub reason: Option<String>,
     /// Of the shards that belong on it.
@@ -96,6 +108,9 @@ pub struct Counters {
     pub global_repairs: u64,
     pub repair_reads: u64,
     pub checksum_errors: u64,
+    pub slow_bypasses: u64,
+    /// Requests for ranges of shards.
+    pub backend_reads: u64,
     pub backend_read_bytes: u64,
     pub backend_written_bytes: u64,
 }
@@ -109,6 +124,11 @@ impl Status {
 
     /// Does no I/O.
     pub fn as_known(upkeep: &Upkeep) -> Self {
+        Self::listing(upkeep, LISTED_FILES)
+    }
+
+    /// Names up to `most_unreadable` of the files that cannot be read.
+    pub fn listing(upkeep: &Upkeep, most_unreadable: usize) -> Self {
         let pool = &*upkeep.pool;
         let (stripes, buffered_bytes) = {
             let state = pool.state();
@@ -118,6 +138,8 @@ impl Status {
         };
         let (assessment, usage) = (Assessment::of(pool, &stripes), pool.usage());
         let (backends, are_members_online) = backends(pool, &stripes);
+        let shape = pool.store.layout().shape;
+        let last_scrub = pool.state().tree.scrub.finished.map(|time| time.seconds);
         let health = match (assessment.unreadable.len(), assessment.damaged_stripes) {
             (0, 0) if are_members_online => Health::Healthy,
             (0, _) => Health::Degraded,
@@ -130,6 +152,10 @@ impl Status {
             config: pool.config.file.to_string_lossy().into(),
             tolerate: pool.store.layout().tolerate,
             can_lose: assessment.can_lose,
+            can_lose_domains: assessment.can_lose_domains,
+            old_layout_stripes: stripes.iter().filter(|stripe| stripe.shape != shape).count()
+                as u64,
+            last_scrub,
             has_quorum: pool.members.can_recover(),
             backends,
             used_bytes: usage.used_bytes,
@@ -141,7 +167,7 @@ impl Status {
             classes: classes(pool, &stripes),
             hottest: hottest(pool),
             unreadable_files: assessment.unreadable.len() as u64,
-            unreadable: assessment.unreadable_files(pool, LISTED_FILES),
+            unreadable: assessment.unreadable_files(pool, most_unreadable),
             background: upkeep.tally(),
             counters: counters(pool),
             advice: None,
@@ -153,7 +179,7 @@ impl Status {
     /// `POOL` stands for however the user has named the pool.
     fn advise(&self, pool: &Pool) -> Option<&'static str> {
         let any = |state| self.backends.iter().any(|backend| backend.state == state);
-        let heals_itself = pool.access != Access::ReadOnly && pool.config.heal == Heal::Auto;
+        let heals_itself = !pool.access.is_read_only() && pool.config.heal == Heal::Auto;
         Some(match self.health {
             _ if !self.has_quorum => {
                 "too few backends are left to write. Bring the others back; if they are gone for \
@@ -172,6 +198,9 @@ impl Status {
             _ if any(BackendState::Unassigned) => {
                 "`udlrcfs backend add POOL PATH` enrols the new path"
             }
+            _ if self.old_layout_stripes > 0 => {
+                "`udlrcfs restripe POOL` brings old stripes to the current layout"
+            }
             Health::Healthy => return None,
         })
     }
@@ -183,6 +212,7 @@ fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) 
         path,
         state,
         reason,
+        domain: None,
         shard_bytes: 0,
         free_bytes: 0,
         absent_shards: 0,
@@ -205,6 +235,7 @@ fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) 
     for member in members.iter() {
         let Some(report) = reports.get_mut(&member.id) else { continue };
         (report.state, report.reason) = state_of(pool, member, report.absent_shards);
+        report.domain = pool.members.domain(member.id);
         report.free_bytes = if member.is_attached() { member.state().space.free_bytes } else { 0 };
     }
     let mut reports: Vec<_> = reports.into_values().collect();
@@ -214,14 +245,13 @@ fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) 
             if it.problem.is_some() { BackendState::Offline } else { BackendState::Unassigned };
         blank(it.site.location.clone(), state, it.problem.clone())
     }));
-    let position =
-        |path: &str| pool.config.backends.iter().position(|it| it.path.as_os_str() == path);
+    let position = |path: &str| pool.config.backends.iter().position(|it| it.location == path);
     reports.sort_by_key(|report| position(&report.path).unwrap_or(usize::MAX));
     (reports, are_members_online)
 }
 
 fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {
-    let is_writing = pool.access != Access::ReadOnly && pool.members.can_recover();
+    let is_writing = !pool.access.is_read_only() && pool.members.can_recover();
     let state = member.state();
     let because = |state, reason: &str| (state, Some(reason.to_owned()));
     match &state.standing {
@@ -289,6 +319,8 @@ fn counters(pool: &Pool) -> Counters {
         global_repairs: load(&store.global_repairs),
         repair_reads: load(&store.repair_reads),
         checksum_errors: load(&store.checksum_errors),
+        slow_bypasses: load(&store.slow_bypasses),
+        backend_reads: load(&traffic.reads),
         backend_read_bytes: load(&traffic.read_bytes),
         backend_written_bytes: load(&traffic.written_bytes),
     }

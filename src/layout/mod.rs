@@ -1,6 +1,7 @@
 //! The shape of stripes: classes, widths, groupings and geometry. No I/O.
 
 mod class;
+pub mod domains;
 mod grouping;
 mod policy;
 mod stripe;

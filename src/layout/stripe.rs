@@ -187,6 +187,14 @@ impl Stripe {
         Self { classes, groups, backends: self.backends.clone(), ..*self }
     }
 
+    /// This stripe with one backend in place of another.
+    pub fn moved(&self, from: BackendId, to: BackendId) -> Self {
+        let mut moved = self.clone();
+        let parities = moved.groups.iter_mut().flat_map(|group| &mut group.parities);
+        moved.backends.iter_mut().chain(parities).filter(|it| **it == from).for_each(|it| *it = to);
+        moved
+    }
+
     /// Whether a description read from a backend is safe to compute with.
     pub fn is_valid(&self) -> bool {
         let Shape { k, globals, spares, min_delta } = self.shape;

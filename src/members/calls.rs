@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -43,7 +43,7 @@ impl<T> Call<'_, T> {
         let mut limit = members.io_timeout;
         if !self.answers_within(limit)
             && self.member.is_attached()
-            && members.those(|member| !member.is_attached()).len() >= members.tolerate
+            && members.those(|member| !member.is_attached()).len() >= members.tolerate()
         {
             limit *= LAST_RESORT_PATIENCE;
         }
@@ -68,13 +68,13 @@ impl Members {
     }
 
     fn charge(&self, member: &Member, error: &io::Error, blame: Blame) {
-        let is_timeout = error.kind() == ErrorKind::TimedOut;
+        let is_unreachable = matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::NotConnected);
         if backend::is_full(error) {
             member.state().space.free_bytes = 0;
         } else if backend::is_local_limit(error) || !member.is_attached() {
         } else if blame == Blame::Backend && error.kind() == ErrorKind::NotFound {
             member.lose(Standing::Missing);
-        } else if blame == Blame::Backend || is_timeout {
+        } else if blame == Blame::Backend || is_unreachable {
             member.lose(Standing::Offline(error.to_string()));
             member.state().back_off(self.quiet_period);
         }
@@ -95,11 +95,47 @@ impl Members {
         (offset, length): (u64, usize),
         then: impl Fn(Vec<u8>) -> T + Send + 'static,
     ) -> Call<'_, T> {
-        let (name, traffic) = (self.qualified(name), Arc::clone(&self.traffic));
+        let (name, traffic, timed) =
+            (self.qualified(name), Arc::clone(&self.traffic), Arc::clone(member));
         self.call(member, Blame::Object, move |backend| {
+            let started = Instant::now();
             let bytes = backend.read(&name, offset, length)?;
+            // Time would make a simulation unrepeatable.
+            if backend.may_block() {
+                timed.note_read_time(started.elapsed());
+            }
+            traffic.reads.fetch_add(1, Ordering::Relaxed);
             traffic.read_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
             Ok(then(bytes))
+        })
+    }
+
+    pub fn read_log(
+        &self,
+        member: &Arc<Member>,
+        name: &str,
+        offset: u64,
+        length: usize,
+    ) -> Call<'_, Vec<u8>> {
+        let (name, traffic) = (self.qualified(name), Arc::clone(&self.traffic));
+        self.call(member, Blame::Object, move |backend| {
+            let bytes = backend.read_log(&name, offset, length)?;
+            traffic.read_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+            Ok(bytes)
+        })
+    }
+
+    /// Reads the start of an object, having emptied the caches of all of it.
+    pub fn read_afresh(
+        &self,
+        member: &Arc<Member>,
+        name: &str,
+        length: usize,
+    ) -> Call<'_, Vec<u8>> {
+        let name = self.qualified(name);
+        self.call(member, Blame::Object, move |backend| {
+            backend.evict(&name);
+            backend.read(&name, 0, length)
         })
     }
 
@@ -134,6 +170,11 @@ impl Members {
     pub fn remove(&self, member: &Arc<Member>, names: &[String]) -> Call<'_, ()> {
         let names: Vec<_> = names.iter().map(|name| self.qualified(name)).collect();
         self.write(member, 0, move |backend| names.iter().try_for_each(|name| backend.remove(name)))
+    }
+
+    pub fn remove_log(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
+        let name = self.qualified(name);
+        self.write(member, 0, move |backend| backend.remove_log(&name))
     }
 
     /// Replaces labels in parallel, and returns the members on which that succeeded.

@@ -66,11 +66,25 @@ impl Entry {
 }
 
 impl Discovery {
-    pub fn look(sites: Vec<Arc<Site>>, config: &Config) -> Result<Self> {
-        let claim_and_look = |backend: &dyn Backend| {
-            // The lock comes first, so that the label cannot change after it is read.
-            let claim = backend.claim(Claim::Existing).and_then(|()| backend.check());
-            Ok((site::look(backend)?, claim))
+    /// Claims nothing that has the label of another pool than `expected`.
+    pub fn look(
+        sites: Vec<Arc<Site>>,
+        config: &Config,
+        claim: Claim,
+        expected: Option<PoolId>,
+    ) -> Result<Self> {
+        let claim_and_look = move |backend: &dyn Backend| {
+            let first = site::look(backend)?;
+            if first
+                .label
+                .as_ref()
+                .is_ok_and(|label| expected.is_some_and(|pool| pool != label.pool))
+            {
+                return Ok((first, Err(ErrorKind::NotFound.into())));
+            }
+            // Only what is read under the lock is sure to stay so.
+            let claimed = backend.claim(claim).and_then(|()| backend.check());
+            Ok((site::look(backend)?, claimed))
         };
         let calls: Vec<_> = sites.iter().map(|site| site.start(claim_and_look)).collect();
         let mut entries = Vec::new();
@@ -131,30 +145,17 @@ impl Discovery {
         self.check_vacant()?;
         let mut members = Vec::new();
         for (id, Entry { site, .. }) in (0..).map(BackendId).zip(self.entries) {
-            let create = |backend: &dyn Backend| {
-                backend.claim(Claim::Create)?;
-                Ok((backend.survey()?, backend.check()?))
-            };
-            let (survey, space) = match site.start(create).wait(config.io_timeout) {
-                Ok((survey, space)) if survey.is_vacant => (survey, space),
-                Err(error) if error.kind() != ErrorKind::WouldBlock => {
-                    return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));
-                }
-                _ => return Err(Error::Busy(site.location.clone())),
-            };
-            let member =
-                Member::new(enrol(id, &site, String::new()), Some(site), Standing::Missing);
-            member.attach(None, survey.anchor, space);
+            let member = Member::create(id, &site, config.io_timeout)?;
             // There is no older tree that it could lack.
             member.state().holds_tree = true;
-            members.push(Arc::new(member));
+            members.push(member);
         }
         let next_id = BackendId(members.len() as u16);
         Ok(assemble(PoolId(ids::nonce()?), members, next_id, Vec::new(), config))
     }
 
     /// Finds each member of `pool` by its label, and failing that by its path.
-    pub fn into_members(self, pool: PoolId, config: &Config) -> Result<Members> {
+    pub fn into_members(self, pool: PoolId, config: &Config, claim: Claim) -> Result<Members> {
         let is_foreign = |entry: &Entry| entry.label().is_some_and(|label| label.pool != pool);
         if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && !is_foreign(e)) {
             return Err(Error::Busy(busy.site.location.clone()));
@@ -194,7 +195,7 @@ impl Discovery {
             release(&entry.site, config);
             Stranger { problem: entry.problem(pool), site: entry.site }
         });
-        Ok(assemble(pool, members, next_id, strangers.collect(), config))
+        Ok(Members { claim, ..assemble(pool, members, next_id, strangers.collect(), config) })
     }
 
     fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
@@ -250,11 +251,12 @@ fn assemble(
 ) -> Members {
     Members {
         pool,
+        claim: Claim::Existing,
         traffic: Arc::default(),
         strangers: RwLock::new(strangers),
         list: RwLock::new(members.into()),
         next_id: AtomicU16::new(next_id.0),
-        tolerate: config.layout.tolerate,
+        tolerate: config.layout.tolerate.into(),
         io_timeout: config.io_timeout,
         quiet_period: config.quiet_period,
         is_forced: AtomicBool::new(false),

@@ -10,6 +10,7 @@ use super::site::Site;
 use crate::backend::Space;
 use crate::ids::BackendId;
 
+const READ_TIME_MEMORY: Duration = Duration::from_secs(5);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 /// A member climbs from `Readable` to `Whole` only during a checkpoint, and may fall at any time.
@@ -56,6 +57,13 @@ pub struct MemberState {
     /// One has been taken since it was attached.
     pub was_inventoried: bool,
     pub space: Space,
+    /// It has joined the pool, and has yet to be whole.
+    pub is_newcomer: bool,
+    /// It is being removed, and takes no new stripes.
+    pub is_leaving: bool,
+    /// How long its reads have taken of late, and when the last one ended.
+    pub(super) read_time: Option<(Duration, Instant)>,
+    pub(super) probed_at: Option<Instant>,
     /// While it is gone: its fingerprint, and since when that has stayed the same.
     pub(super) unchanged: Option<(u64, Instant)>,
     pub(super) lost_at: Option<Instant>,
@@ -74,6 +82,10 @@ impl Member {
             inventory_requests: 0,
             was_inventoried: false,
             space: Space::default(),
+            is_newcomer: false,
+            is_leaving: false,
+            read_time: None,
+            probed_at: None,
             unchanged: None,
             lost_at: None,
             retry_at: Instant::now(),
@@ -105,6 +117,23 @@ impl Member {
     /// Attached, but in need of a checkpoint before it is written.
     pub fn is_behind(&self) -> bool {
         self.state().standing == Standing::Readable
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.site.as_ref().is_some_and(|site| site.backend.is_remote())
+    }
+
+    /// What a read from it is likely to take. Old experience is forgotten, so that a backend that
+    /// was slow gets another chance.
+    pub fn read_time(&self) -> Duration {
+        let recent = self.state().read_time.filter(|(_, at)| at.elapsed() < READ_TIME_MEMORY);
+        recent.map_or(Duration::ZERO, |(time, _)| time)
+    }
+
+    pub(super) fn note_read_time(&self, took: Duration) {
+        let mut state = self.state();
+        let before = state.read_time.map_or(Duration::ZERO, |(time, _)| time);
+        state.read_time = Some(((before * 3 + took) / 4, Instant::now()));
     }
 
     pub fn needs_inventory(&self) -> bool {
@@ -164,7 +193,7 @@ impl MemberState {
     }
 
     pub fn forgive(&mut self) {
-        (self.backoff, self.retry_at) = (Duration::ZERO, Instant::now());
+        (self.backoff, self.retry_at, self.probed_at) = (Duration::ZERO, Instant::now(), None);
     }
 
     pub fn is_due(&self) -> bool {

@@ -6,14 +6,16 @@ mod history;
 mod label;
 mod member;
 mod probe;
+mod roster;
 mod site;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
+pub use calls::Call;
 pub use discover::{Discovery, Stranger};
 pub use history::{Epoch, History};
 pub use label::{Head, Label, Roster};
@@ -21,8 +23,10 @@ pub use member::{Member, MemberState, Standing};
 pub use probe::Return;
 pub use site::Site;
 
+use crate::backend::Claim;
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, PoolId};
+use crate::layout::domains;
 
 const NEARLY_FULL_BYTES: u64 = 1 << 20;
 
@@ -33,7 +37,9 @@ pub struct Members {
     pub strangers: RwLock<Vec<Stranger>>,
     list: RwLock<Arc<[Arc<Member>]>>,
     next_id: AtomicU16,
-    tolerate: usize,
+    tolerate: AtomicUsize,
+    /// How a backend that returns is claimed.
+    claim: Claim,
     io_timeout: Duration,
     quiet_period: Duration,
     is_forced: AtomicBool,
@@ -45,6 +51,8 @@ pub struct Members {
 pub struct Traffic {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
+    /// Of shards only.
+    pub reads: AtomicU64,
 }
 
 impl Members {
@@ -66,6 +74,20 @@ impl Members {
 
     pub fn is_writable(&self, id: BackendId) -> bool {
         self.get(id).is_some_and(|member| member.is_writable())
+    }
+
+    pub fn tolerate(&self) -> usize {
+        self.tolerate.load(Ordering::SeqCst)
+    }
+
+    /// `None` for a backend that fails alone.
+    pub fn domain(&self, id: BackendId) -> Option<String> {
+        self.get(id)?.site.as_ref()?.domain.clone()
+    }
+
+    /// How many of these backends each domain has, most first.
+    pub fn domain_counts(&self, backends: &[BackendId]) -> Vec<usize> {
+        domains::counts(backends.iter().map(|&id| self.domain(id)))
     }
 
     pub fn roster(&self) -> Roster {
@@ -120,7 +142,7 @@ impl Members {
     }
 
     pub fn is_quorum(&self, counts: impl Fn(BackendId, &MemberState) -> bool) -> bool {
-        let all = self.all();
+        let all = self.those(|member| !member.state().is_newcomer);
         let (mut count, mut offline) = (0, 0);
         for member in all.iter() {
             let state = member.state();
@@ -129,7 +151,7 @@ impl Members {
         }
         // An offline half could be writing elsewhere. A deleted half cannot.
         let is_enough = 2 * count > all.len() || (2 * count == all.len() && offline == 0);
-        (is_enough && all.len() - count <= self.tolerate) || (self.is_forced() && count > 0)
+        (is_enough && all.len() - count <= self.tolerate()) || (self.is_forced() && count > 0)
     }
 
     /// Gives up the locks, and with them the right to write.

@@ -28,15 +28,48 @@ pub(super) fn standing_without_label(anchor: &str, survey: &Survey) -> Standing 
     Standing::Offline(format!("its disk was mounted at {anchor}, and is not now"))
 }
 
+fn is_labelled(member: &Member) -> bool {
+    member.is_attached() && member.state().label.is_some()
+}
+
 impl Members {
     /// Checks that attached members are still in place, and refreshes their free space.
     pub fn probe(&self) {
+        self.probe_those(&self.those(is_labelled));
+    }
+
+    /// Like `probe`, but asks nothing of remote members, which know their space already.
+    pub fn probe_local(&self) {
+        self.probe_those(&self.those(|member| is_labelled(member) && !member.is_remote()));
+    }
+
+    /// Whether the monitor should look at a member now. Requests to remote ones cost money.
+    pub fn take_probe_turn(&self, member: &Member) -> bool {
+        let mut state = member.state();
+        let is_due = !member.is_remote()
+            || state.probed_at.is_none_or(|at| at.elapsed() >= self.io_timeout / 2);
+        if is_due {
+            state.probed_at = Some(Instant::now());
+        }
+        is_due
+    }
+
+    /// Probes, and also lets go of members whose label was overwritten in place, as by restoring a
+    /// backup. No checkpoint may run meanwhile.
+    pub fn probe_routinely(&self) {
+        let due = self.those(|member| is_labelled(member) && self.take_probe_turn(member));
+        self.probe_those(&due);
+        self.verify_labels(
+            &due.into_iter().filter(|member| member.is_attached()).collect::<Vec<_>>(),
+        );
+    }
+
+    fn probe_those(&self, labelled: &[Arc<Member>]) {
         let check = |backend: &dyn Backend| {
             let space = backend.check()?;
             backend.read(LABEL, 0, 1)?;
             Ok(space)
         };
-        let labelled = self.those(|member| member.is_attached() && member.state().label.is_some());
         let calls: Vec<_> = labelled.iter().map(|m| self.call(m, Blame::Backend, check)).collect();
         for (member, call) in labelled.iter().zip(calls) {
             match call.wait() {
@@ -48,10 +81,7 @@ impl Members {
         }
     }
 
-    /// Lets go of members whose label was overwritten in place, as by restoring a backup.
-    /// No checkpoint may run meanwhile.
-    pub fn verify_labels(&self) {
-        let labelled = self.those(|member| member.is_attached() && member.state().label.is_some());
+    fn verify_labels(&self, labelled: &[Arc<Member>]) {
         let read = |backend: &dyn Backend| backend.read(LABEL, 0, MAX_LABEL_BYTES);
         let calls: Vec<_> = labelled.iter().map(|m| self.call(m, Blame::Backend, read)).collect();
         for (member, call) in labelled.iter().zip(calls) {
@@ -59,6 +89,15 @@ impl Members {
                 member.lose(Standing::Missing);
             }
         }
+    }
+
+    /// Whether both copies within a member's label are as they were written.
+    pub fn is_label_intact(&self, member: &Arc<Member>) -> bool {
+        let read = self.call(member, Blame::Object, |backend| {
+            backend.evict(LABEL);
+            backend.read(LABEL, 0, MAX_LABEL_BYTES)
+        });
+        read.wait().ok() == member.state().label.as_ref().map(Label::encode)
     }
 
     /// Tries to attach a member that is gone. `vet` may refuse its label, with a reason.
@@ -76,14 +115,21 @@ impl Members {
         if !site.is_idle() {
             return Return::Soon;
         }
+        if !self.take_probe_turn(member) {
+            return Return::No;
+        }
         // Holding on would keep its disk from being unmounted.
         let _ = self.unlock(member).wait();
-        let Some(sighting) = self.sight(member) else { return Return::No };
+        let Some(sighting) = self.sight(member) else {
+            member.state().unchanged = None;
+            return Return::No;
+        };
         let is_quiet = self.is_quiet(member, sighting.survey.fingerprint);
         if !member.state().is_due() || (sighting.label.is_err() && !may_recreate) {
             return Return::No;
         }
         if !is_quiet {
+            member.state().probed_at = None;
             return Return::Soon;
         }
         match self.claim(member, sighting, vet) {
@@ -146,7 +192,7 @@ impl Members {
         vet: impl Fn(&Label) -> Result<(), String>,
     ) -> io::Result<()> {
         let label = sighting.label.ok();
-        let claim = if label.is_some() { Claim::Existing } else { Claim::Create };
+        let claim = if label.is_some() { self.claim } else { Claim::Create };
         let lock_and_look = move |backend: &dyn Backend| {
             backend.claim(claim).map_err(|error| match error.kind() {
                 io::ErrorKind::WouldBlock => io::Error::other("another process has locked it"),

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, bounded};
 
 use super::label::{Label, LabelError, MAX_LABEL_BYTES};
-use crate::backend::{self, Backend, LABEL, Survey};
+use crate::backend::{self, Backend, Bucket, Directory, LABEL, Survey};
+use crate::config::{BackendConfig, BackendKind};
 use crate::workers;
 
 pub struct Site {
@@ -16,6 +17,8 @@ pub struct Site {
     pub listed: String,
     /// As reports show it.
     pub location: String,
+    pub identity: String,
+    pub domain: Option<String>,
     pub backend: Box<dyn Backend>,
     running_calls: AtomicUsize,
     was_given_up_on: AtomicBool,
@@ -36,9 +39,26 @@ pub struct Pending<T> {
 }
 
 impl Site {
-    pub fn new(listed: String, location: String, backend: Box<dyn Backend>) -> Arc<Self> {
-        let (running_calls, was_given_up_on) = Default::default();
-        Arc::new(Self { listed, location, backend, running_calls, was_given_up_on })
+    pub fn open(config: &BackendConfig, io_timeout: Duration) -> crate::error::Result<Arc<Self>> {
+        let backend: Box<dyn Backend> = match &config.kind {
+            BackendKind::Directory(path) => Box::new(Directory::new(path)),
+            BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, io_timeout)?),
+        };
+        Ok(Self::new(config, backend))
+    }
+
+    pub fn new(config: &BackendConfig, backend: Box<dyn Backend>) -> Arc<Self> {
+        let BackendConfig { listed, location, domain, .. } = config.clone();
+        let (identity, (running_calls, was_given_up_on)) = (config.identity(), Default::default());
+        Arc::new(Self {
+            listed,
+            location,
+            identity,
+            domain,
+            backend,
+            running_calls,
+            was_given_up_on,
+        })
     }
 
     /// Whether a call that timed out is still running. It could yet write, so nothing else may.

@@ -35,7 +35,7 @@ impl Checkpoint {
             holders.retain(|member| {
                 let is_written = answers.next().is_some_and(|answer| answer.is_ok());
                 if !is_written {
-                    let _ = members.remove(member, std::slice::from_ref(&name)).wait();
+                    let _ = members.remove_log(member, &name).wait();
                 }
                 is_written
             });
@@ -46,6 +46,7 @@ impl Checkpoint {
             if member.shift(&Standing::Joining, Standing::Whole) {
                 let mut state = member.state();
                 state.forgive();
+                state.is_newcomer = false;
                 // It has missed deletions too.
                 state.inventory_requests += 1;
             }
@@ -66,12 +67,14 @@ impl Checkpoint {
         let current = [log::checkpoint_name(&self.head), journal];
         let listings: Vec<_> = holders.iter().map(|m| members.list(m, log::FOLDER)).collect();
         let removals: Vec<_> = (holders.iter().zip(listings))
-            .map(|(member, listing)| {
+            .flat_map(|(member, listing)| {
                 let found = listing.wait().unwrap_or_default().into_iter();
                 let ours =
                     found.filter(|n| n.starts_with("journal-") || n.starts_with("checkpoint-"));
                 let names = ours.map(|name| format!("{}/{name}", log::FOLDER));
-                members.remove(member, &names.filter(|n| !current.contains(n)).collect::<Vec<_>>())
+                names
+                    .filter(|name| !current.contains(name))
+                    .map(|name| members.remove_log(member, &name))
             })
             .collect();
         removals.into_iter().for_each(|removal| drop(removal.wait()));

@@ -106,7 +106,7 @@ impl<'a> Reader<'a> {
         let window_end = copy.window_offset + copy.window.len() as u64;
         let longest_end = offset + (frame::HEADER_BYTES + wire::MAX_VALUE_BYTES) as u64;
         if offset < copy.window_offset || (longest_end > window_end && !copy.is_at_end) {
-            let read = self.members.read(&copy.member, &self.name, (offset, WINDOW_BYTES), |b| b);
+            let read = self.members.read_log(&copy.member, &self.name, offset, WINDOW_BYTES);
             copy.window = match read.wait() {
                 Ok(bytes) => bytes,
                 Err(error) if backend::is_local_limit(&error) => return Err(error.into()),

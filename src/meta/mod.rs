@@ -12,6 +12,8 @@ mod record;
 mod recover;
 mod snapshot;
 mod stripes;
+#[cfg(test)]
+mod tests;
 mod tree;
 
 pub use buffer::Piece;
@@ -19,8 +21,8 @@ pub use extents::{Extent, Place};
 pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
 pub use journal::Journal;
 pub use log::holds_checkpoint;
-pub use record::Record;
-pub use recover::{history_on, recover};
+pub use record::{Record, ScrubMark};
+pub use recover::{history_on, is_intact_on, recover};
 pub use snapshot::Snapshot;
 pub use stripes::{Stripes, Use};
 pub use tree::Tree;

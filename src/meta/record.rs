@@ -92,6 +92,18 @@ pub enum Record {
         ino: Ino,
         level: u8,
     },
+    Scrub(ScrubMark),
+}
+
+/// How far scrubbing has come.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ScrubMark {
+    /// Where the pass that is under way goes on.
+    pub next: Option<StripeId>,
+    /// When the last whole pass ended.
+    pub finished: Option<Timestamp>,
+    /// Stripes with data that was past mending.
+    pub suspects: Vec<StripeId>,
 }
 
 impl Record {

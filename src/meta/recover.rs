@@ -30,7 +30,10 @@ struct Candidate {
     tail: Tail,
 }
 
-pub fn recover(members: &Members) -> Result<(Tree, History)> {
+/// The tree, its history, and what is wrong if that ends at a gap in the journal.
+pub type Recovered = (Tree, History, Option<Error>);
+
+pub fn recover(members: &Members) -> Result<Recovered> {
     let attached = members.those(Member::is_attached);
     let mut labelled = Vec::new();
     for member in &attached {
@@ -57,7 +60,12 @@ pub fn recover(members: &Members) -> Result<(Tree, History)> {
     }
     let covers_all =
         |one: &Candidate| candidates.iter().all(|c| one.tail.history.covers(&c.tail.history));
-    let Some(chosen) = candidates.iter().position(covers_all) else {
+    // The members were taken from the newest label, which need not be the chosen history's.
+    let knows_members = |&chosen: &usize| {
+        let roster = &candidates[chosen].heads[0].roster.members;
+        roster.iter().all(|enrolment| members.get(enrolment.id).is_some())
+    };
+    let Some(chosen) = candidates.iter().position(covers_all).filter(knows_members) else {
         return Err(diverged(&candidates));
     };
     load(members, &sources, candidates.swap_remove(chosen))
@@ -68,24 +76,39 @@ pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Resul
     Ok(read_tail(members, std::slice::from_ref(member), head)?.history)
 }
 
+/// Whether one member alone has a whole checkpoint, and every commit up to `last_commit`.
+pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -> Result<bool> {
+    let head = member.state().label.as_ref().and_then(|label| label.head.clone());
+    let Some(head) = head else { return Ok(false) };
+    for name in members.list(member, log::FOLDER).wait().unwrap_or_default() {
+        let _ = members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait();
+    }
+    let mut reader =
+        Reader::new(members, std::slice::from_ref(member), log::checkpoint_name(&head));
+    while let Some(is_last) = reader.next(|frame| frame.is_last)? {
+        if is_last {
+            return Ok(history_on(members, member, &head)?.last_commit >= last_commit);
+        }
+    }
+    Ok(false)
+}
+
 /// Loads the epoch's newest checkpoint, or an older one if its journals reach as far.
-fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<(Tree, History)> {
+fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<Recovered> {
     let last_commit = epoch.tail.history.last_commit;
     let mut newest_tail = Some(epoch.tail);
     for head in &epoch.heads {
         let tail = newest_tail.take().map_or_else(|| read_tail(members, from, head), Ok)?;
         // Without a quorum it is no surprise that commits are out of sight.
         let is_broken = tail.is_cut_short && members.can_recover() && !members.is_forced();
-        if let Some(name) = tail.rotten.or(is_broken.then(|| "a journal".into())) {
-            return Err(damaged(&name));
-        }
+        let gap = tail.rotten.or(is_broken.then(|| "a journal".into())).map(|name| damaged(&name));
         if tail.history.last_commit >= last_commit
             && let Some(mut tree) = read_checkpoint(members, from, head)?
         {
             tail.commits.iter().try_for_each(|records| apply_all(&mut tree, records))?;
             tree.entries(Ino::ROOT).map_err(|_| damaged("the root directory"))?;
             tree.buffered_pieces(0);
-            return Ok((tree, tail.history));
+            return Ok((tree, tail.history, gap));
         }
     }
     Err(damaged(&log::checkpoint_name(&epoch.heads[0])))
@@ -160,7 +183,7 @@ fn journal_generations(
 fn damaged(what: &str) -> Error {
     Error::Failed(format!(
         "the pool's metadata is damaged: no backend that can be reached has {what} intact; \
-         bring back the other backends. Nothing was changed"
+         nothing was changed. Bring back any other backends"
     ))
 }
 

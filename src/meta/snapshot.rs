@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::tree::StoredHeat;
-use super::{Inode, Record, Tree};
+use super::{Inode, Record, ScrubMark, Tree};
 use crate::ids::Ino;
 use crate::layout::Stripe;
 
@@ -13,6 +13,7 @@ pub struct Snapshot {
     stripes: Vec<Arc<Stripe>>,
     inodes: Vec<(Ino, Arc<Inode>)>,
     heat: Vec<(Ino, StoredHeat)>,
+    scrub: ScrubMark,
     /// The records that give a home to the bytes that were buffered at that instant.
     pub tail: Vec<Record>,
 }
@@ -24,6 +25,7 @@ impl Snapshot {
             stripes: tree.stripes.descriptions(),
             inodes: tree.inodes.iter().map(|(&ino, inode)| (ino, Arc::clone(inode))).collect(),
             heat: tree.heat.iter().map(|(&ino, &heat)| (ino, heat)).collect(),
+            scrub: tree.scrub.clone(),
             tail: Vec::new(),
         }
     }
@@ -37,6 +39,7 @@ impl Snapshot {
             .chain(self.inodes.iter().flat_map(|(ino, inode)| contents(*ino, inode)))
             .chain(self.inodes.iter().flat_map(|(ino, inode)| links(*ino, inode)))
             .chain(heat)
+            .chain([Record::Scrub(self.scrub.clone())])
             .chain(self.tail.iter().cloned())
     }
 }

@@ -55,6 +55,11 @@ impl Stripes {
         self.entries.values()
     }
 
+    /// The stripes with this id or a later one.
+    pub fn from(&self, id: StripeId) -> impl Iterator<Item = &Entry> {
+        self.entries.range(id..).map(|(_, entry)| entry)
+    }
+
     pub fn descriptions(&self) -> Vec<Arc<Stripe>> {
         self.iter().map(|entry| Arc::clone(&entry.stripe)).collect()
     }

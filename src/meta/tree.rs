@@ -7,7 +7,9 @@ use std::sync::Arc;
 use super::buffer::Buffer;
 use super::extents::Extents;
 use super::stripes::Stripes;
-use super::{Body, Extent, Inode, MAX_FILE_BYTES, Name, Piece, Place, Record, Timestamp, Use};
+use super::{
+    Body, Extent, Inode, MAX_FILE_BYTES, Name, Piece, Place, Record, ScrubMark, Timestamp, Use,
+};
 use crate::error::{Error, Result};
 use crate::ids::{Ino, StripeId};
 
@@ -33,6 +35,7 @@ pub struct Tree {
     pub buffer: Buffer,
     /// Only for files that are used enough to matter.
     pub heat: BTreeMap<Ino, StoredHeat>,
+    pub scrub: ScrubMark,
 }
 
 impl Tree {
@@ -200,6 +203,7 @@ impl Tree {
                 require(uses.is_finite() && uses >= 0.0)?;
                 self.edit_heat(ino, |heat| (heat.uses, heat.time) = (uses, time))?;
             }
+            Record::Scrub(ref mark) => self.scrub = mark.clone(),
             Record::Promote { ino, level } => self.edit_heat(ino, |heat| heat.level = level)?,
         }
         Some(())

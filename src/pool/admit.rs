@@ -5,7 +5,7 @@ use std::time::Instant;
 use parking_lot::MutexGuard;
 
 use super::pack::BUFFER_LIMIT_BYTES;
-use super::{Access, Goal, Pool, State};
+use super::{Goal, Pool, State};
 use crate::error::{Error, Result};
 
 /// What a change asks of the backends.
@@ -17,54 +17,76 @@ pub(super) enum Need {
     Data(usize),
 }
 
+/// What must be done before a change can be accepted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Obstacle {
+    NoRoom,
+    ManyRecords,
+    FullBuffer,
+    /// Overwrites leave dead bytes faster than compaction in the background clears them.
+    ManyDeadBytes,
+}
+
 impl Pool {
     /// Waits until a change can be accepted, and returns the state to make it in. What is accepted
     /// is kept until it is durable, so this is where a full pool says so.
     pub(super) fn admit(&self, need: Need) -> Result<MutexGuard<'_, State>> {
         self.await_quorum()?;
-        let (mut has_compacted, mut is_commit_stuck) = (false, false);
+        let mut waived = None;
         loop {
             let state = self.state();
-            let capacity = self.store.capacity();
-            let buffered_bytes = state.tree.buffer.footprint_bytes();
-            let fits = match need {
-                Need::Nothing => true,
-                Need::Metadata => capacity.has_metadata_room,
-                // Twice, because hot data and narrow stripes take more room than was estimated.
-                Need::Data(bytes) => {
-                    capacity.has_metadata_room
-                        && (2 * buffered_bytes + bytes) as u64 <= capacity.available_bytes
-                }
-            };
-            let is_data = matches!(need, Need::Data(_));
             if state.is_closed {
                 return Err(Error::ReadOnly("it is being unmounted"));
-            } else if !fits {
-                drop(state);
-                self.make_room()?;
-            } else if state.pending_bytes >= capacity.journal_limit_bytes && !is_commit_stuck {
-                drop(state);
-                // A deletion may be the very thing that lets the commit succeed.
-                match self.sync() {
-                    Err(_) if need == Need::Nothing => is_commit_stuck = true,
-                    outcome => outcome?,
-                }
-            } else if is_data && buffered_bytes >= BUFFER_LIMIT_BYTES {
-                drop(state);
-                self.relieve()?;
-            } else if is_data && !has_compacted && self.is_choked(&state) {
-                drop(state);
-                has_compacted = true;
-                self.reclaim();
-            } else {
+            }
+            let Some(obstacle) = self.obstacle(&state, need).filter(|it| Some(*it) != waived)
+            else {
                 return Ok(state);
+            };
+            drop(state);
+            match obstacle {
+                Obstacle::NoRoom => self.make_room()?,
+                Obstacle::FullBuffer => self.relieve()?,
+                Obstacle::ManyRecords => match self.sync() {
+                    // A deletion may be the very thing that lets the commit succeed.
+                    Err(_) if need == Need::Nothing => waived = Some(obstacle),
+                    outcome => outcome?,
+                },
+                Obstacle::ManyDeadBytes => {
+                    self.reclaim();
+                    waived = Some(obstacle);
+                }
             }
         }
     }
 
+    fn obstacle(&self, state: &State, need: Need) -> Option<Obstacle> {
+        let (capacity, stripes) = (self.store.capacity(), &state.tree.stripes);
+        let buffered_bytes = state.tree.buffer.footprint_bytes();
+        let tolerated_dead_bytes = stripes.live_bytes() / 10 + capacity.stripe_bytes as u64;
+        match need {
+            Need::Metadata | Need::Data(_) if !capacity.has_metadata_room => Some(Obstacle::NoRoom),
+            // Twice, because hot data and narrow stripes take more room than was estimated.
+            Need::Data(bytes) if (2 * buffered_bytes + bytes) as u64 > capacity.available_bytes => {
+                Some(Obstacle::NoRoom)
+            }
+            _ if state.pending_bytes >= capacity.journal_limit_bytes => Some(Obstacle::ManyRecords),
+            Need::Data(_) if buffered_bytes >= BUFFER_LIMIT_BYTES => Some(Obstacle::FullBuffer),
+            Need::Data(_) if stripes.dead_bytes() > tolerated_dead_bytes => {
+                Some(Obstacle::ManyDeadBytes)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether any change of up to this size would be accepted with no I/O.
+    #[cfg(test)]
+    pub fn admits_at_once(&self, bytes: usize) -> bool {
+        self.obstacle(&self.state(), Need::Data(bytes)).is_none()
+    }
+
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
-    pub(super) fn await_quorum(&self) -> Result<()> {
-        if self.access == Access::ReadOnly {
+    pub fn await_quorum(&self) -> Result<()> {
+        if self.access.is_read_only() {
             return Err(Error::ReadOnly("it was opened read-only"));
         }
         while !self.members.can_commit() {
@@ -103,13 +125,6 @@ impl Pool {
             return Ok(());
         }
         Err(Error::NoSpace)
-    }
-
-    /// Whether overwrites leave dead bytes faster than compaction in the background clears them.
-    fn is_choked(&self, state: &State) -> bool {
-        let stripes = &state.tree.stripes;
-        let slack_bytes = 2 * self.store.capacity().stripe_bytes as u64;
-        stripes.dead_bytes() > stripes.live_bytes() / 8 + slack_bytes
     }
 
     fn reclaim(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{Access, Goal, Pool};
+use super::{Goal, Pool};
 use crate::config::Heal;
 use crate::error::Result;
 use crate::members::{Label, Member, Return};
@@ -34,8 +34,7 @@ impl Pool {
         if self.members.is_released() {
             return false;
         }
-        self.members.probe();
-        self.members.verify_labels();
+        self.members.probe_routinely();
         let mut is_waiting = false;
         for member in self.members.those(|member| !member.is_attached()) {
             let may_recreate = heal != Heal::Off && self.members.can_commit();
@@ -50,7 +49,7 @@ impl Pool {
             }
         }
         let behind = self.members.those(|member| member.is_behind() && member.state().is_due());
-        if !behind.is_empty() && self.access != Access::ReadOnly && self.members.can_recover() {
+        if !behind.is_empty() && !self.access.is_read_only() && self.members.can_recover() {
             if let Err(error) = self.checkpoint() {
                 tracing::warn!(%error, "cannot catch up the backends");
             }
@@ -113,6 +112,26 @@ impl Pool {
         Ok(())
     }
 
+    /// Reads every copy of the metadata, and returns how many are damaged. With `may_write`, a new
+    /// checkpoint then replaces them all.
+    pub fn scrub_metadata(&self, may_write: bool) -> Result<u64> {
+        let _membership = self.membership.lock();
+        let last_commit = self.journal.lock().history().last_commit;
+        let mut damaged = 0;
+        for member in self.members.those(Member::is_attached) {
+            if !(self.members.is_label_intact(&member)
+                && meta::is_intact_on(&self.members, &member, last_commit)?)
+            {
+                tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");
+                damaged += 1;
+            }
+        }
+        if damaged > 0 && may_write {
+            self.checkpoint()?;
+        }
+        Ok(damaged)
+    }
+
     /// Runs `look` while labels and checkpoints stand still.
     pub fn without_checkpoints<T>(&self, look: impl FnOnce() -> T) -> T {
         let _membership = self.membership.lock();
@@ -122,7 +141,7 @@ impl Pool {
     /// Goes on without a quorum, in an epoch that says so.
     pub fn force(&self) -> Result<()> {
         let _membership = self.membership.lock();
-        if self.access == Access::ReadOnly || self.members.can_recover() {
+        if self.access.is_read_only() || self.members.can_recover() {
             return Ok(());
         }
         self.journal.lock().end_epoch();

@@ -8,8 +8,9 @@ use super::Pool;
 use super::admit::Need;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::layout::{BLOCK_BYTES, Stripe};
+use crate::layout::BLOCK_BYTES;
 use crate::meta::{MAX_FILE_BYTES, Place, Record, Timestamp};
+use crate::store::Wanted;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Allocate {
@@ -22,13 +23,6 @@ pub struct Allocate {
 pub enum Seek {
     Data,
     Hole,
-}
-
-/// A part of a read that lies in a stripe.
-struct StripeRead {
-    stripe: Arc<Stripe>,
-    offset: usize,
-    into: std::ops::Range<usize>,
 }
 
 impl Pool {
@@ -46,7 +40,8 @@ impl Pool {
                 Place::Stripe(id, offset) => {
                     let stripe =
                         Arc::clone(&state.tree.stripes.get(id).ok_or_else(unfounded)?.stripe);
-                    stored.push(StripeRead { stripe, offset: offset as usize, into });
+                    let range = offset as usize..offset as usize + into.len();
+                    stored.push(Wanted { stripe, range, destination: start });
                 }
                 Place::Buffer(address) => {
                     while !into.is_empty() {
@@ -67,9 +62,7 @@ impl Pool {
         for (start, bytes) in buffered {
             out[start..][..bytes.len()].copy_from_slice(&bytes);
         }
-        for StripeRead { stripe, offset, into } in stored {
-            self.store.read(&stripe, offset, &mut out[into])?;
-        }
+        self.store.read(&stored, &mut out)?;
         Ok(out)
     }
 

@@ -42,15 +42,24 @@ impl Garbage {
 impl Pool {
     /// Deletes the shards whose time has come. False if there were none.
     pub fn collect_garbage(&self) -> bool {
+        let durable = self.state().durable;
+        self.collect_garbage_up_to(durable)
+    }
+
+    /// Whether any of these shards is waiting to be deleted.
+    pub fn is_discarded(&self, mut shards: impl Iterator<Item = Shard>) -> bool {
+        let (_collecting, state) = (self.collecting.lock(), self.state());
+        shards.any(|shard| state.garbage.batches.iter().any(|batch| batch.shards.contains(&shard)))
+    }
+
+    /// Collects as if this many records were durable.
+    pub fn collect_garbage_up_to(&self, durable: u64) -> bool {
         if !self.members.can_commit() {
             return false;
         }
         // Whoever waits for space must not take an empty queue for a finished collection.
         let _collecting = self.collecting.lock();
-        let shards = {
-            let state = &mut *self.state();
-            state.garbage.take_ripe(state.durable)
-        };
+        let shards = self.state().garbage.take_ripe(durable);
         if shards.is_empty() {
             return false;
         }
@@ -58,7 +67,7 @@ impl Pool {
         for shard in shards {
             self.store.damage.lock().clear(shard);
         }
-        self.members.probe();
+        self.members.probe_local();
         self.store.refresh_capacity();
         true
     }

@@ -161,3 +161,105 @@ impl Pool {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: Ino = Ino(2);
+    const DAY: f64 = 24.0 * 3600.0;
+    const GIB: u64 = 1 << 30;
+
+    fn at(seconds: f64) -> Timestamp {
+        (std::time::UNIX_EPOCH + Duration::from_secs_f64(1e9 + seconds)).into()
+    }
+
+    fn map(half_life_seconds: f64) -> HeatMap {
+        HeatMap::restored(Duration::from_secs_f64(half_life_seconds), &Tree::default())
+    }
+
+    /// The heat after one open and these reads, evenly spread over some time.
+    fn after_reading(file_bytes: u64, request_bytes: u64, offsets: Vec<u64>, seconds: f64) -> f64 {
+        let (mut heat, mut reading) = (map(DAY), Reading::default());
+        heat.note_open(FILE, at(0.0));
+        for (index, &offset) in offsets.iter().enumerate() {
+            let now = at(seconds * index as f64 / offsets.len() as f64);
+            heat.note_read((FILE, file_bytes), &mut reading, offset..offset + request_bytes, now);
+        }
+        heat.uses(FILE, at(seconds))
+    }
+
+    #[test]
+    fn a_busy_file_is_hot_within_5_seconds_and_cold_25_after_it_stops() {
+        let mut heat = map(2.0);
+        (2..32).for_each(|ino| heat.note_open(Ino(ino), at(0.0)));
+        let (mut level, mut changes) = (0, Vec::new());
+        for tick in 0..20 * 35 {
+            let seconds = f64::from(tick) / 20.0;
+            if seconds < 10.0 {
+                heat.note_open(FILE, at(seconds));
+            }
+            let earned = heat.earned_level(FILE, level, at(seconds));
+            changes.extend(
+                (std::mem::replace(&mut level, earned) != earned)
+                    .then_some((earned, seconds.ceil())),
+            );
+        }
+        assert_eq!(changes, [(1, 1.0), (2, 1.0), (1, 17.0), (0, 21.0)]);
+        assert_eq!(Vec::from_iter(heat.contenders), [FILE]);
+    }
+
+    #[test]
+    fn a_file_at_a_threshold_does_not_flap() {
+        let (mut heat, mut level, mut changes) = (map(DAY), 0, 0);
+        // Nine uses each morning: the heat swings between 9 and 18, across the threshold of hot.
+        for hour in 0..24 * 60 {
+            let now = at(f64::from(hour) * 3600.0);
+            (0..9).filter(|_| hour % 24 == 0).for_each(|_| heat.note_open(FILE, now));
+            let earned = heat.earned_level(FILE, level, now);
+            changes += u32::from(std::mem::replace(&mut level, earned) != earned);
+        }
+        assert_eq!((level, changes), (2, 2));
+    }
+
+    #[test]
+    fn nightly_backups_promote_nothing() {
+        let mut heat = map(DAY);
+        (0..365).for_each(|night| heat.note_open(FILE, at(f64::from(night) * DAY)));
+        assert!(heat.contenders.is_empty());
+        heat.prune(at(400.0 * DAY));
+        assert!(heat.files.is_empty());
+    }
+
+    #[test]
+    fn a_pass_is_one_use_however_long_and_in_whatever_style() {
+        let (step, count) = (1 << 20, 100 * 1024);
+        let in_order = (0..count).map(|index| index * step);
+        let reordered_by_read_ahead = (0..count).map(|index| (index ^ 3) * step);
+        let skipping_holes = (0..count / 100).map(|index| index * 100 * step);
+        let in_four_streams = (0..count).map(|index| (index % 4 * count / 4 + index / 4) * step);
+        for offsets in [
+            in_order.collect(),
+            reordered_by_read_ahead.collect(),
+            skipping_holes.collect(),
+            in_four_streams.collect(),
+        ] {
+            assert!(after_reading(100 * GIB, step, offsets, DAY) <= 1.0);
+        }
+    }
+
+    #[test]
+    fn an_image_that_is_read_at_random_all_day_gets_hot_but_not_in_a_burst() {
+        let mut random = fastrand::Rng::with_seed(12);
+        let offsets: Vec<_> = (0..20_000).map(|_| random.u64(0..100 * GIB / 4096) * 4096).collect();
+        assert!(after_reading(100 * GIB, 4096, offsets.clone(), DAY / 3.0) >= PROMOTE_AT[1]);
+        assert!(after_reading(100 * GIB, 4096, offsets, 600.0) < PROMOTE_AT[0]);
+    }
+
+    #[test]
+    fn a_clock_that_is_set_back_heats_nothing() {
+        let mut heat = map(2.0);
+        heat.note_open(FILE, at(1000.0));
+        assert_eq!(heat.uses(FILE, at(0.0)), 1.0);
+    }
+}

@@ -1,7 +1,9 @@
 //! Reading directories. A pass works on a copy of the names, so that its offsets stay valid.
 
+use std::path::{Component, Path};
+
 use super::{Pool, Stat};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Name;
 
@@ -20,6 +22,18 @@ impl Pool {
     pub fn look_up(&self, directory: Ino, name: &[u8]) -> Result<Option<Stat>> {
         let mut state = self.state();
         state.find(directory, name)?.map(|ino| state.hold(ino)).transpose()
+    }
+
+    /// The inode at a path from the root. It follows neither `..` nor symbolic links.
+    pub fn resolve(&self, path: &Path) -> Result<Ino> {
+        let state = self.state();
+        path.components().try_fold(Ino::ROOT, |directory, component| match component {
+            Component::RootDir | Component::CurDir => Ok(directory),
+            Component::Normal(name) => {
+                state.find(directory, name.as_encoded_bytes())?.ok_or(Error::NotFound)
+            }
+            _ => Err(Error::Invalid),
+        })
     }
 
     pub fn listing(&self, directory: Ino) -> Result<Listing> {

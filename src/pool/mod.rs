@@ -16,6 +16,7 @@ mod listing;
 mod namespace;
 mod open;
 mod pack;
+mod roster;
 mod state;
 mod xattrs;
 
@@ -48,6 +49,8 @@ pub struct Pool {
     pub store: Store,
     pub heat: Mutex<HeatMap>,
     pub access: Access,
+    /// It was opened for salvage, and its latest commits cannot be read.
+    pub has_lost_tail: bool,
     state: Mutex<State>,
     /// Held for a whole round of sealing and committing.
     journal: Mutex<Journal>,

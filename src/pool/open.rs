@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{HeatMap, Pool, State};
-use crate::backend::Directory;
+use crate::backend::Claim;
 use crate::config::Config;
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId};
@@ -19,10 +19,18 @@ use crate::store::Store;
 pub enum Access {
     /// Nothing is written to the backends, not even repairs.
     ReadOnly,
+    /// Like `ReadOnly`, and makes do with the commits before a gap in the journal.
+    Salvage,
     /// Read-only for as long as there is no quorum.
     ReadWrite,
     /// Written even without a quorum.
     Forced,
+}
+
+impl Access {
+    pub fn is_read_only(self) -> bool {
+        matches!(self, Self::ReadOnly | Self::Salvage)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,13 +44,11 @@ pub enum Creation {
 impl Pool {
     /// Also returns whether the pool was created.
     pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Self, bool)> {
-        let sites = (config.backends.iter()).map(|backend| {
-            let location = backend.path.to_string_lossy().into_owned();
-            Site::new(backend.listed.clone(), location, Box::new(Directory::new(&backend.path)))
-        });
+        let sites = config.backends.iter().map(|backend| Site::open(backend, config.io_timeout));
+        let sites = sites.collect::<Result<_>>()?;
         let marked = read_marker(&config)?;
-        let (pool, is_new) = Self::open_on(sites.collect(), config, marked, access, creation)?;
-        if access != Access::ReadOnly && marked != Some(pool.members.pool) {
+        let (pool, is_new) = Self::open_on(sites, config, marked, access, creation)?;
+        if !access.is_read_only() && marked != Some(pool.members.pool) {
             write_marker(&pool.config, pool.members.pool);
         }
         Ok((pool, is_new))
@@ -56,7 +62,8 @@ impl Pool {
         access: Access,
         creation: Creation,
     ) -> Result<(Self, bool)> {
-        let discovery = Discovery::look(sites, &config)?;
+        let claim = if access.is_read_only() { Claim::Read } else { Claim::Existing };
+        let discovery = Discovery::look(sites, &config, claim, marked)?;
         let (file, marker) = (config.file.display(), config.marker());
         let marker = marker.display();
         let Some(id) = discovery.pool(marked).filter(|_| creation != Creation::Always) else {
@@ -67,7 +74,7 @@ impl Pool {
                 )));
             }
             ensure_config!(
-                creation != Creation::Never && access != Access::ReadOnly,
+                creation != Creation::Never && !access.is_read_only(),
                 "no backend holds a pool; mount the disks, or create one with \
                  `udlrcfs init --backends {file}`"
             );
@@ -78,13 +85,23 @@ impl Pool {
             "the backends hold pool {id}, but {marker} names another; mount the right disks, \
              or delete that file to use this pool"
         );
-        let members = discovery.into_members(id, &config)?;
-        let (tree, history) = meta::recover(&members)?;
+        let members = discovery.into_members(id, &config, claim)?;
+        let (tree, history, lost_tail) = meta::recover(&members)?;
+        if let Some(error) = lost_tail.as_ref().filter(|_| access != Access::Salvage) {
+            return Err(Error::Failed(format!(
+                "{error}; `udlrcfs extract` can still copy out the files from before the damage"
+            )));
+        }
         if access == Access::Forced {
             members.force();
         }
-        let pool = Self::assemble(config, members, tree, history, access);
-        if access != Access::ReadOnly && pool.members.can_recover() {
+        let pool = Self {
+            has_lost_tail: lost_tail.is_some(),
+            ..Self::assemble(config, members, tree, history, access)
+        };
+        // If the settings need more members than there are, `backend add` must still be possible.
+        let _ = pool.adopt_layout();
+        if !access.is_read_only() && pool.members.can_recover() {
             // The pool is still good for reading, and upkeep tries again.
             if let Err(error) = pool.checkpoint() {
                 tracing::warn!(%error, "cannot begin a new epoch");
@@ -129,6 +146,7 @@ impl Pool {
             config,
             members,
             access,
+            has_lost_tail: false,
             membership: Default::default(),
             placing: Default::default(),
             collecting: Default::default(),

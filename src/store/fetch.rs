@@ -14,7 +14,7 @@ use crate::backend;
 use crate::error::Result;
 use crate::ids::BackendId;
 use crate::layout::{Shard, ShardId, Stripe};
-use crate::members::Member;
+use crate::members::{Call, Member};
 
 /// Deletions in one call, few enough to finish well within `io_timeout`.
 const REMOVALS_PER_CALL: usize = 32;
@@ -25,6 +25,13 @@ pub(super) struct Outgoing {
     pub bytes: Bytes,
     /// Blocks that could not be rebuilt.
     pub lost: Vec<Range<usize>>,
+}
+
+/// A read of one shard that has started.
+pub(super) struct Fetch<'a> {
+    shard: Shard,
+    range: Range<usize>,
+    call: Option<Call<'a, Blocks>>,
 }
 
 impl Store {
@@ -47,31 +54,30 @@ impl Store {
         shards: &[Shard],
         range: &Range<usize>,
     ) -> Result<Vec<Blocks>> {
-        let start = |shard: &Shard| {
-            let member = self.members.get(shard.backend)?;
-            let (key, blocks) = (Key::new(self.members.pool, stripe, shard.id), range.clone());
-            let verify = move |stored| key.verify(&blocks, stored);
-            Some(self.members.read(
-                &member,
-                &shard::name(shard.id),
-                shard::stored_range(range),
-                verify,
-            ))
-        };
-        let calls: Vec<_> = shards.iter().map(start).collect();
-        let finished = shards.iter().zip(calls).map(|(&shard, call)| {
-            let answer = call.map_or_else(|| Err(ErrorKind::NotFound.into()), |call| call.wait());
-            self.judge(shard, range, answer)
-        });
-        finished.collect()
+        let fetches: Vec<_> =
+            shards.iter().map(|&shard| self.start_fetch(stripe, shard, range)).collect();
+        fetches.into_iter().map(|fetch| self.finish_fetch(fetch)).collect()
     }
 
-    fn judge(
+    pub(super) fn start_fetch(
         &self,
+        stripe: &Stripe,
         shard: Shard,
         range: &Range<usize>,
-        answer: io::Result<Blocks>,
+    ) -> Fetch<'_> {
+        let (key, blocks) = (Key::new(self.members.pool, stripe, shard.id), range.clone());
+        let call = self.members.get(shard.backend).map(|member| {
+            let verify = move |stored| key.verify(&blocks, stored);
+            self.members.read(&member, &shard::name(shard.id), shard::stored_range(range), verify)
+        });
+        Fetch { shard, range: range.clone(), call }
+    }
+
+    pub(super) fn finish_fetch(
+        &self,
+        Fetch { shard, ref range, call }: Fetch<'_>,
     ) -> Result<Blocks> {
+        let answer = call.map_or_else(|| Err(ErrorKind::NotFound.into()), Call::wait);
         let (blocks, flaw) = match answer {
             Ok(blocks) if blocks.is_whole() => return Ok(blocks),
             Ok(blocks) => {
@@ -98,6 +104,23 @@ impl Store {
         Ok(blocks)
     }
 
+    /// The shards whose header is wrong. It also makes their next read come from the medium.
+    pub(super) fn verify_headers(&self, stripe: &Stripe, shards: &[Shard]) -> Vec<Shard> {
+        let start = |shard: &Shard| {
+            let member = self.members.get(shard.backend)?;
+            Some((
+                *shard,
+                self.members.read_afresh(&member, &shard::name(shard.id), shard::HEADER_BYTES),
+            ))
+        };
+        let calls: Vec<_> = shards.iter().filter_map(start).collect();
+        let wrong = calls.into_iter().filter_map(|(shard, call)| {
+            (call.wait().ok()? != shard::header(self.members.pool, stripe, shard.id))
+                .then_some(shard)
+        });
+        wrong.collect()
+    }
+
     /// Writes shards in parallel, and answers for each.
     pub(super) fn put(&self, stripe: &Stripe, shards: Vec<Outgoing>) -> Vec<io::Result<()>> {
         let pool = self.members.pool;
@@ -113,6 +136,19 @@ impl Store {
         let calls: Vec<_> = shards.into_iter().map(start).collect();
         let gone = || Err(io::Error::other("a backend is gone"));
         calls.into_iter().map(|call| call.map_or_else(gone, |call| call.wait())).collect()
+    }
+
+    /// Writes shards that nothing points at yet. If one fails, the others are deleted again.
+    pub(super) fn put_all_or_none(
+        &self,
+        stripe: &Stripe,
+        outgoing: Vec<Outgoing>,
+    ) -> io::Result<()> {
+        let shards: Vec<_> = outgoing.iter().map(|it| it.shard).collect();
+        self.put(stripe, outgoing)
+            .into_iter()
+            .collect::<io::Result<()>>()
+            .inspect_err(|_| self.remove(&shards))
     }
 
     /// Deletes shards that nothing points at. What a backend misses goes after its next inventory.

@@ -8,6 +8,8 @@ mod place;
 mod read;
 mod rebuild;
 mod regroup;
+mod relocate;
+mod scrub;
 mod seal;
 mod shard;
 mod space;
@@ -20,6 +22,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use damage::{Damage, Flaw};
+pub use read::Wanted;
+pub use scrub::Verdict;
 pub use space::Capacity;
 
 use crate::code::{Code, Plan};
@@ -55,6 +59,8 @@ pub struct Counters {
     /// Read in order to rebuild others.
     pub repair_reads: AtomicU64,
     pub checksum_errors: AtomicU64,
+    /// Rebuilt only because their backend was slow.
+    pub slow_bypasses: AtomicU64,
 }
 
 fn count(counter: &AtomicU64, amount: usize) {
@@ -80,6 +86,11 @@ impl Store {
     /// The layout of new stripes.
     pub fn layout(&self) -> Arc<Layout> {
         Arc::clone(&self.layout.lock())
+    }
+
+    pub fn set_layout(&self, layout: Layout) {
+        *self.layout.lock() = Arc::new(layout);
+        self.refresh_capacity();
     }
 
     /// Takes ids from the range of this epoch from now on.

@@ -3,7 +3,7 @@
 use super::Store;
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
-use crate::layout::{Geometry, Shape};
+use crate::layout::{Geometry, Shape, domains};
 
 pub(super) struct Placement {
     pub shape: Shape,
@@ -40,9 +40,11 @@ impl Store {
             .map(|room| (-random.f64().ln() / room.bytes as f64, room.backend))
             .collect();
         draws.sort_by(|one, other| one.0.total_cmp(&other.0));
-        let mut backends: Vec<_> =
-            draws.into_iter().map(|(_, id)| id).take(shape.width()).collect();
-        let gone = self.members.those(|member| !backends.contains(&member.id));
+        let drawn = draws.into_iter().map(|(_, id)| (id, self.members.domain(id)));
+        let mut backends = domains::spread(drawn.collect(), shape.width());
+        let gone = self
+            .members
+            .those(|member| !backends.contains(&member.id) && !member.state().is_leaving);
         let owed: Vec<_> = gone.iter().map(|m| m.id).take(shape.width() - backends.len()).collect();
         if owed.is_empty() {
             // Spares hold the most shards, so they go to those drawn first.

@@ -1,11 +1,37 @@
-//! Reads a stripe's data, rebuilding whatever is missing or rotten on the way.
+//! Reads the data of stripes, rebuilding whatever is missing, rotten or slow on the way.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::Store;
 use super::blocks::Blocks;
+use super::rebuild::Effort;
+use super::{Store, count};
 use crate::error::{Error, Result};
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
+
+/// Reading over this many unwanted bytes is cheaper than another call.
+const LOCAL_GAP_BYTES: usize = 8 << 10;
+const REMOTE_GAP_BYTES: usize = 256 << 10;
+const PARALLEL_SPANS: usize = 16;
+/// A backend is read around if it takes longer than this, and the others take an eighth as long.
+pub(super) const SLOW_READ: Duration = Duration::from_millis(50);
+
+/// A run of a stripe's bytes, and where in the result it belongs.
+pub struct Wanted {
+    pub stripe: Arc<Stripe>,
+    pub range: Range<usize>,
+    pub destination: usize,
+}
+
+/// Whole blocks of one data shard, read in one call, and the parts that are wanted of them.
+struct Span<'a> {
+    stripe: &'a Stripe,
+    number: usize,
+    shard: Shard,
+    blocks: Range<usize>,
+    parts: Vec<(Range<usize>, usize)>,
+}
 
 /// The same blocks of several shards.
 pub(super) struct ShardsRead {
@@ -16,23 +42,92 @@ pub(super) struct ShardsRead {
 }
 
 impl Store {
-    /// Fills `out` with the stripe's bytes from `offset` on, or fails. It never writes back: it
-    /// only asks for the stripe to be healed.
-    pub fn read(&self, stripe: &Stripe, offset: usize, mut out: &mut [u8]) -> Result<()> {
-        for (number, range) in stripe.geometry.split(offset..offset + out.len()) {
-            let blocks = stripe.geometry.widen(&range, BLOCK_BYTES);
-            let ShardsRead { mut shards, repair_bytes } =
-                self.read_shards(stripe, &[number], &blocks)?;
-            if repair_bytes.is_some() {
-                self.damage.lock().requested.insert(stripe.id);
+    /// Puts the wanted bytes into `out`, or fails. It never writes back: it only asks for stripes
+    /// to be healed.
+    pub fn read(&self, wanted: &[Wanted], out: &mut [u8]) -> Result<()> {
+        for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
+            let start = |span: &Span<'_>| {
+                let is_direct = self.is_present(span.shard) && !self.is_worth_bypassing(span);
+                is_direct.then(|| self.start_fetch(span.stripe, span.shard, &span.blocks))
+            };
+            let fetches: Vec<_> = spans.iter().map(start).collect();
+            for (span, fetch) in spans.iter().zip(fetches) {
+                let mut blocks = match fetch {
+                    Some(fetch) => self.finish_fetch(fetch)?,
+                    None if self.is_present(span.shard) => self.bypass(span)?,
+                    None => Blocks::lost(&span.blocks),
+                };
+                if !blocks.is_whole() {
+                    self.complete(span.stripe, &[span.number], std::slice::from_mut(&mut blocks))?;
+                    self.damage.lock().requested.insert(span.stripe.id);
+                }
+                for (range, destination) in &span.parts {
+                    if !blocks.is_good_in(range) {
+                        return Err(Error::Unreadable(span.stripe.id.0));
+                    }
+                    out[*destination..][..range.len()].copy_from_slice(blocks.slice(range));
+                }
             }
-            let blocks =
-                shards.pop().filter(Blocks::is_whole).ok_or(Error::Unreadable(stripe.id.0))?;
-            let (front, rest) = out.split_at_mut(range.len());
-            front.copy_from_slice(blocks.slice(&range));
-            out = rest;
         }
         Ok(())
+    }
+
+    fn spans<'a>(&self, wanted: &'a [Wanted]) -> Vec<Span<'a>> {
+        let mut spans = Vec::new();
+        for Wanted { stripe, range, destination } in wanted {
+            let mut destination = *destination;
+            for (number, range) in stripe.geometry.split(range.clone()) {
+                let Some(shard) = stripe.shards().nth(number) else { continue };
+                let (blocks, length) = (stripe.geometry.widen(&range, BLOCK_BYTES), range.len());
+                spans.push(Span {
+                    stripe,
+                    number,
+                    shard,
+                    blocks,
+                    parts: vec![(range, destination)],
+                });
+                destination += length;
+            }
+        }
+        spans.sort_by_key(|span| (span.shard, span.blocks.start));
+        spans.dedup_by(|next, span| {
+            let gap = if self.is_remote(span.shard) { REMOTE_GAP_BYTES } else { LOCAL_GAP_BYTES };
+            let is_near = next.shard == span.shard && next.blocks.start <= span.blocks.end + gap;
+            if is_near {
+                span.blocks.end = span.blocks.end.max(next.blocks.end);
+                span.parts.append(&mut next.parts);
+            }
+            is_near
+        });
+        spans
+    }
+
+    pub(super) fn is_remote(&self, shard: Shard) -> bool {
+        self.members.get(shard.backend).is_some_and(|member| member.is_remote())
+    }
+
+    pub(super) fn read_time(&self, shard: Shard) -> Duration {
+        self.members.get(shard.backend).map_or(Duration::ZERO, |member| member.read_time())
+    }
+
+    fn is_worth_bypassing(&self, span: &Span<'_>) -> bool {
+        let own_time = self.read_time(span.shard);
+        // Never through remote backends, whose reads cost money.
+        let is_quick = |shard| {
+            self.is_present(shard) && !self.is_remote(shard) && self.read_time(shard) * 8 < own_time
+        };
+        own_time > SLOW_READ && {
+            let quick = span.stripe.shards().enumerate().filter(|&(_, shard)| is_quick(shard));
+            let quick: Vec<_> = quick.map(|(number, _)| number).collect();
+            span.stripe.code().is_ok_and(|code| self.plan(&code, &quick, &[span.number]).is_some())
+        }
+    }
+
+    fn bypass(&self, span: &Span<'_>) -> Result<Blocks> {
+        let mut rebuilt =
+            self.rebuild(span.stripe, &[span.number], &span.blocks, &mut Effort::default())?;
+        count(&self.counters.slow_bypasses, span.blocks.len().div_ceil(BLOCK_BYTES));
+        Ok(rebuilt.pop().unwrap_or_else(|| Blocks::lost(&span.blocks)))
     }
 
     /// Reads a range of whole blocks of the `wanted` shards.
@@ -42,41 +137,52 @@ impl Store {
         wanted: &[usize],
         range: &Range<usize>,
     ) -> Result<ShardsRead> {
-        let shards: Vec<Shard> = stripe.shards().collect();
-        let present: Vec<_> =
-            wanted.iter().map(|&n| shards[n]).filter(|&s| self.is_present(s)).collect();
-        let mut fetched = present.iter().zip(self.fetch(stripe, &present, range)?).peekable();
-        let mut results: Vec<Blocks> = (wanted.iter())
-            .map(|&number| fetched.next_if(|(shard, _)| **shard == shards[number]))
-            .map(|found| found.map_or_else(|| Blocks::lost(range), |(_, blocks)| blocks))
-            .collect();
-        if results.iter().all(Blocks::is_whole) {
-            return Ok(ShardsRead { shards: results, repair_bytes: None });
-        }
-        let mut read_bytes = 0;
+        let all: Vec<Shard> = stripe.shards().collect();
+        let start = |&number: &usize| {
+            self.is_present(all[number]).then(|| self.start_fetch(stripe, all[number], range))
+        };
+        let fetches: Vec<_> = wanted.iter().map(start).collect();
+        let finish = |fetch: Option<_>| {
+            fetch.map_or_else(|| Ok(Blocks::lost(range)), |it| self.finish_fetch(it))
+        };
+        let mut shards: Vec<Blocks> = fetches.into_iter().map(finish).collect::<Result<_>>()?;
+        let is_whole = shards.iter().all(Blocks::is_whole);
+        let repair_bytes =
+            (!is_whole).then(|| self.complete(stripe, wanted, &mut shards)).transpose()?;
+        Ok(ShardsRead { shards, repair_bytes })
+    }
 
+    /// Rebuilds the lost blocks in the same range of some shards, and returns the bytes read.
+    fn complete(&self, stripe: &Stripe, numbers: &[usize], shards: &mut [Blocks]) -> Result<usize> {
+        let (range, mut effort) = (shards[0].range(), Effort::default());
         // Shards that are wholly lost share one plan, and so their reads.
-        let (lost, rotten): (Vec<_>, Vec<_>) = (wanted.iter().copied().zip(&mut results))
+        let (lost, rotten): (Vec<_>, Vec<_>) = numbers
+            .iter()
+            .copied()
+            .zip(&mut *shards)
             .partition(|(_, blocks)| !blocks.is_good.contains(&true));
-        let (numbers, lost): (Vec<_>, Vec<_>) = lost.into_iter().unzip();
+        let (lost_numbers, lost): (Vec<_>, Vec<_>) = lost.into_iter().unzip();
         for (blocks, rebuilt) in
-            lost.into_iter().zip(self.rebuild(stripe, &numbers, range, &mut read_bytes)?)
+            lost.into_iter().zip(self.rebuild(stripe, &lost_numbers, &range, &mut effort)?)
         {
             blocks.patch(rebuilt);
         }
         for (number, blocks) in rotten {
             for run in blocks.lost_ranges() {
-                self.rebuild(stripe, &[number], &run, &mut read_bytes)?
+                self.rebuild(stripe, &[number], &run, &mut effort)?
                     .into_iter()
                     .for_each(|run| blocks.patch(run));
             }
         }
-        for (&number, blocks) in wanted.iter().zip(&results).filter(|(n, _)| **n < stripe.shape.k) {
+        for (&number, blocks) in numbers.iter().zip(shards).filter(|(n, _)| **n < stripe.shape.k) {
             let base = number * stripe.geometry.shard_bytes;
             for run in blocks.lost_ranges() {
                 self.damage.lock().note_unreadable(stripe.id, base + run.start..base + run.end);
             }
         }
-        Ok(ShardsRead { shards: results, repair_bytes: Some(read_bytes) })
+        count(&self.counters.local_repairs, effort.local_blocks);
+        count(&self.counters.global_repairs, effort.global_blocks);
+        count(&self.counters.repair_reads, effort.read_blocks);
+        Ok(effort.read_bytes)
     }
 }

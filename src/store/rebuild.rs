@@ -1,14 +1,28 @@
 //! Computes lost blocks from the other shards of their stripe, reading as little as it can.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Store;
 use super::blocks::Blocks;
-use super::{Store, count};
+use super::read::SLOW_READ;
 use crate::code::{Code, Plan};
 use crate::error::Result;
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
+
+/// How much dearer than from a directory it is to read from a bucket, and from a slow backend.
+const REMOTE_COST: usize = 10;
+const SLOW_COST: usize = 100;
+
+/// What some rebuilding has read and achieved.
+#[derive(Default)]
+pub(super) struct Effort {
+    pub read_bytes: usize,
+    pub read_blocks: usize,
+    pub local_blocks: usize,
+    pub global_blocks: usize,
+}
 
 impl Store {
     /// Rebuilds a range of whole blocks of the `wanted` shards. Blocks that nothing determines
@@ -18,7 +32,7 @@ impl Store {
         stripe: &Stripe,
         wanted: &[usize],
         range: &Range<usize>,
-        read_bytes: &mut usize,
+        effort: &mut Effort,
     ) -> Result<Vec<Blocks>> {
         if wanted.is_empty() {
             return Ok(Vec::new());
@@ -26,8 +40,7 @@ impl Store {
         let code = stripe.code()?;
         let rows = stripe.geometry.widen(range, code.planes() * stripe.geometry.plane_bytes);
         let (shards, fetched, range) = (stripe.shards().collect(), BTreeMap::new(), range.clone());
-        let mut job =
-            Rebuild { store: self, stripe, code, shards, range, rows, fetched, read_bytes };
+        let mut job = Rebuild { store: self, stripe, code, shards, range, rows, fetched, effort };
         match job.by_plan(wanted)? {
             Some(rebuilt) => Ok(rebuilt),
             None => wanted.iter().map(|&number| job.salvage(number)).collect(),
@@ -45,7 +58,7 @@ struct Rebuild<'a> {
     /// The whole rows around `range`, which any other repair reads.
     rows: Range<usize>,
     fetched: BTreeMap<usize, Blocks>,
-    read_bytes: &'a mut usize,
+    effort: &'a mut Effort,
 }
 
 impl Rebuild<'_> {
@@ -72,15 +85,28 @@ impl Rebuild<'_> {
         Ok(None)
     }
 
-    /// A local plan may read more shards than another and still fewer bytes.
+    /// Plans with all trusted shards, and without the dearer ones, and takes the least cost.
     fn cheapest_plan(&self, trusted: &[usize], wanted: &[usize]) -> Option<Arc<Plan>> {
-        let fewest_shards = self.store.plan(&self.code, trusted, wanted);
-        if fewest_shards.as_ref().is_none_or(|plan| plan.is_bytewise()) {
-            return fewest_shards;
-        }
-        let local = self.code.local_plan(trusted, wanted).map(Arc::new);
-        let plans = [local, fewest_shards].into_iter().flatten();
-        plans.min_by_key(|plan| plan.sources().len() * self.window(plan).len())
+        let cost = |shard: &Shard| match self.store.read_time(*shard) {
+            time if time > SLOW_READ && !self.store.is_remote(*shard) => SLOW_COST,
+            _ if self.store.is_remote(*shard) => REMOTE_COST,
+            _ => 1,
+        };
+        let costs: Vec<usize> = self.shards.iter().map(cost).collect();
+        let limits: BTreeSet<usize> = trusted.iter().map(|&number| costs[number]).collect();
+        let plans = limits.into_iter().flat_map(|limit| {
+            let usable: Vec<_> =
+                trusted.iter().copied().filter(|&number| costs[number] <= limit).collect();
+            let fewest_shards = self.store.plan(&self.code, &usable, wanted);
+            // A local plan may read more shards than another, and still fewer bytes.
+            let reads_rows = fewest_shards.as_ref().is_some_and(|plan| !plan.is_bytewise());
+            let local = reads_rows.then(|| self.code.local_plan(&usable, wanted)).flatten();
+            [local.map(Arc::new), fewest_shards]
+        });
+        let total = |plan: &Arc<Plan>| {
+            plan.sources().iter().map(|&n| costs[n]).sum::<usize>() * self.window(plan).len()
+        };
+        plans.flatten().min_by_key(total)
     }
 
     fn window(&self, plan: &Plan) -> Range<usize> {
@@ -99,8 +125,8 @@ impl Rebuild<'_> {
         )?;
         let good_blocks = fetched.iter().flat_map(|blocks| &blocks.is_good).filter(|good| **good);
         let good_blocks = good_blocks.count();
-        count(&self.store.counters.repair_reads, good_blocks);
-        *self.read_bytes +=
+        self.effort.read_blocks += good_blocks;
+        self.effort.read_bytes +=
             (good_blocks * BLOCK_BYTES).min(fetched.iter().map(|it| it.bytes.len()).sum());
         self.fetched.extend(numbers.into_iter().zip(fetched));
         Ok(())
@@ -114,13 +140,16 @@ impl Rebuild<'_> {
         Ok(targets)
     }
 
-    fn count_repairs(&self, plan: &Plan, blocks: usize) {
+    fn count_repairs(&mut self, plan: &Plan, blocks: usize) {
         let stays_local = self.code.groups().iter().all(|group| {
             group.shards().any(|shard| plan.targets().contains(&shard))
                 || !group.shards().any(|shard| plan.sources().contains(&shard))
         });
-        let counters = &self.store.counters;
-        count(if stays_local { &counters.local_repairs } else { &counters.global_repairs }, blocks);
+        *if stays_local {
+            &mut self.effort.local_blocks
+        } else {
+            &mut self.effort.global_blocks
+        } += blocks;
     }
 
     /// The last resort: asks every backend, even those thought gone, and goes row by row with
@@ -153,10 +182,7 @@ impl Rebuild<'_> {
             }
         }
         if !self.fetched[&target].is_good_in(&self.range) {
-            count(
-                &self.store.counters.global_repairs,
-                rebuilt.is_good.iter().filter(|g| **g).count(),
-            );
+            self.effort.global_blocks += rebuilt.is_good.iter().filter(|good| **good).count();
         }
         Ok(rebuilt)
     }

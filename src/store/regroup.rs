@@ -46,10 +46,7 @@ impl Store {
             bytes: bytes.into(),
             lost: Vec::new(),
         });
-        if let Some(error) = self.put(&new, outgoing.collect()).into_iter().find_map(Result::err) {
-            self.remove(&added);
-            return Err(write_failure(error));
-        }
+        self.put_all_or_none(&new, outgoing.collect()).map_err(write_failure)?;
         Ok(new)
     }
 }

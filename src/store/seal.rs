@@ -77,10 +77,7 @@ impl Store {
         let (owed, outgoing): (Vec<_>, Vec<_>) = (stripe.shards().zip(contents))
             .map(|(shard, bytes)| Outgoing { shard, bytes, lost: Vec::new() })
             .partition(|outgoing| at.owed.contains(&outgoing.shard.backend));
-        if let Some(error) = self.put(stripe, outgoing).into_iter().find_map(Result::err) {
-            self.remove(&stripe.shards().collect::<Vec<_>>());
-            return Err(write_failure(error));
-        }
+        self.put_all_or_none(stripe, outgoing).map_err(write_failure)?;
         owed.iter().for_each(|owed| self.damage.lock().note(owed.shard, Flaw::Absent));
         Ok(())
     }

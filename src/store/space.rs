@@ -1,5 +1,6 @@
 //! How much more the backends can take, and how large stripes and journals may be on them.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use super::{Store, shard};
@@ -49,7 +50,7 @@ impl Store {
     /// Recomputes the capacity from what is known of the backends. It does no I/O.
     pub fn refresh_capacity(&self) {
         let layout = self.layout();
-        let spaces = self.shares(Member::is_attached);
+        let spaces = self.shares(|member| member.is_attached() && !member.state().is_leaving);
         let totals: Vec<u64> = spaces.iter().map(|(_, space)| space.total_bytes).collect();
         let smallest = totals.iter().copied().min().unwrap_or(0);
         let shape = layout.shape.narrowed(spaces.len());
@@ -67,8 +68,9 @@ impl Store {
             room.bytes.saturating_sub(headroom_bytes).min(objects.saturating_mul(shard_bytes / 4))
         });
         let metadata_bytes = self.metadata_reserve(journal_limit_bytes) * 3 / 4;
+        let attached = self.shares(Member::is_attached);
         let has_room =
-            |id| spaces.iter().any(|(own, s)| *own == id && s.free_bytes >= metadata_bytes);
+            |id| attached.iter().any(|(own, it)| *own == id && it.free_bytes >= metadata_bytes);
         let has_metadata_room = self.members.is_quorum(|id, _| has_room(id));
         *self.capacity.lock() = Capacity {
             has_metadata_room,
@@ -80,11 +82,32 @@ impl Store {
         };
     }
 
-    /// The room on each backend that can be written.
+    /// The room on each backend that takes new stripes.
     pub(super) fn rooms(&self) -> Vec<Room> {
         let journal_limit_bytes = self.capacity().journal_limit_bytes;
-        let spaces = self.shares(Member::is_writable).into_iter();
+        let spaces =
+            self.shares(|member| member.is_writable() && !member.state().is_leaving).into_iter();
         spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes)).collect()
+    }
+
+    pub fn room_bytes(&self) -> Vec<(BackendId, u64)> {
+        self.rooms().into_iter().map(|room| (room.backend, room.bytes)).collect()
+    }
+
+    /// The cold data that all backends but one could hold in `layout`, given what they `hold` now.
+    pub fn storable_without(
+        &self,
+        leaving: BackendId,
+        layout: &Layout,
+        held: &BTreeMap<BackendId, u64>,
+    ) -> u64 {
+        // Data is copied before its old place is freed, and disks do not fill perfectly evenly.
+        let headroom_bytes = 2 * self.capacity().stripe_bytes as u64;
+        let staying = self.rooms().into_iter().filter(|room| room.backend != leaving);
+        let whole = |room: Room| {
+            (room.bytes + held.get(&room.backend).unwrap_or(&0)).saturating_sub(headroom_bytes)
+        };
+        storable(layout, staying.map(whole).collect()) / 20 * 19
     }
 
     pub(super) fn has_room_for(&self, shards: &[Shard], shard_bytes: usize) -> bool {

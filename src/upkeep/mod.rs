@@ -3,26 +3,31 @@
 mod compact;
 mod heal;
 mod inventory;
+mod membership;
+mod migrate;
 mod promote;
 mod regroup;
 mod retry;
 mod rewrite;
+mod scrub;
 mod threads;
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+pub use scrub::Scrubbed;
 pub use threads::Threads;
 
 use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::members::Member;
 use crate::meta::Timestamp;
-use crate::pool::{Access, Goal, Pool, Reclaim};
+use crate::pool::{Goal, Pool, Reclaim};
 
 const INVENTORY_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -33,13 +38,15 @@ pub struct Upkeep {
     /// Apart from the others, because writers borrow it.
     compactor: Mutex<compact::Compactor>,
     tally: Mutex<Tally>,
-    /// Background threads are at work.
-    is_mounted: AtomicBool,
+    /// Held by a command that moves data between backends.
+    administration: Mutex<()>,
+    /// Set while background threads are at work.
+    pub mount_point: OnceLock<PathBuf>,
     is_closed: AtomicBool,
 }
 
-#[derive(Default)]
 struct Tasks {
+    scrubber: scrub::Scrubber,
     healer: heal::Healer,
     regrouper: regroup::Regrouper,
     promoter: promote::Promoter,
@@ -86,9 +93,22 @@ pub fn report(watcher: Watcher<'_>, progress: Progress) -> Result<()> {
 
 impl Upkeep {
     pub fn new(pool: Pool) -> Arc<Self> {
-        let (tasks, compactor, tally, is_mounted, is_closed) = Default::default();
-        let upkeep =
-            Arc::new(Self { pool: Arc::new(pool), tasks, compactor, tally, is_mounted, is_closed });
+        let (healer, regrouper, promoter, compactor, tally, is_closed) = Default::default();
+        let tasks = Mutex::new(Tasks {
+            scrubber: scrub::Scrubber::restored(&pool),
+            healer,
+            regrouper,
+            promoter,
+        });
+        let upkeep = Arc::new(Self {
+            pool: Arc::new(pool),
+            tasks,
+            compactor,
+            tally,
+            is_closed,
+            administration: Mutex::default(),
+            mount_point: OnceLock::new(),
+        });
         let _ = upkeep.pool.reclaimer.set(Arc::downgrade(&upkeep) as Weak<dyn Reclaim>);
         upkeep
     }
@@ -98,14 +118,25 @@ impl Upkeep {
     }
 
     pub fn is_mounted(&self) -> bool {
-        self.is_mounted.load(Ordering::SeqCst)
+        self.mount_point.get().is_some()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::SeqCst)
     }
 
     /// Ends the commands that are running, and closes the pool.
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::SeqCst);
-        let _no_work = (self.tasks.lock(), self.compactor.lock());
-        self.pool.close()
+        let (mut tasks, _no_compaction) = (self.tasks.lock(), self.compactor.lock());
+        tasks.scrubber.save(&self.pool).and(self.pool.close())
+    }
+
+    /// The right to do one unit of a command's work.
+    fn work(&self) -> Result<MutexGuard<'_, Tasks>> {
+        let tasks = self.tasks.lock();
+        let closed = || Error::Failed("the pool was unmounted meanwhile".into());
+        (!self.is_closed()).then_some(tasks).ok_or_else(closed)
     }
 
     /// Brings what is known of the backends up to date, for a report.
@@ -128,16 +159,16 @@ impl Upkeep {
     /// Does one unit of work. False if none is due.
     pub fn step(&self, heal: Heal) -> bool {
         let pool = &*self.pool;
-        if self.is_closed.load(Ordering::SeqCst) {
+        if self.is_closed() {
             return false;
         }
         if pool.collect_garbage() || self.take_inventory() {
             return true;
         }
-        if pool.access == Access::ReadOnly || !pool.members.can_commit() {
+        if pool.access.is_read_only() || !pool.members.can_commit() {
             return false;
         }
-        let Tasks { healer, regrouper, promoter } = &mut *self.tasks.lock();
+        let Tasks { scrubber, healer, regrouper, promoter } = &mut *self.tasks.lock();
         let has_healed = healer.step(pool, heal, &self.tally);
         if has_healed {
             regrouper.retry();
@@ -146,9 +177,10 @@ impl Upkeep {
             || regrouper.step(pool, &self.tally)
             || promoter.step(pool, Timestamp::now(), &self.tally)
             || self.compactor.lock().step(pool, false, &self.tally)
+            || scrubber.step(pool, heal, &self.tally)
     }
 
-    /// Lists the shards of one backend that needs it. False if none does.
+    /// Lists the shards of one backend that needs it, or checks one stripe that was past mending.
     fn take_inventory(&self) -> bool {
         let mut tasks = self.tasks.lock();
         let has_listed = inventory::step(&self.pool);
@@ -156,7 +188,7 @@ impl Upkeep {
             tasks.healer.retry(&self.pool);
             tasks.regrouper.retry();
         }
-        has_listed
+        has_listed || tasks.scrubber.confirm(&self.pool)
     }
 
     /// Checks every backend, and does all the work that is due and that `heal` allows.
@@ -170,9 +202,7 @@ impl Upkeep {
         self.compactor.lock().retry();
         let done_before = self.progress(0).done;
         loop {
-            if self.is_closed.load(Ordering::SeqCst) {
-                return Err(Error::Failed("the pool was unmounted meanwhile".into()));
-            }
+            drop(self.work()?);
             let foreground_before = pool.state().foreground_count;
             let is_waiting = pool.tend_backends(heal);
             let flushed = pool.flush(Goal::Seal);
@@ -200,20 +230,26 @@ impl Upkeep {
 
     /// Rebuilds all that can be, whatever `heal` says and even without a quorum.
     pub fn repair(&self, watcher: Watcher<'_>) -> Result<()> {
-        if self.pool.access == Access::ReadOnly {
+        if self.pool.access.is_read_only() {
             return Err(Error::ReadOnly("it is mounted with -o ro; mount it without to repair it"));
         }
         // Backends that are on their way back may make force needless.
-        while self.pool.tend_backends(Heal::Auto) {
-            report(watcher, Progress::default())?;
-            std::thread::sleep(self.pool.config.quiet_period / 20);
-        }
+        self.await_backends(Heal::Auto, watcher)?;
         self.pool.force()?;
         self.settle(Heal::Auto, watcher)
     }
 
+    fn await_backends(&self, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
+        self.pool.members.all().iter().for_each(|member| member.state().forgive());
+        while self.pool.tend_backends(heal) {
+            report(watcher, Progress::default())?;
+            std::thread::sleep(self.pool.config.quiet_period / 20);
+        }
+        Ok(())
+    }
+
     /// Makes work that waits for a timer due now.
-    fn hurry(&self) {
+    pub fn hurry(&self) {
         self.tasks.lock().promoter.hurry();
         self.hurry_regrouping();
     }

@@ -1,38 +1,35 @@
 //! Copies the live bytes of some stripes into new ones of the current layout.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use crate::error::Result;
 use crate::ids::StripeId;
-use crate::meta::Piece;
+use crate::meta::{Piece, Use};
 use crate::pool::{self, Batch, Goal, Pool};
+use crate::store::Wanted;
 
-/// Reading over dead bytes is cheaper than another call, up to this many.
-const READ_GAP_BYTES: usize = 128 << 10;
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
 const EMPTY_STRIPES_PER_COMMIT: usize = 3;
 
 /// The live bytes of a stripe.
 pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
     let Some((stripe, _pin)) = pool.live_stripe(id) else { return Ok(Batch::new()) };
-    let mut uses = pool.state().tree.uses_of(id);
-    uses.sort_by_key(|used| used.stripe_offset);
-    let mut pieces = Vec::new();
-    for run in
-        uses.chunk_by(|one, next| next.stripe_offset <= one.stripe_range().end + READ_GAP_BYTES)
-    {
-        let start = run[0].stripe_offset;
-        let end = run.iter().fold(start, |end, used| end.max(used.stripe_range().end));
-        let mut bytes = vec![0; end - start];
-        pool.store.read(&stripe, start, &mut bytes)?;
-        let bytes = Bytes::from(bytes);
-        pieces.extend(run.iter().map(|used| Piece {
-            ino: used.ino,
-            offset: used.extent.offset,
-            place: used.extent.place,
-            bytes: bytes.slice(used.stripe_offset - start..used.stripe_range().end - start),
-        }));
-    }
+    let uses = pool.state().tree.uses_of(id);
+    let want = |used: &Use| Wanted {
+        stripe: Arc::clone(&stripe),
+        range: used.stripe_range(),
+        destination: used.stripe_offset,
+    };
+    let mut bytes = vec![0; stripe.geometry.data_bytes];
+    pool.store.read(&uses.iter().map(want).collect::<Vec<_>>(), &mut bytes)?;
+    let pieces = uses.iter().map(|used| {
+        // A copy, so that many sparse stripes are not all held in memory whole.
+        let bytes = Bytes::copy_from_slice(&bytes[used.stripe_range()]);
+        Piece { ino: used.ino, offset: used.extent.offset, place: used.extent.place, bytes }
+    });
+    let pieces: Vec<_> = pieces.collect();
     let (layout, state) = (pool.store.layout(), pool.state());
     let class_of = |piece: &Piece| state.class_of(&layout.classes, piece.ino).0;
     Ok(pieces.into_iter().map(|piece| (piece.clone(), class_of(&piece))).collect())

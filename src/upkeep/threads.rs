@@ -1,6 +1,7 @@
 //! The three threads of a mounted pool. Each waits on different things, so none holds up another.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -32,8 +33,8 @@ impl Alarm {
 }
 
 impl Threads {
-    pub fn start(upkeep: &Arc<Upkeep>) -> io::Result<Self> {
-        upkeep.is_mounted.store(true, std::sync::atomic::Ordering::SeqCst);
+    pub fn start(upkeep: &Arc<Upkeep>, mount_point: &Path) -> io::Result<Self> {
+        let _ = upkeep.mount_point.set(mount_point.to_owned());
         let (running, stop) = crossbeam_channel::bounded(0);
         let mut threads = Self { running: Some(running), handles: Vec::new() };
         let bodies = [("commit", commit as fn(&_, &_)), ("monitor", monitor), ("upkeep", work)];
@@ -104,6 +105,11 @@ impl<'a> Throttle<'a> {
 
     pub fn resume(&mut self) {
         self.resumed = Instant::now();
+    }
+
+    pub fn pause(&mut self) {
+        std::thread::sleep(self.rest());
+        self.resume();
     }
 
     /// How long to rest for the work done since `resume`.

@@ -2,11 +2,23 @@
 //!
 //! These tests need FUSE and root, and fail without them.
 
+mod administration;
+mod backends;
+mod buckets;
 mod classes;
 mod commands;
 mod configuration;
 mod files;
+mod frozen;
+mod full;
+mod heat;
 mod lifecycle;
 mod losses;
+mod manual;
+mod membership;
+mod monitoring;
+mod posix;
+mod programs;
+mod resilience;
 mod space;
 mod support;

@@ -1,5 +1,6 @@
 //! A throwaway pool, and ways to fill and check it.
 
+pub mod garage;
 mod rig;
 mod trees;
 
@@ -9,7 +10,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-pub use rig::Rig;
+pub use rig::{Helper, Rig};
 pub use trees::*;
 
 pub const UDLRCFS: &str = env!("CARGO_BIN_EXE_udlrcfs");

@@ -54,6 +54,29 @@ impl Rig {
         self.root.join(format!("d{index}/pool"))
     }
 
+    /// Gives each backend a tmpfs of its own, with these options.
+    pub fn on_disks(options: &[&str], settings: &str) -> Self {
+        let rig = Self::new(options.len(), settings);
+        options.iter().enumerate().for_each(|(index, options)| rig.plug_in(index, options));
+        rig.mount();
+        rig
+    }
+
+    pub fn plug_in(&self, index: usize, options: &str) {
+        self.sh(&format!("mkdir -p d{index}; mount -t tmpfs -o {options} none d{index}"));
+    }
+
+    /// Starts a program in the rig's folder.
+    pub fn start(&self, program: &str, arguments: &str) -> Helper {
+        let mut command = Command::new(program);
+        command
+            .args(arguments.split(' '))
+            .current_dir(&self.root)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null());
+        Helper(command.stderr(Stdio::null()).spawn().unwrap())
+    }
+
     /// The number of the backend that a report names.
     pub fn index_of(&self, path: &Value) -> usize {
         (0..).find(|&index| self.backend(index) == Path::new(path.as_str().unwrap())).unwrap()
@@ -107,7 +130,7 @@ impl Rig {
     }
 
     /// Those in the rig's folder, oldest first.
-    fn mount_points(&self) -> Vec<PathBuf> {
+    pub fn mount_points(&self) -> Vec<PathBuf> {
         let table =
             String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).replace("\\040", "\0");
         let points = table.lines().filter_map(|line| line.split(' ').nth(1));
@@ -223,6 +246,21 @@ impl Rig {
 
     pub fn log(&self) -> String {
         fs::read_to_string(self.root.join("log")).unwrap_or_default()
+    }
+}
+
+/// A process that ends with the test.
+pub struct Helper(pub Child);
+
+impl Helper {
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
     }
 }
 

@@ -1,0 +1,132 @@
+//! One writer for each bucket prefix: an object that names its holder, and expires unless renewed.
+//!
+//! Every write of it is conditional. A store that honours that gives it to one taker only. One that
+//! ignores conditions lets the last writer win, and the other finds out at its next write.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
+
+use object_store::{ObjectMeta, PutMode, UpdateVersion};
+
+use super::client::{self, Client};
+use crate::ids;
+
+pub const NAME: &str = "lease";
+/// Written only to read the server's time off it. The machines' clocks need not agree.
+const CLOCK: &str = "lease-clock";
+const RENEWALS_PER_LIFETIME: u32 = 3;
+
+pub struct Lease {
+    client: Arc<Client>,
+    holder: String,
+    lifetime: Duration,
+    is_lost: AtomicBool,
+    /// Keeps a renewal from bringing back a lease that is being given up.
+    writing: tokio::sync::Mutex<()>,
+}
+
+/// The object holds one line: the holder, the lifetime in milliseconds, and a number that gives
+/// each renewal a new ETag.
+struct Found {
+    meta: ObjectMeta,
+    holder: String,
+    lifetime: Duration,
+}
+
+impl Found {
+    async fn read(client: &Client) -> io::Result<Option<Self>> {
+        let (meta, bytes) = match client.get_small(NAME).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            found => found?,
+        };
+        let text = String::from_utf8_lossy(&bytes);
+        let mut words = text.split(' ');
+        let holder = words.next().unwrap_or_default().to_owned();
+        let milliseconds = words.next().and_then(|word| word.parse::<u32>().ok()).unwrap_or(0);
+        Ok(Some(Self { meta, holder, lifetime: Duration::from_millis(milliseconds.into()) }))
+    }
+
+    fn require_expired(&self, now: SystemTime) -> io::Result<()> {
+        // Servers give times in whole seconds.
+        let age = now.duration_since(self.meta.last_modified.into()).unwrap_or_default();
+        (age > self.lifetime + Duration::from_secs(1))
+            .then_some(())
+            .ok_or(ErrorKind::WouldBlock.into())
+    }
+
+    fn if_unchanged(self) -> PutMode {
+        PutMode::Update(UpdateVersion { e_tag: self.meta.e_tag, version: self.meta.version })
+    }
+}
+
+impl Lease {
+    /// For a reader, which writes nothing, and so goes by its own clock.
+    pub async fn check_free(client: &Client) -> io::Result<()> {
+        Found::read(client).await?.map_or(Ok(()), |found| found.require_expired(SystemTime::now()))
+    }
+
+    /// `WouldBlock` if another holds it. It is renewed for as long as the result lives.
+    pub async fn take(client: &Arc<Client>, lifetime: Duration) -> io::Result<Arc<Self>> {
+        let mode = match Found::read(client).await? {
+            None => PutMode::Create,
+            Some(found) => {
+                client.put(CLOCK, "now".into(), PutMode::Overwrite).await?;
+                found.require_expired(client.get_small(CLOCK).await?.0.last_modified.into())?;
+                found.if_unchanged()
+            }
+        };
+        let (client, holder) = (Arc::clone(client), format!("{:016x}", ids::nonce()?));
+        let (is_lost, writing) = Default::default();
+        let lease = Arc::new(Self { client, holder, lifetime, is_lost, writing });
+        lease.write(mode).await?;
+        lease.confirm().await?;
+        let weak = Arc::downgrade(&lease);
+        client::runtime()?.spawn(async move {
+            loop {
+                tokio::time::sleep(lifetime / RENEWALS_PER_LIFETIME).await;
+                let Some(lease) = weak.upgrade().filter(|lease| !lease.is_lost()) else { return };
+                // A failure shows at the next write or probe.
+                let _ = lease.renew().await;
+            }
+        });
+        Ok(lease)
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.is_lost.load(Ordering::SeqCst)
+    }
+
+    /// `NotFound` if it was deleted, and `WouldBlock` if it was taken over.
+    pub async fn confirm(&self) -> io::Result<()> {
+        self.own().await.map(drop)
+    }
+
+    pub async fn give_up(&self) -> io::Result<()> {
+        let _writing = self.writing.lock().await;
+        self.own().await?;
+        self.is_lost.store(true, Ordering::SeqCst);
+        self.client.delete_all(vec![NAME.into()]).await
+    }
+
+    async fn own(&self) -> io::Result<Found> {
+        let error = match Found::read(&self.client).await? {
+            Some(found) if found.holder == self.holder => return Ok(found),
+            Some(_) => io::Error::new(ErrorKind::WouldBlock, "another process has taken its lease"),
+            None => ErrorKind::NotFound.into(),
+        };
+        self.is_lost.store(true, Ordering::SeqCst);
+        Err(error)
+    }
+
+    async fn renew(&self) -> io::Result<()> {
+        let _writing = self.writing.lock().await;
+        self.write(self.own().await?.if_unchanged()).await
+    }
+
+    async fn write(&self, mode: PutMode) -> io::Result<()> {
+        let line = format!("{} {} {}\n", self.holder, self.lifetime.as_millis(), ids::nonce()?);
+        self.client.put(NAME, line.into(), mode).await.map(drop)
+    }
+}

@@ -1,0 +1,153 @@
+//! What every kind of backend must do, as one suite.
+
+#[path = "../../tests/mount/support/garage.rs"]
+mod garage;
+
+use std::io::{ErrorKind, IoSlice};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use object_store::ObjectStore;
+
+use super::simulated::Simulated;
+use super::*;
+use crate::config::{BackendKind, Config};
+
+const IO_TIMEOUT: Duration = Duration::from_secs(5);
+
+fn put(backend: &dyn Backend, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let (front, back) = bytes.split_at(bytes.len() / 3);
+    backend.put(name, &[IoSlice::new(front), IoSlice::new(back)])
+}
+
+fn kind<T>(outcome: io::Result<T>) -> Option<ErrorKind> {
+    outcome.err().map(|error| error.kind())
+}
+
+fn sorted(backend: &dyn Backend, folder: &str) -> Vec<String> {
+    let mut names = backend.list(folder).unwrap();
+    names.sort();
+    names
+}
+
+/// `open` gives a new handle on one vacant place, and `wipe` empties that behind their backs.
+fn fulfils_the_contract<B: Backend>(open: impl Fn() -> B, wipe: impl Fn()) {
+    let (backend, rival) = (open(), open());
+    assert!(backend.survey().unwrap().is_vacant);
+    assert!(put(&backend, LABEL, b"unclaimed").is_err());
+    backend.claim(Claim::Create).unwrap();
+    assert!(backend.survey().unwrap().is_vacant);
+    put(&backend, LABEL, b"label").unwrap();
+    assert!(!backend.survey().unwrap().is_vacant);
+    assert!(backend.check().unwrap().free_bytes > 0);
+    objects(&backend);
+    logs(&backend);
+
+    for claim in [Claim::Read, Claim::Existing, Claim::Create] {
+        assert_eq!(kind(rival.claim(claim)), Some(ErrorKind::WouldBlock));
+    }
+    assert_eq!(rival.read(LABEL, 0, 99).unwrap(), b"label");
+    backend.release();
+    assert!(put(&backend, "late", b"x").is_err() && backend.remove(LABEL).is_err());
+    rival.claim(Claim::Existing).unwrap();
+    rival.append("pool/log", 0, b"before").unwrap();
+
+    wipe();
+    assert_eq!(kind(rival.append("pool/log", 6, b"after")), Some(ErrorKind::NotFound));
+    assert_eq!(kind(put(&rival, "pool/object", b"x")), Some(ErrorKind::NotFound));
+    assert_eq!(kind(rival.check()), Some(ErrorKind::NotFound));
+    rival.claim(Claim::Create).unwrap();
+    put(&rival, LABEL, b"again").unwrap();
+}
+
+fn objects(backend: &dyn Backend) {
+    let bytes: Vec<u8> = (0..300_000).map(|at| (at % 251) as u8).collect();
+    put(backend, "pool/a/one", b"replaced").unwrap();
+    put(backend, "pool/a/one", &bytes).unwrap();
+    assert!(backend.read("pool/a/one", 0, 1 << 20).unwrap() == bytes);
+    assert_eq!(backend.read("pool/a/one", 1000, 7).unwrap(), bytes[1000..1007]);
+    for (offset, length) in [(0, 0), (300_000, 10), (400_000, 10)] {
+        assert_eq!(backend.read("pool/a/one", offset, length).unwrap(), b"");
+    }
+    assert_eq!(kind(backend.read("pool/a/none", 0, 1)), Some(ErrorKind::NotFound));
+
+    // More than one page of an S3 listing.
+    let names: Vec<_> = (0..1010).map(|index| format!("{index:04}")).collect();
+    names.iter().for_each(|name| put(backend, &format!("pool/many/{name}"), b"x").unwrap());
+    assert_eq!(sorted(backend, "pool/many"), names);
+    assert_eq!(
+        (sorted(backend, "pool"), sorted(backend, "pool/none")),
+        (vec!["a".into(), "many".into()], vec![])
+    );
+    for _ in 0..2 {
+        backend.remove("pool/a/one").unwrap();
+    }
+    assert!(sorted(backend, "pool/a").is_empty());
+    backend.check().expect("its own deletions do not disturb it");
+}
+
+fn logs(backend: &dyn Backend) {
+    assert_eq!(kind(backend.read_log("pool/meta/log", 0, 9)), Some(ErrorKind::NotFound));
+    for (offset, bytes) in [(0, "one"), (3, "two"), (6, "three")] {
+        backend.append("pool/meta/log", offset, bytes.as_bytes()).unwrap();
+    }
+    for (offset, length, expected) in
+        [(0, 99, "onetwothree"), (2, 5, "etwot"), (11, 5, ""), (99, 5, "")]
+    {
+        assert_eq!(backend.read_log("pool/meta/log", offset, length).unwrap(), expected.as_bytes());
+    }
+    assert_eq!(sorted(backend, "pool/meta"), ["log"]);
+    backend.remove_log("pool/meta/log").unwrap();
+    assert!(sorted(backend, "pool/meta").is_empty());
+}
+
+#[test]
+fn a_directory() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("not/yet");
+    fulfils_the_contract(|| Directory::new(&path), || std::fs::remove_dir_all(&path).unwrap());
+}
+
+#[test]
+fn a_simulated_disk() {
+    let disk = Simulated::new(1, 1 << 30);
+    fulfils_the_contract(|| disk.again(), || disk.disk.lock().replace(Default::default()));
+}
+
+#[test]
+fn a_bucket_with_conditional_writes() {
+    let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
+    let wipe = || {
+        let all = store.list(None).map(|found| found.map(|it| it.location)).boxed();
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        assert!(runtime.block_on(store.delete_stream(all).count()) > 0);
+    };
+    fulfils_the_contract(|| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT), wipe);
+}
+
+#[test]
+fn of_many_who_race_for_a_lease_one_wins() {
+    let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
+    let buckets: Vec<_> =
+        (0..8).map(|_| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT)).collect();
+    for _ in 0..50 {
+        let winners = std::thread::scope(|scope| {
+            let claims: Vec<_> =
+                buckets.iter().map(|it| scope.spawn(|| it.claim(Claim::Create))).collect();
+            claims.into_iter().filter_map(|claim| claim.join().unwrap().ok()).count()
+        });
+        assert_eq!(winners, 1);
+        buckets.iter().for_each(Bucket::release);
+    }
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_bucket_on_garage() {
+    let server = garage::Garage::start(&["contract"]);
+    let text = [server.entry("contract", "pool"), server.entry("contract", "other")].concat();
+    let config = Config::parse("/dirs.toml".as_ref(), &text).unwrap();
+    let BackendKind::Bucket(bucket) = &config.backends[0].kind else { panic!() };
+    fulfils_the_contract(|| Bucket::new(bucket, IO_TIMEOUT).unwrap(), || server.empty("contract"));
+}

@@ -1,0 +1,68 @@
+//! `extract`: copies files out of a pool without FUSE, and says what it could not.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+
+use super::output::{self, Bar, Output, bytes, counted};
+use super::{Exit, status, target};
+use crate::config::Config;
+use crate::error::{Result, ensure_config};
+use crate::extract::{self, Extracted};
+use crate::mounts;
+use crate::pool::{Access, Creation};
+
+pub fn extract(out: Output, file: &Path, destination: &Path, paths: &[PathBuf]) -> Result<Exit> {
+    let (config, destination) = (Config::load(file)?, mounts::resolve(destination)?);
+    let backends =
+        config.backends.iter().filter_map(|backend| mounts::resolve(backend.path()?).ok());
+    let holder = backends.into_iter().find(|backend| destination.starts_with(backend));
+    ensure_config!(
+        holder.is_none(),
+        "{destination:?} is inside a backend; extract to somewhere else"
+    );
+    let (pool, _) = target::open(config, Access::Salvage, Creation::Never)?;
+    if !pool.members.can_recover() {
+        output::note("warning: too few backends are left for a quorum, so the tree may be old");
+    }
+    let (interrupted, mut bar) = (target::catch_interrupts()?, Bar::default());
+    let extracted = extract::run(&pool, &destination, paths, &mut |progress| {
+        bar.show(progress);
+        !interrupted.load(Ordering::Relaxed)
+    });
+    drop(bar);
+    let extracted = extracted?;
+    out.report(&extracted, describe)?;
+    Ok(match &extracted {
+        it if it.has_lost_latest_changes || !it.unreadable.is_empty() => Exit::Unreadable,
+        it if !it.failed.is_empty() => Exit::Failed,
+        _ if extract::is_degraded(&pool) => Exit::Degraded,
+        _ => Exit::Done,
+    })
+}
+
+fn describe(it: &Extracted) -> Vec<String> {
+    let mut lines = vec![format!("Extracted {}, {}.", counted(it.files, "file"), bytes(it.bytes))];
+    lines.extend(
+        (it.skipped > 0).then(|| {
+            format!("Left {} that an earlier run extracted.", counted(it.skipped, "file"))
+        }),
+    );
+    if it.has_lost_latest_changes {
+        lines.push(
+            "The journal is damaged, so this is the tree from before its latest changes.".into(),
+        );
+    }
+    if !it.unreadable.is_empty() {
+        let (count, suffix) = (counted(it.unreadable.len(), "file"), extract::PARTIAL_SUFFIX);
+        lines.push(format!("{count} cannot be read in full. What is left of each is in NAME{suffix}, with zeros for:"));
+        lines.extend(
+            it.unreadable
+                .iter()
+                .map(|file| format!("  {}: {}", file.path, status::ranges(&file.ranges))),
+        );
+    }
+    lines
+        .extend((!it.failed.is_empty()).then(|| "These could not be written as they were:".into()));
+    lines.extend(it.failed.iter().map(|failure| format!("  {}: {}", failure.path, failure.error)));
+    lines
+}

@@ -1,0 +1,74 @@
+//! Logs each change of health, and runs the configured command on it.
+
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Health, Status, word};
+use crate::error::Result;
+use crate::members::Member;
+use crate::upkeep::Upkeep;
+
+const LOOK_PAUSE: Duration = Duration::from_millis(250);
+/// A command that hangs must not silence later alerts.
+const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
+
+pub fn watch(upkeep: Arc<Upkeep>) -> Result<()> {
+    let watch = move || {
+        // So a pool that is mounted degraded is reported at once.
+        let (mut health, mut signs) = (Health::Healthy, None);
+        while !upkeep.pool.members.is_released() {
+            let started = Instant::now();
+            let current = Some(signs_of(&upkeep));
+            let is_counting = health == Health::Healthy
+                && !upkeep.pool.members.those(Member::needs_inventory).is_empty();
+            if !is_counting && (signs != current || health != Health::Healthy) {
+                signs = current;
+                let status = Status::as_known(&upkeep);
+                if status.health != health && !upkeep.is_closed() {
+                    alert(&upkeep, std::mem::replace(&mut health, status.health), &status);
+                }
+            }
+            // Assessing a large pool takes a while, and must stay a small part of the time.
+            std::thread::sleep(LOOK_PAUSE.max(started.elapsed() * 50).min(COMMAND_PATIENCE));
+        }
+    };
+    Ok(std::thread::Builder::new().name("alerts".into()).spawn(watch).map(drop)?)
+}
+
+/// Cheap to get, and sure to change when a healthy pool stops being so.
+fn signs_of(upkeep: &Upkeep) -> (usize, u64, usize) {
+    let unwritable = upkeep.pool.members.those(|member| !member.is_writable()).len();
+    let damage = upkeep.pool.store.damage.lock();
+    (unwritable, damage.found_count, damage.unreadable().len())
+}
+
+fn alert(upkeep: &Upkeep, before: Health, status: &Status) {
+    let (before, health) = (word(&before), word(&status.health));
+    tracing::warn!(%before, %health, can_lose = status.can_lose, "health changed");
+    let [program, arguments @ ..] = &upkeep.pool.config.on_health_change[..] else { return };
+    let mut command = Command::new(program);
+    command.args(arguments).stdin(Stdio::null()).stdout(Stdio::null());
+    command.current_dir(upkeep.pool.config.file.parent().unwrap_or("/".as_ref()));
+    command.env("UDLRCFS_MOUNT_POINT", upkeep.mount_point.get().cloned().unwrap_or_default()).envs(
+        [
+            ("UDLRCFS_HEALTH", health),
+            ("UDLRCFS_PREVIOUS_HEALTH", before),
+            ("UDLRCFS_POOL", status.pool.clone()),
+            ("UDLRCFS_CAN_LOSE", status.can_lose.to_string()),
+            ("UDLRCFS_BACKENDS", serde_json::to_string(&status.backends).unwrap_or_default()),
+        ],
+    );
+    let run = command.spawn().and_then(|mut child| {
+        let deadline = Instant::now() + COMMAND_PATIENCE;
+        while child.try_wait()?.is_none() && Instant::now() < deadline {
+            std::thread::sleep(LOOK_PAUSE / 5);
+        }
+        child.kill().and_then(|()| child.wait())
+    });
+    match run {
+        Ok(status) if status.success() => {}
+        Ok(status) => tracing::warn!(?program, %status, "on_health_change failed"),
+        Err(error) => tracing::warn!(?program, %error, "cannot run on_health_change"),
+    }
+}

@@ -1,0 +1,126 @@
+//! Serves the status in the text format of Prometheus.
+
+use std::fmt::{Display, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tiny_http::{Header, Response};
+
+use super::{BackendState, Health, Status, word};
+use crate::error::{Error, Result};
+use crate::upkeep::Upkeep;
+
+pub struct Metrics(tiny_http::Server);
+
+impl Metrics {
+    /// Apart from serving, so that a port that is taken is found before the pool is touched.
+    pub fn bind(address: SocketAddr) -> Result<Self> {
+        tiny_http::Server::http(address).map(Self).map_err(|error| {
+            Error::Config(format!(
+                "cannot serve metrics on {address}: {error}; set `metrics` to a free port"
+            ))
+        })
+    }
+
+    pub fn serve(self, upkeep: Arc<Upkeep>) -> Result<()> {
+        let serve = move || {
+            for request in self.0.incoming_requests() {
+                let mut response = match request.url().split('?').next() {
+                    Some("/metrics") => Response::from_string(render(&Status::as_known(&upkeep))),
+                    _ => Response::from_string("see /metrics\n").with_status_code(404),
+                };
+                if let Ok(header) =
+                    Header::from_bytes("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+                {
+                    response.add_header(header);
+                }
+                let _ = request.respond(response);
+            }
+        };
+        Ok(std::thread::Builder::new().name("metrics".into()).spawn(serve).map(drop)?)
+    }
+}
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    fn family<V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, V)>,
+    ) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.0, "# HELP udlrcfs_{name} {help}\n# TYPE udlrcfs_{name} {kind}");
+        for (labels, value) in samples {
+            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+            let _ = writeln!(self.0, "udlrcfs_{name}{labels} {value}");
+        }
+    }
+}
+
+/// No file name is ever a label. Paths of backends are, and may hold anything.
+fn label(name: &str, value: &str) -> String {
+    let escaped = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    format!("{name}=\"{}\"", escaped.replace(char::is_control, "?"))
+}
+
+fn render(it: &Status) -> String {
+    let (mut page, counters, work) = (Page::default(), &it.counters, &it.background);
+    let healths = [Health::Healthy, Health::Degraded, Health::DataUnreadable];
+    let health =
+        healths.map(|health| (label("state", &word(&health)), u8::from(health == it.health)));
+    page.family("health", "1 for the pool's health.", health);
+    for (name, help, value) in [
+        ("can_lose_backends", "Backends that can be lost now.", it.can_lose as u64),
+        ("has_quorum", "1 if enough backends are left to write.", it.has_quorum.into()),
+        ("used_bytes", "File data stored.", it.used_bytes),
+        ("free_bytes", "Cold file data that still fits.", it.free_bytes),
+        ("inodes", "Files, directories and links.", it.inodes),
+        ("damaged_stripes", "Stripes with a missing or rotten shard.", it.damaged_stripes),
+        ("unreadable_files", "Files known to have unreadable bytes.", it.unreadable_files),
+        (
+            "last_scrub_timestamp_seconds",
+            "When the last scrub ended.",
+            it.last_scrub.unwrap_or(0) as u64,
+        ),
+        ("local_repairs_total", "Blocks rebuilt from their group.", counters.local_repairs),
+        ("global_repairs_total", "Blocks rebuilt from their stripe.", counters.global_repairs),
+        ("repair_reads_total", "Blocks read to rebuild others.", counters.repair_reads),
+        ("checksum_errors_total", "Blocks that failed their checksum.", counters.checksum_errors),
+        ("backend_read_bytes_total", "Bytes read from backends.", counters.backend_read_bytes),
+        (
+            "backend_written_bytes_total",
+            "Bytes written to backends.",
+            counters.backend_written_bytes,
+        ),
+        ("healed_stripes_total", "Stripes healed.", work.healed),
+        ("regrouped_stripes_total", "Stripes regrouped.", work.regrouped),
+        ("compacted_stripes_total", "Stripes compacted.", work.compacted),
+    ] {
+        page.family(name, help, [(String::new(), value)]);
+    }
+    let states = it.backends.iter().flat_map(|backend| {
+        BackendState::ALL.map(|state| {
+            let labels = [label("backend", &backend.path), label("state", &word(&state))].join(",");
+            (labels, u8::from(state == backend.state))
+        })
+    });
+    page.family("backend_state", "1 for each backend's state.", states);
+    let free =
+        it.backends.iter().map(|backend| (label("backend", &backend.path), backend.free_bytes));
+    page.family("backend_free_bytes", "Free space on each backend's filesystem.", free);
+    let classes = || it.classes.iter().map(|class| (label("class", &class.name), class));
+    page.family(
+        "class_data_bytes",
+        "Data by class.",
+        classes().map(|(name, it)| (name, it.data_bytes)),
+    );
+    page.family(
+        "class_parity_bytes",
+        "Parity by class.",
+        classes().map(|(name, it)| (name, it.parity_bytes)),
+    );
+    page.0
+}

@@ -1,0 +1,110 @@
+//! Members that join and leave. The next checkpoint makes either durable.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::calls::Blame;
+use super::discover::enrol;
+use super::{Member, Members, Site, Standing, site};
+use crate::backend::{Backend, Claim, LABEL};
+use crate::error::{Error, Result, ensure_config};
+use crate::ids::BackendId;
+
+impl Members {
+    /// Refuses a place that holds anything. It writes nothing.
+    pub fn check_vacant(&self, site: &Arc<Site>) -> Result<()> {
+        let location = &site.location;
+        let survey = site.start(|backend| backend.survey()).wait(self.io_timeout);
+        let survey =
+            survey.map_err(|error| Error::Config(format!("cannot use {location}: {error}")))?;
+        ensure_config!(
+            survey.is_vacant,
+            "{location} is not empty; give an empty or absent directory"
+        );
+        ensure_config!(
+            survey.is_writable,
+            "cannot write to {location}; change its owner or permissions"
+        );
+        Ok(())
+    }
+
+    /// Adds a member at a vacant place. It counts toward no quorum until it is whole.
+    pub fn enlist(&self, site: Arc<Site>) -> Result<Arc<Member>> {
+        self.check_vacant(&site)?;
+        let id =
+            self.next_id.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |id| id.checked_add(1));
+        let id = id.map_err(|_| Error::Failed("the pool has used up its backend ids".into()))?;
+        let member = Member::create(BackendId(id), &site, self.io_timeout)?;
+        member.state().is_newcomer = true;
+        self.strangers.write().retain(|stranger| stranger.site.location != site.location);
+        let mut list = self.list.write();
+        *list = list.iter().cloned().chain([Arc::clone(&member)]).collect();
+        Ok(member)
+    }
+
+    /// Takes the empty disk that is now at an offline member's place for that member's own.
+    pub fn reseat(&self, member: &Arc<Member>) -> Result<()> {
+        let Some(site) = &member.site else { return Err(Error::Invalid) };
+        self.check_vacant(site)?;
+        let sighting = self.call(member, Blame::Object, site::look).wait()?;
+        member.state().enrolment = enrol(member.id, site, sighting.survey.anchor);
+        member.lose(Standing::Missing);
+        Ok(())
+    }
+
+    pub fn dismiss(&self, member: &Member) {
+        let mut list = self.list.write();
+        *list = list.iter().filter(|other| other.id != member.id).cloned().collect();
+    }
+
+    /// Deletes what the pool has left on a dismissed member, if it can be reached, and unlocks it.
+    pub fn erase(&self, member: &Arc<Member>) {
+        if member.is_attached() {
+            let folder = self.pool.to_string();
+            let erase = move |backend: &dyn Backend| {
+                remove_tree(backend, &folder, 3).and_then(|()| backend.remove(LABEL))
+            };
+            if let Err(error) = self.call(member, Blame::Object, erase).wait() {
+                tracing::warn!(backend = ?member.location(), %error, "cannot empty the removed backend");
+            }
+        }
+        let _ = self.unlock(member).wait();
+    }
+
+    pub fn set_tolerate(&self, tolerate: usize) {
+        self.tolerate.store(tolerate, Ordering::SeqCst);
+    }
+}
+
+fn remove_tree(backend: &dyn Backend, name: &str, depth: usize) -> std::io::Result<()> {
+    for child in if depth > 0 { backend.list(name).unwrap_or_default() } else { Vec::new() } {
+        remove_tree(backend, &format!("{name}/{child}"), depth - 1)?;
+    }
+    backend.remove(name)
+}
+
+impl Member {
+    /// Creates and locks a backend at a vacant place.
+    pub(super) fn create(
+        id: BackendId,
+        site: &Arc<Site>,
+        limit: std::time::Duration,
+    ) -> Result<Arc<Self>> {
+        let create = |backend: &dyn Backend| {
+            backend.claim(Claim::Create)?;
+            Ok((backend.survey()?, backend.check()?))
+        };
+        let (survey, space) = match site.start(create).wait(limit) {
+            Ok((survey, space)) if survey.is_vacant => (survey, space),
+            Err(error) if error.kind() != ErrorKind::WouldBlock => {
+                return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));
+            }
+            _ => return Err(Error::Busy(site.location.clone())),
+        };
+        let member =
+            Self::new(enrol(id, site, String::new()), Some(Arc::clone(site)), Standing::Missing);
+        member.attach(None, survey.anchor, space);
+        Ok(Arc::new(member))
+    }
+}

@@ -1,0 +1,98 @@
+//! Whatever a journal or a checkpoint holds, reading it is an error or a sound tree.
+
+use proptest::prelude::*;
+
+use super::recover::apply_all;
+use super::*;
+use crate::ids::{Ino, StripeId};
+use crate::layout::{COLD, Layout, LayoutSettings};
+use crate::{testing, wire};
+
+/// One of most kinds of record.
+fn sample() -> Vec<Record> {
+    let layout = Layout::new(6, &LayoutSettings::default()).unwrap();
+    let mut stripe = layout.specimen(vec![layout.classes.get(COLD).name; 4]);
+    stripe.geometry.data_bytes = 1000;
+    let create =
+        |ino, kind| Record::Create { ino: Ino(ino), kind, attributes: Attributes::default() };
+    let link = |directory, ino| Record::Link {
+        directory: Ino(directory),
+        name: [b'a'].into(),
+        ino: Ino(ino),
+    };
+    let (ino, extent) = (Ino(3), Extent { offset: 2, length: 3, place: Place::Buffer(0) });
+    vec![
+        create(1, Kind::Directory),
+        create(2, Kind::Directory),
+        create(3, Kind::File),
+        link(1, 2),
+        link(2, 3),
+        Record::Stripe(stripe.into()),
+        Record::Map { ino, extent },
+        Record::Data { ino, offset: 2, address: 0, bytes: "abc".into() },
+        Record::Move {
+            ino,
+            from: Extent { length: 2, ..extent },
+            to: Place::Stripe(StripeId(0), 7),
+        },
+        Record::Punch { ino, offset: 0, length: 3 },
+        Record::Resize { ino, size: 9 },
+        Record::SetXattr { ino, name: [b'n'].into(), value: Some([b'v'].into()) },
+        Record::Heat { ino, uses: 2.0, time: Timestamp::default() },
+    ]
+}
+
+fn encoded(records: impl Iterator<Item = Record>) -> Vec<u8> {
+    records.flat_map(|record| wire::encode(&record)).collect()
+}
+
+/// Replays bytes that have passed their checksums, and then uses the tree as a pool would.
+fn replay_and_use(bytes: &[u8]) {
+    let mut tree = Tree::default();
+    let _ = apply_all(&mut tree, bytes);
+    tree.buffered_pieces(0);
+    for stripe in tree.stripes.descriptions() {
+        assert_eq!(stripe.shards().count(), stripe.code().unwrap().n());
+        let uses = tree.uses_of(stripe.id);
+        assert!(uses.iter().all(|used| used.stripe_range().end <= stripe.geometry.data_bytes));
+    }
+    (0..5).for_each(|ino| drop(tree.path_of(Ino(ino))));
+    let checkpoint = encoded(Snapshot::of(&tree).records());
+    let mut restored = Tree::default();
+    apply_all(&mut restored, &checkpoint).unwrap();
+    assert_eq!(encoded(Snapshot::of(&restored).records()), checkpoint);
+}
+
+#[test]
+fn the_sample_replays_to_what_it_says() {
+    let mut tree = Tree::default();
+    apply_all(&mut tree, &encoded(sample().into_iter())).unwrap();
+    let extents: Vec<_> =
+        tree.get(Ino(3)).unwrap().extents().within(0..9).map(|it| (it.offset, it.place)).collect();
+    assert_eq!(extents, [(3, Place::Stripe(StripeId(0), 8)), (4, Place::Buffer(2))]);
+    assert_eq!((tree.path_of(Ino(3)).unwrap(), tree.stripes.live_bytes()), (b"/a/a".to_vec(), 1));
+}
+
+proptest! {
+    #![proptest_config(testing::seeded(20_000))]
+
+    #[test]
+    fn noise_after_sound_records(noise in testing::noise()) {
+        replay_and_use(&[encoded(sample().into_iter()), noise].concat());
+    }
+
+    #[test]
+    fn sound_records_with_one_number_changed(at: prop::sample::Index, shift in 0..64u32, below in 0..3u64) {
+        let mut bytes = encoded(sample().into_iter());
+        let at = at.index(bytes.len());
+        bytes.splice(at..=at, wire::encode(&(u64::MAX >> shift).saturating_sub(below)));
+        replay_and_use(&bytes);
+    }
+
+    #[test]
+    fn noise_is_no_frame(noise in testing::noise()) {
+        let bytes = [frame::MAGIC, &noise[..]].concat();
+        prop_assert!(frame::parse(1, 0, &bytes).is_none());
+        prop_assert!(frame::claimed_length(&bytes).is_none_or(|length| length <= 2 * wire::MAX_VALUE_BYTES));
+    }
+}

@@ -1,0 +1,73 @@
+//! What a change of membership means for the pool: its layout, its room, and its checkpoints.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Pool;
+use crate::error::{Error, Result};
+use crate::ids::BackendId;
+use crate::layout::{COLD, Layout};
+use crate::members::{Member, Site};
+
+impl Pool {
+    /// Chooses the layout of new stripes for the members that are staying.
+    pub fn adopt_layout(&self) -> Result<()> {
+        let staying = self.members.those(|member| !member.state().is_leaving).len();
+        let layout = Layout::new(staying, &self.config.layout_settings)?;
+        self.members.set_tolerate(layout.tolerate);
+        self.store.set_layout(layout);
+        Ok(())
+    }
+
+    pub fn enlist(&self, site: Arc<Site>) -> Result<Arc<Member>> {
+        let _membership = self.membership.lock();
+        let member = self.members.enlist(site)?;
+        self.checkpoint()?;
+        self.store.refresh_capacity();
+        if !member.is_writable() {
+            let location = member.location();
+            return Err(Error::Failed(format!(
+                "{location} has joined, but cannot be written; fix or remove it"
+            )));
+        }
+        Ok(member)
+    }
+
+    /// Drops a member that no stripe uses, and empties it once the others have recorded that.
+    pub fn dismiss(&self, member: &Arc<Member>) -> Result<()> {
+        let _membership = self.membership.lock();
+        self.members.dismiss(member);
+        self.checkpoint()?;
+        self.members.erase(member);
+        self.store.refresh_capacity();
+        Ok(())
+    }
+
+    /// The bytes of the shards that belong on each backend.
+    pub fn shard_bytes(&self) -> BTreeMap<BackendId, u64> {
+        let (stripes, mut bytes) = (self.state().tree.stripes.descriptions(), BTreeMap::new());
+        for stripe in stripes {
+            for shard in stripe.shards() {
+                *bytes.entry(shard.backend).or_default() += stripe.geometry.shard_bytes as u64;
+            }
+        }
+        bytes
+    }
+
+    /// The room that the data needs in this layout, and what there is without one backend. Both
+    /// are in bytes of cold data.
+    pub fn fit_without(&self, leaving: BackendId, layout: &Layout) -> (u64, u64) {
+        let space = |class: &str| layout.space(layout.shape, layout.classes.get(class).name);
+        let spaces: Vec<f64> =
+            layout.classes.all().iter().map(|class| space(&class.name) / space(COLD)).collect();
+        let state = self.state();
+        let weighted = state.tree.stripes.iter().map(|entry| {
+            let classes = &entry.stripe.classes;
+            let total: f64 = classes.iter().map(|class| spaces[layout.classes.rank(class)]).sum();
+            entry.live_bytes as f64 * total / classes.len() as f64
+        });
+        let needed = weighted.sum::<f64>() as u64 + state.tree.buffer.footprint_bytes() as u64;
+        drop(state);
+        (needed, self.store.storable_without(leaving, layout, &self.shard_bytes()))
+    }
+}

@@ -1,0 +1,102 @@
+//! Verifies all of one stripe: each block against its checksum, and parity against data.
+
+use super::blocks::Blocks;
+use super::fetch::Outgoing;
+use super::seal::write_failure;
+use super::{Flaw, Store};
+use crate::code::Code;
+use crate::error::Result;
+use crate::layout::{Shard, Stripe};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Sound,
+    /// Shards are missing or rotten, and have been noted for healing.
+    Flawed,
+    /// One shard passed its checksums but contradicted the rest, as after a fault of memory.
+    Corrected,
+    /// Shards contradict each other, and it has not been possible to put that right.
+    Inconsistent,
+}
+
+impl Store {
+    pub fn verify(&self, stripe: &Stripe, may_write: bool) -> Result<Verdict> {
+        let shards: Vec<Shard> = stripe.shards().collect();
+        let attached: Vec<_> =
+            shards.iter().copied().filter(|it| self.members.is_attached(it.backend)).collect();
+        let bad_headers = self.verify_headers(stripe, &attached);
+        let fetched = self.fetch(stripe, &attached, &(0..stripe.geometry.shard_bytes))?;
+        for (shard, _) in attached.iter().zip(&fetched).filter(|(_, blocks)| blocks.is_whole()) {
+            let mut damage = self.damage.lock();
+            // A flaw that has passed, such as a read error, is forgotten.
+            if bad_headers.contains(shard) {
+                damage.note(*shard, Flaw::Rotten)
+            } else {
+                damage.clear(*shard)
+            }
+        }
+        if attached.len() < shards.len()
+            || !fetched.iter().all(Blocks::is_whole)
+            || !bad_headers.is_empty()
+        {
+            self.note_what_is_lost(stripe)?;
+            return Ok(Verdict::Flawed);
+        }
+        let contents: Vec<&[u8]> = fetched.iter().map(|blocks| &blocks.bytes[..]).collect();
+        let (code, plane_bytes) = (stripe.code()?, stripe.geometry.plane_bytes);
+        if is_codeword(&code, plane_bytes, &contents)? {
+            self.damage.lock().forget_unreadable(stripe.id);
+            return Ok(Verdict::Sound);
+        }
+        tracing::error!(stripe = stripe.id.0, "parity does not match data");
+        let culprit = sole_culprit(&code, plane_bytes, &contents)?.filter(|_| may_write);
+        let Some((number, bytes)) = culprit else {
+            self.damage.lock().note_unreadable(stripe.id, 0..stripe.geometry.data_bytes);
+            return Ok(Verdict::Inconsistent);
+        };
+        let outgoing = Outgoing { shard: shards[number], bytes: bytes.into(), lost: Vec::new() };
+        self.put(stripe, vec![outgoing])
+            .into_iter()
+            .try_for_each(|put| put.map_err(write_failure))?;
+        Ok(Verdict::Corrected)
+    }
+
+    /// Rebuilds the data that is not intact, only to learn which of it is past repair.
+    fn note_what_is_lost(&self, stripe: &Stripe) -> Result<()> {
+        let is_bad = |shard| !self.is_present(shard) || self.damage.lock().flaw(shard).is_some();
+        let data = stripe.shards().take(stripe.shape.k).enumerate();
+        let bad: Vec<_> =
+            data.filter(|&(_, shard)| is_bad(shard)).map(|(number, _)| number).collect();
+        self.damage.lock().forget_unreadable(stripe.id);
+        self.read_shards(stripe, &bad, &(0..stripe.geometry.shard_bytes)).map(drop)
+    }
+}
+
+fn is_codeword(code: &Code, plane_bytes: usize, shards: &[&[u8]]) -> Result<bool> {
+    let (data, parities) = shards.split_at(code.k());
+    let mut expected = vec![vec![0; shards[0].len()]; parities.len()];
+    code.encoder().run(plane_bytes, data, &mut expected)?;
+    Ok(expected == parities)
+}
+
+/// The one shard whose replacement makes the stripe a codeword, and what it should hold.
+fn sole_culprit(
+    code: &Code,
+    plane_bytes: usize,
+    shards: &[&[u8]],
+) -> Result<Option<(usize, Vec<u8>)>> {
+    let mut culprits = Vec::new();
+    for suspect in 0..code.n() {
+        let others: Vec<_> = (0..code.n()).filter(|&number| number != suspect).collect();
+        let plan = code.plan(&others, &[suspect])?;
+        let sources: Vec<_> = plan.sources().iter().map(|&number| shards[number]).collect();
+        let mut rebuilt = vec![0; shards[0].len()];
+        plan.run(plane_bytes, &sources, &mut [&mut rebuilt])?;
+        let mut tried = shards.to_vec();
+        tried[suspect] = &rebuilt;
+        if is_codeword(code, plane_bytes, &tried)? {
+            culprits.push((suspect, rebuilt));
+        }
+    }
+    Ok(culprits.pop().filter(|_| culprits.is_empty()))
+}

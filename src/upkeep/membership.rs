@@ -1,0 +1,153 @@
+//! Adding, removing and replacing backends. Each can be interrupted, and resumes when run again.
+//!
+//! The configuration lists a backend before it joins and until it has left, so that no crash
+//! leaves a member without an entry.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use super::{Upkeep, Watcher};
+use crate::config::{BackendConfig, Config, Edit, Heal};
+use crate::error::{Error, Result, ensure_config};
+use crate::layout::Layout;
+use crate::members::{Member, Site};
+use crate::mounts;
+use crate::pool::Pool;
+
+/// Whether a user's spelling of a backend, already made absolute, means this location.
+fn means(name: &str, location: &str) -> bool {
+    let resolved =
+        |text: &str| mounts::resolve(Path::new(text)).ok().filter(|_| text.starts_with('/'));
+    name == location || resolved(name).is_some_and(|path| Some(path) == resolved(location))
+}
+
+fn member_named(pool: &Pool, name: &str) -> Option<Arc<Member>> {
+    // An exact match asks nothing of a disk that may hang.
+    let exact = pool.members.those(|member| member.location() == name).pop();
+    exact.or_else(|| {
+        pool.members.those(|member| member.is_attached() && means(name, &member.location())).pop()
+    })
+}
+
+fn position(config: &Config, location: &str) -> Option<usize> {
+    config.backends.iter().position(|backend| backend.location == location)
+}
+
+impl Upkeep {
+    pub fn add_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
+        let _alone = self.administer(watcher)?;
+        self.join(name)?;
+        self.pool.adopt_layout()?;
+        self.rebalance(watcher)
+    }
+
+    pub fn remove_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
+        let _alone = self.administer(watcher)?;
+        match member_named(&self.pool, name) {
+            Some(member) => self.leave(&member, watcher),
+            // An entry that is no member's has only to be unlisted.
+            None if self.unlist(name)? => Ok(()),
+            None => Err(unknown(name)),
+        }
+    }
+
+    pub fn replace_backend(&self, old: &str, new: &str, watcher: Watcher<'_>) -> Result<()> {
+        let _alone = self.administer(watcher)?;
+        let pool = &*self.pool;
+        let member = member_named(pool, old).ok_or_else(|| unknown(old))?;
+        if member_named(pool, new).is_some_and(|same| same.id == member.id) {
+            ensure_config!(
+                !member.is_attached(),
+                "{old} is online; give another place to replace it with"
+            );
+            pool.members.reseat(&member)?;
+            return self.settle(Heal::Auto, watcher);
+        }
+        let was_member = member_named(pool, new).is_some();
+        let joined = self.join(new)?;
+        match self.leave(&member, watcher) {
+            // Nothing has been moved, so the pool can be left as it was.
+            Err(refusal @ Error::Config(_)) if !was_member => {
+                self.leave(&joined, watcher).and(Err(refusal))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Lets one change run at a time, on a pool that has taken stock of its backends.
+    pub(super) fn administer(&self, watcher: Watcher<'_>) -> Result<MutexGuard<'_, ()>> {
+        let busy = || {
+            Error::Failed("another command is moving this pool's data; wait for it to end".into())
+        };
+        let alone = self.administration.try_lock().ok_or_else(busy)?;
+        self.await_backends(Heal::Off, watcher)?;
+        self.pool.await_quorum()?;
+        self.look_around();
+        Ok(alone)
+    }
+
+    /// Makes the named place a member, unless it is one.
+    fn join(&self, name: &str) -> Result<Arc<Member>> {
+        let pool = &*self.pool;
+        if let Some(member) = member_named(pool, name) {
+            return Ok(member);
+        }
+        let current = Config::load(&pool.config.file)?;
+        let is_named = |backend: &&BackendConfig| means(name, &backend.location);
+        let edit = match current.backends.iter().find(is_named) {
+            Some(_) => None,
+            None => Some(Edit::adding(&current.file, name)?),
+        };
+        let config = edit.as_ref().map_or(&current, |edit| &edit.config);
+        let entry = config.backends.iter().find(is_named).ok_or_else(|| unknown(name))?;
+        if let Some(mount_point) = self.mount_point.get() {
+            config.check_mount_point(mount_point)?;
+        }
+        let site = Site::open(entry, config.io_timeout)?;
+        pool.members.check_vacant(&site)?;
+        edit.as_ref().map_or(Ok(()), Edit::save)?;
+        pool.enlist(site)
+    }
+
+    fn leave(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
+        let (pool, location) = (&*self.pool, member.location());
+        let refused = |why: String| Error::Config(format!("cannot remove {location}: {why}"));
+        let layout = Layout::new(pool.members.all().len() - 1, &pool.config.layout_settings);
+        let layout = layout.map_err(|error| refused(error.to_string()))?;
+        let (needed, room) = pool.fit_without(member.id, &layout);
+        if needed > room {
+            let [needed, room] =
+                [needed, room].map(|bytes| bytesize::ByteSize(bytes).display().iec());
+            return Err(refused(format!(
+                "the data would not fit. It needs {needed}, and the other backends hold {room}; \
+                 delete files, or add a backend first"
+            )));
+        }
+        let set_leaving = |is_leaving| {
+            member.state().is_leaving = is_leaving;
+            pool.adopt_layout()
+        };
+        set_leaving(true)?;
+        let left = self.evacuate(member.id, watcher).and_then(|()| {
+            let _no_work = self.work()?;
+            pool.dismiss(member)
+        });
+        left.or_else(|error| set_leaving(false).and(Err(error)))?;
+        self.unlist(&location).map(drop)
+    }
+
+    /// False if the configuration has no such entry.
+    fn unlist(&self, location: &str) -> Result<bool> {
+        let file = &self.pool.config.file;
+        let Some(index) = position(&Config::load(file)?, location) else { return Ok(false) };
+        Edit::removing(file, index)?.save()?;
+        self.pool.members.strangers.write().retain(|stranger| stranger.site.location != location);
+        Ok(true)
+    }
+}
+
+fn unknown(name: &str) -> Error {
+    Error::Config(format!("{name} is not a backend of this pool; `udlrcfs status` lists them"))
+}

@@ -1,0 +1,166 @@
+//! Scrubbing: a pass over all stripes and all copies of the metadata. The tree keeps its place.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::threads::Throttle;
+use super::{Progress, Tally, Upkeep, Watcher, heal, report};
+use crate::config::Heal;
+use crate::error::Result;
+use crate::ids::StripeId;
+use crate::layout::Stripe;
+use crate::meta::{Record, ScrubMark, Timestamp};
+use crate::pool::Pool;
+use crate::store::Verdict;
+
+/// A crash repeats no more of a pass than this.
+const MARK_PAUSE: Duration = Duration::from_secs(30);
+const MAX_SUSPECTS: usize = 10_000;
+
+/// What a pass has done in this process.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Scrubbed {
+    pub was_resumed: bool,
+    pub stripes: u64,
+    pub bytes: u64,
+    pub mended_stripes: u64,
+    pub unmended_stripes: u64,
+    /// Backends whose label, checkpoint or journal was damaged.
+    pub damaged_metadata_copies: u64,
+}
+
+pub struct Scrubber {
+    mark: ScrubMark,
+    marked: Instant,
+    /// Stripes that an earlier mount found past mending. Status must know of them again.
+    unconfirmed: Vec<StripeId>,
+    scrubbed: Scrubbed,
+}
+
+fn stored_bytes(stripe: &Stripe) -> u64 {
+    (stripe.shards().count() * stripe.geometry.shard_bytes) as u64
+}
+
+impl Scrubber {
+    pub fn restored(pool: &Pool) -> Self {
+        let mark = pool.state().tree.scrub.clone();
+        let scrubbed = Scrubbed { was_resumed: mark.next.is_some(), ..Scrubbed::default() };
+        Self { unconfirmed: mark.suspects.clone(), mark, marked: Instant::now(), scrubbed }
+    }
+
+    /// Checks one stripe that was past mending before this mount. False if none is left.
+    pub fn confirm(&mut self, pool: &Pool) -> bool {
+        let Some(id) = self.unconfirmed.pop() else { return false };
+        let _ = pool.live_stripe(id).map(|(stripe, _pin)| pool.store.verify(&stripe, false));
+        true
+    }
+
+    /// One stripe of a scheduled pass.
+    pub fn step(&mut self, pool: &Pool, heal: Heal, tally: &Mutex<Tally>) -> bool {
+        let Some(every) = pool.config.scrub_every else { return false };
+        let is_due = |then| Timestamp::now().seconds_since(then) >= every.as_secs_f64();
+        if self.mark.next.is_none() && !self.mark.finished.is_none_or(is_due) {
+            return false;
+        }
+        let outcome = self.advance(pool, heal != Heal::Off, tally);
+        outcome.inspect_err(|error| tracing::warn!(%error, "cannot scrub")).is_ok()
+    }
+
+    /// Checks the next stripe or, after the last, the metadata. Starts a pass if none is under way.
+    fn advance(&mut self, pool: &Pool, may_write: bool, tally: &Mutex<Tally>) -> Result<()> {
+        let may_write = may_write && pool.members.can_commit();
+        if self.mark.next.is_none() {
+            self.scrubbed = Scrubbed::default();
+        }
+        let from = *self.mark.next.get_or_insert(StripeId(0));
+        let next = pool.state().tree.stripes.from(from).next().map(|entry| entry.stripe.id);
+        let Some(id) = next else {
+            self.scrubbed.damaged_metadata_copies = pool.scrub_metadata(may_write)?;
+            self.mark.suspects.retain(|&id| pool.live_stripe(id).is_some());
+            (self.mark.next, self.mark.finished) = (None, Some(Timestamp::now()));
+            tracing::info!(scrubbed = ?self.scrubbed, "scrub finished");
+            return self.save(pool);
+        };
+        self.check(pool, id, may_write, tally)?;
+        self.mark.next = Some(StripeId(id.0 + 1));
+        if self.marked.elapsed() >= MARK_PAUSE { self.save(pool) } else { Ok(()) }
+    }
+
+    fn check(
+        &mut self,
+        pool: &Pool,
+        id: StripeId,
+        may_write: bool,
+        tally: &Mutex<Tally>,
+    ) -> Result<()> {
+        let Some((stripe, _pin)) = pool.live_stripe(id) else { return Ok(()) };
+        let first = pool.store.verify(&stripe, may_write)?;
+        let mut last = first;
+        if first == Verdict::Flawed && may_write && !pool.store.healable(&stripe).is_empty() {
+            // Whatever comes of it, reading the stripe again is what counts.
+            let _ = heal::heal_stripe(pool, &stripe, tally);
+            last = pool.store.verify(&stripe, may_write)?;
+        }
+        let is_sound = matches!(last, Verdict::Sound | Verdict::Corrected);
+        self.scrubbed.stripes += 1;
+        self.scrubbed.bytes += stored_bytes(&stripe);
+        self.scrubbed.mended_stripes += u64::from(is_sound && first != Verdict::Sound);
+        self.scrubbed.unmended_stripes += u64::from(!is_sound);
+        self.mark.suspects.retain(|&suspect| suspect != id);
+        if pool.store.damage.lock().unreadable().contains_key(&id)
+            && self.mark.suspects.len() < MAX_SUSPECTS
+        {
+            self.mark.suspects.push(id);
+        }
+        Ok(())
+    }
+
+    pub fn save(&mut self, pool: &Pool) -> Result<()> {
+        self.marked = Instant::now();
+        let mut state = pool.state();
+        if !pool.members.can_commit() || state.tree.scrub == self.mark {
+            return Ok(());
+        }
+        state.emit(Record::Scrub(self.mark.clone()))
+    }
+}
+
+impl Upkeep {
+    /// Finishes the pass that is under way, or makes a new one, and mends whatever `heal` says.
+    pub fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
+        let pool = &*self.pool;
+        self.settle(Heal::Auto, watcher)?;
+        let from = {
+            let scrubber = &mut self.tasks.lock().scrubber;
+            scrubber.scrubbed =
+                Scrubbed { was_resumed: scrubber.mark.next.is_some(), ..Scrubbed::default() };
+            *scrubber.mark.next.get_or_insert(StripeId(0))
+        };
+        let stripes = pool.state().tree.stripes.descriptions();
+        let total = stripes.iter().map(|stripe| stored_bytes(stripe)).sum();
+        let done_before: u64 =
+            stripes.iter().filter(|it| it.id < from).map(|it| stored_bytes(it)).sum();
+        let mut throttle = Throttle::new(self);
+        let scrubbed = loop {
+            let mut tasks = self.work()?;
+            let scrubber = &mut tasks.scrubber;
+            // A scheduled pass may have taken the last step.
+            if scrubber.mark.next.is_none() {
+                break scrubber.scrubbed.clone();
+            }
+            scrubber.advance(pool, true, &self.tally)?;
+            let done = (done_before + scrubber.scrubbed.bytes).min(total);
+            drop(tasks);
+            if let Err(stopped) =
+                report(watcher, Progress { task: "scrub".into(), done, total, is_bytes: true })
+            {
+                self.work()?.scrubber.save(pool)?;
+                return Err(stopped);
+            }
+            throttle.pause();
+        };
+        self.settle(Heal::Auto, watcher).map(|()| scrubbed)
+    }
+}

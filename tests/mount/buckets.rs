@@ -1,0 +1,193 @@
+//! Backends on S3, against real Garage servers.
+
+use std::fs;
+
+use crate::support::garage::{Garage, KEY_ID, SECRET};
+use crate::support::*;
+
+const SETTINGS: &str = "io_timeout = \"4s\"\n";
+
+fn configured(entries: &str) -> Rig {
+    let rig = Rig::new(0, "");
+    fs::write(rig.root.join("dirs.toml"), [SETTINGS, entries].concat()).unwrap();
+    rig
+}
+
+fn six_buckets(server: &Garage) -> String {
+    (0..6).map(|index| server.entry("one", &index.to_string())).collect()
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn six_buckets_on_three_servers_survive_one_server_after_another() {
+    let mut servers = [(); 3].map(|()| Garage::start(&["one", "two"]));
+    let entries: String = servers
+        .iter()
+        .flat_map(|it| ["one", "two"].map(|name| it.entry(name, "my/pool")))
+        .collect();
+    let rig = configured(&entries);
+    assert_eq!(rig.sh("udlrcfs plan --json --backends dirs.toml").json()["tolerate_domains"], 1);
+    rig.mount();
+    plant_mixed_tree(&rig.at(""), 1);
+    rig.wait();
+    let tree = survey(&rig.at(""));
+    assert_eq!(rig.status()["can_lose_domains"], 1);
+
+    servers[0].kill();
+    assert_eq!(survey(&rig.at("")), tree);
+    plant_mixed_tree(&rig.at(""), 2);
+    rig.wait();
+    assert_eq!(rig.states(), ["offline", "offline", "online", "online", "online", "online"]);
+    rig.try_sh("udlrcfs status mnt")
+        .exits(3)
+        .says("Connection refused")
+        .says("can lose 0 whole domains");
+    let tree = survey(&rig.at(""));
+
+    servers[0].restart();
+    rig.assert_heals();
+    servers[1].kill();
+    assert_eq!(survey(&rig.at("")), tree);
+    servers[1].restart();
+    rig.assert_heals();
+
+    let shard_count = |server: &Garage| {
+        server.objects("two").iter().filter(|it| it.location.as_ref().contains("shards")).count()
+    };
+    let before = shard_count(&servers[2]);
+    servers[2].empty("two");
+    eventually("the bucket is refilled", || shard_count(&servers[2]) == before);
+    rig.umount();
+
+    // Another machine has only the configuration and the credentials.
+    servers[0].kill();
+    let other = configured(&entries);
+    other.mount();
+    assert_eq!(survey(&other.at("")), tree);
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_lease_keeps_out_a_second_machine_until_the_first_has_died() {
+    let server = Garage::start(&["one"]);
+    let (first, second) = (configured(&six_buckets(&server)), configured(&six_buckets(&server)));
+    first.mount();
+    first.sh("for n in 1 2 3; do echo $n >>mnt/log; sync mnt/log; done");
+    // Hiding the first mount makes this another machine.
+    let hide = format!("umount -l {}", first.at("").display());
+    let refused = second.try_sh(&format!(
+        "unshare --mount sh -ec '{hide}; udlrcfs mount mnt --backends dirs.toml'"
+    ));
+    refused.exits(1).says("in use by another");
+
+    // The first only seems dead, and must not be believed when it wakes.
+    first.signal(rustix::process::Signal::STOP);
+    second.sh(&format!("unshare --mount sh -ec '{hide}; udlrcfs mount mnt --backends dirs.toml; echo 4 >>mnt/log; udlrcfs umount mnt'"));
+    first.signal(rustix::process::Signal::CONT);
+    first.try_sh("echo stale >>mnt/log; sync mnt/log").exits(1);
+    first.crash();
+    second.mount();
+    assert_holds(&second.at("log"), b"1\n2\n3\n4\n");
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn denied_access_is_offline_and_never_empty_and_no_key_is_shown() {
+    let server = Garage::start(&["one", "two"]);
+    let rig = configured(&format!(
+        "[[backends]]\npath = 'a'\n[[backends]]\npath = 'b'\n{}",
+        server.entry("two", "")
+    ));
+    server.admin("bucket deny --read --write two --key test");
+    rig.try_sh("udlrcfs init --backends dirs.toml").exits(2).says("access denied");
+    assert!(!rig.root.join("a").exists());
+    server.admin("bucket allow --read --write two --key test");
+    rig.mount();
+    fs::write(rig.at("file"), noise(3, 5 * MIB)).unwrap();
+    rig.wait();
+
+    server.admin(&format!("key delete --yes {KEY_ID}"));
+    let status = rig.try_sh("udlrcfs repair mnt").exits(3).says("offline").says("access denied");
+    assert_holds(&rig.at("file"), &noise(3, 5 * MIB));
+    let shown = [
+        status.out,
+        rig.log(),
+        String::from_utf8_lossy(&fs::read(rig.root.join("a/label")).unwrap()).into(),
+    ]
+    .concat();
+    assert!(!shown.contains(KEY_ID) && !shown.contains(SECRET), "{shown}");
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_mixed_pool_repairs_from_its_directories_and_respects_capacity() {
+    let server = Garage::start(&["one"]);
+    let directories: String =
+        (0..5).map(|index| format!("[[backends]]\npath = 'd{index}/pool'\n")).collect();
+    let rig = configured(&format!(
+        "heal = 'off'\n{directories}{}capacity = '64 MiB'\n",
+        server.entry("one", "")
+    ));
+    rig.mount();
+    fs::write(rig.at("file"), noise(4, 300 * MIB)).unwrap();
+    rig.wait();
+    let stored: u64 = server.objects("one").iter().map(|it| it.size).sum();
+    assert!((48 * MIB..64 * MIB).contains(&(stored as usize)), "{stored}");
+
+    // Five shards are left, and four will do. The bucket is emptied, so asking it would show.
+    let inspection = rig.inspect("file");
+    let stripe = items(&inspection["stripes"]).iter().map(|it| items(&it["groups"][0]["shards"]));
+    let stripe = stripe
+        .into_iter()
+        .find(|shards| shards[1..].iter().any(|it| it["backend"] == "s3://one"))
+        .unwrap();
+    fs::remove_file(rig.object(&stripe[0])).unwrap();
+    server.empty("one");
+    let range = range_in(&stripe[0]);
+    assert!(
+        read_range(&rig.at("file"), range.start as u64, 4096).unwrap()
+            == noise(4, 300 * MIB)[range.start..][..4096]
+    );
+    assert_eq!((rig.counter("backend_reads"), rig.counter("repair_reads")), (4, 4 * 5));
+}
+
+#[test]
+fn bad_bucket_entries_are_refused_without_quoting_secrets() {
+    for (entry, cause) in [
+        ("url = 's3://key:hunter2@bucket/x'", "s3://bucket/prefix"),
+        ("url = 'https://bucket/x'", "s3://bucket/prefix"),
+        ("url = 's3://bucket'\nendpoint = 'http://me:hunter2@127.0.0.1:1'", "no password"),
+        ("url = 's3://bucket'\ncapacity = 5", "2 TiB"),
+        (
+            "url = 's3://bucket'\ncredentials_file = 'none'\nendpoint = 'http://127.0.0.1:1'",
+            "no credentials",
+        ),
+        ("url = 's3://bucket'\npath = 'b'", "either a `path` or a `url`"),
+        ("path = 'b'\nregion = 'x'", "only a `url` takes"),
+        ("url = 's3://bucket/x'\n[[backends]]\nurl = 's3://bucket/x/y/'", "nested inside"),
+    ] {
+        let rig = configured(&format!("[[backends]]\npath = 'a'\n[[backends]]\n{entry}"));
+        assert!(
+            !rig.try_sh("udlrcfs init --backends dirs.toml")
+                .exits(2)
+                .says(cause)
+                .err
+                .contains("hunter2")
+        );
+    }
+}
+
+#[test]
+fn stripes_are_spread_over_domains_and_directories_start_no_runtime() {
+    let entry =
+        |index| format!("[[backends]]\npath = 'd{index}/pool'\ndomain = 'shelf {}'\n", index / 4);
+    let rig =
+        configured(&format!("data = 4\ntolerate = 2\n{}", (0..11).map(entry).collect::<String>()));
+    rig.mount();
+    fs::write(rig.at("file"), noise(5, 200 * MIB)).unwrap();
+    rig.wait();
+    assert_eq!(rig.status()["can_lose_domains"], 1);
+    assert!(!rig.sh(&format!("cat /proc/{}/task/*/comm || true", rig.pid())).out.contains("s3"));
+    rig.delete(0..4);
+    assert_holds(&rig.at("file"), &noise(5, 200 * MIB));
+}

@@ -1,0 +1,167 @@
+//! Freeing space, compaction, and disks that fill up.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+use crate::support::*;
+
+/// Writes until the pool is full, and returns the bytes that it took.
+fn fill(rig: &Rig, name: &str) -> usize {
+    let (mut file, chunk) = (File::create(rig.at(name)).unwrap(), noise(1, MIB));
+    assert_eq!(errno((0..).try_for_each(|_| file.write_all(&chunk))), libc::ENOSPC);
+    file.sync_all().unwrap();
+    file.metadata().unwrap().len() as usize
+}
+
+fn assert_filled(rig: &Rig, name: &str, length: usize) {
+    let (bytes, chunk) = (read_uncached(&rig.at(name)).unwrap(), noise(1, MIB));
+    assert!(bytes.len() == length && bytes.chunks(MIB).all(|own| chunk.starts_with(own)));
+}
+
+fn free_bytes(rig: &Rig) -> usize {
+    let found = rustix::fs::statvfs(rig.at("")).unwrap();
+    (found.f_bavail * found.f_frsize) as usize
+}
+
+#[test]
+fn most_of_the_disks_is_usable_and_df_says_how_much() {
+    for (disks, nominal_mib, share) in [
+        (["size=128M"; 6], 4 * 128, 0.75),
+        (["size=1G"; 6], 4 * 1024, 0.85),
+        // Stripes narrow as the small disks fill: 4 data shards to 128 MiB, then 2 to 256, then 1.
+        (
+            ["size=128M", "size=128M", "size=256M", "size=384M", "size=384M", "size=384M"],
+            7 * 128,
+            0.75,
+        ),
+    ] {
+        let rig = Rig::on_disks(&disks, "");
+        let promised = free_bytes(&rig);
+        let taken = fill(&rig, "file");
+        println!("{disks:?}: {:.3} of nominal", taken as f64 / (nominal_mib * MIB) as f64);
+        assert!(taken as f64 >= share * (nominal_mib * MIB) as f64, "{disks:?}: {taken}");
+        assert!(
+            taken.abs_diff(promised) < promised / 25 && free_bytes(&rig) < 2 * MIB,
+            "{taken} of {promised}"
+        );
+        rig.umount();
+        rig.delete([3, 4]);
+        rig.mount();
+        assert_filled(&rig, "file", taken);
+        rig.assert_heals();
+    }
+}
+
+#[test]
+fn a_full_pool_still_mounts_deletes_and_compacts() {
+    let rig = Rig::on_disks(&["size=64M"; 6], "");
+    let count = (0..)
+        .take_while(|&index| fs::write(rig.at(index.to_string()), noise(index, 100 * KIB)).is_ok())
+        .count();
+    rig.remount();
+    (0..count).step_by(2).for_each(|index| fs::remove_file(rig.at(index.to_string())).unwrap());
+    let taken = fill(&rig, "file");
+    assert!(taken > count * 100 * KIB * 4 / 10, "{taken} after {count} files");
+    rig.remount();
+    (1..count).step_by(2).for_each(|index| {
+        assert_holds(&rig.at(index.to_string()), &noise(index as u64, 100 * KIB))
+    });
+    assert_filled(&rig, "file", taken);
+}
+
+#[test]
+fn a_pool_that_is_full_of_names_or_out_of_inodes_says_so_and_recovers() {
+    let rig = Rig::on_disks(&["size=8M"; 6], "");
+    let name = |index: usize| rig.at(format!("{index:0200}"));
+    let refused = (0..)
+        .find_map(|index| File::create(name(index)).err().map(|error| (index, error)))
+        .unwrap();
+    assert_eq!(refused.1.raw_os_error(), Some(libc::ENOSPC));
+    rig.remount();
+    (0..refused.0).for_each(|index| fs::remove_file(name(index)).unwrap());
+    rig.assert_heals();
+    fs::write(rig.at("again"), noise(2, MIB)).unwrap();
+
+    let rig = Rig::on_disks(&["size=256M,nr_inodes=80"; 6], "");
+    let taken = fill(&rig, "file");
+    rig.remount();
+    assert_filled(&rig, "file", taken);
+    fs::remove_file(rig.at("file")).unwrap();
+    rig.assert_heals();
+    assert!(fill(&rig, "file") > 100 * MIB);
+}
+
+#[test]
+fn deleting_frees_space_with_no_further_command() {
+    let rig = Rig::mounted(6, "");
+    fs::write(rig.at("large"), noise(3, 100 * MIB)).unwrap();
+    rig.wait();
+    fs::remove_file(rig.at("large")).unwrap();
+    eventually("the space is free", || rig.disk_bytes() < MIB as u64);
+}
+
+#[test]
+fn deleting_every_second_small_file_leaves_little_waste() {
+    let rig = Rig::mounted(6, "");
+    (0..4000)
+        .for_each(|index| fs::write(rig.at(index.to_string()), noise(index, 8 * KIB)).unwrap());
+    rig.wait();
+    (0..4000).step_by(2).for_each(|index| fs::remove_file(rig.at(index.to_string())).unwrap());
+    rig.wait();
+    assert!((rig.disk_bytes() as f64) < 1.3 * 1.5 * (2000 * 8 * KIB) as f64);
+    rig.remount();
+    (1..4000)
+        .step_by(2)
+        .for_each(|index| assert_holds(&rig.at(index.to_string()), &noise(index, 8 * KIB)));
+}
+
+/// `UDLRCFS_OVERWRITE=MIB,TIMES` makes it larger. The disks are four times the file, so that
+/// stripes and journals are as large beside it as they are beside a real one.
+#[test]
+fn random_overwrites_never_take_much_more_than_the_file() {
+    let scale = std::env::var("UDLRCFS_OVERWRITE").unwrap_or("128,2".into());
+    let [mib, times] =
+        scale.split(',').map(|number| number.parse().unwrap()).collect::<Vec<usize>>()[..]
+    else {
+        panic!()
+    };
+    let rig = Rig::on_disks(&[&*format!("size={}M", mib * 3 / 4); 6], "");
+    let (mut model, mut random) = (noise(4, mib * MIB), fastrand::Rng::with_seed(5));
+    fs::write(rig.at("file"), &model).unwrap();
+    let (file, mut peak) = (File::options().write(true).open(rig.at("file")).unwrap(), 0);
+    for count in 0..times * model.len() / 4096 {
+        let offset = random.usize(0..model.len() / 4096) * 4096;
+        random.fill(&mut model[offset..][..4096]);
+        file.write_all_at(&model[offset..][..4096], offset as u64).unwrap();
+        if count % 512 == 0 {
+            peak = rig.disk_bytes().max(peak);
+        }
+    }
+    drop(file);
+    let ratio = peak as f64 / (1.5 * model.len() as f64);
+    println!("peak {ratio:.3} of nominal, {}", rig.status()["counters"]);
+    assert!(ratio < 1.3, "{ratio}");
+    rig.remount();
+    assert_holds(&rig.at("file"), &model);
+}
+
+#[test]
+fn the_journal_stays_bounded_and_short_stripes_merge() {
+    let rig = Rig::on_disks(&["size=128M"; 6], "");
+    let (file, mut longest) = (File::create(rig.at("log")).unwrap(), 0);
+    for index in 0..3000 {
+        file.write_all_at(&noise(index, 8 * KIB), 0).unwrap();
+        file.sync_data().unwrap();
+        if index % 50 == 0 {
+            longest = (rig.disk_bytes() / 6).max(longest);
+        }
+    }
+    assert!(longest < 8 * MIB as u64, "{longest}");
+    for index in 0..100 {
+        fs::write(rig.at(index.to_string()), noise(index, KIB)).unwrap();
+        rig.wait();
+    }
+    assert!(number(&rig.status()["stripes"]) < 20);
+    (0..100).for_each(|index| assert_holds(&rig.at(index.to_string()), &noise(index, KIB)));
+}
