@@ -7,6 +7,8 @@ use std::{fs, io};
 
 #[derive(Default)]
 pub struct Mount {
+    /// As `MAJOR:MINOR`.
+    pub device: String,
     pub point: PathBuf,
     pub filesystem: String,
     pub source: String,
@@ -25,6 +27,7 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
 
     Some(Mount {
+        device: text(2)?,
         point: OsString::from_vec(unescape(fields.get(4)?)).into(),
         filesystem: text(separator + 1)?,
         source: text(separator + 2)?,

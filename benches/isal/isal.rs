@@ -53,7 +53,7 @@ fn median(mut values: Vec<f64>) -> f64 {
 }
 
 /// Median seconds for the plan and for ISA-L to make as many shards from eight, and of their ratio.
-fn race(code: &Code, plan: &Plan, (init, encode): (Tables, Encode), rounds: usize) -> [f64; 3] {
+fn race(code: &Code, plan: &Plan, (init, encode): (Tables, Encode)) -> [f64; 3] {
     let (mut stripe, mut outputs) = (shards(code.n()), shards(plan.targets().len()));
     let (data, parities) = stripe.split_at_mut(K);
     code.encoder().run(PLANE_BYTES, data, parities).unwrap();
@@ -70,7 +70,7 @@ fn race(code: &Code, plan: &Plan, (init, encode): (Tables, Encode), rounds: usiz
         init(k, rows, matrix[K * K..].as_mut_ptr(), tables.as_mut_ptr());
     }
     let mut inputs: Vec<_> = stripe[..K].iter().map(|shard| shard.as_ptr().cast_mut()).collect();
-    let times = (0..rounds).map(|_| {
+    let times = (0..ROUNDS).map(|_| {
         let ours = seconds(|| plan.run(PLANE_BYTES, &sources, &mut outputs).unwrap());
         let mut targets: Vec<_> = outputs.iter_mut().map(|shard| shard.as_mut_ptr()).collect();
         let (length, tables) = (SHARD_BYTES as c_int, tables.as_mut_ptr());
@@ -92,14 +92,22 @@ fn repair(code: &Code, lost: &[usize], kernel: Kernel) -> Plan {
 /// The slowest of all ways to lose three shards.
 fn worst_loss(code: &Code, kernel: Kernel) -> [usize; 3] {
     let (stripe, mut outputs) = (shards(code.n()), shards(3));
-    let triples = (0..code.n()).flat_map(|c| (0..c).flat_map(move |b| (0..b).map(move |a| [a, b, c])));
+    let triples =
+        (0..code.n()).flat_map(|c| (0..c).flat_map(move |b| (0..b).map(move |a| [a, b, c])));
     let timed = triples.map(|lost| {
         let plan = repair(code, &lost, kernel);
         let sources: Vec<&[u8]> = plan.sources().iter().map(|&shard| &*stripe[shard]).collect();
-        let times = (0..3).map(|_| seconds(|| plan.run(PLANE_BYTES, &sources, &mut outputs).unwrap()));
+        let times =
+            (0..3).map(|_| seconds(|| plan.run(PLANE_BYTES, &sources, &mut outputs).unwrap()));
         (times.fold(f64::MAX, f64::min), lost)
     });
     timed.max_by(|one, other| one.0.total_cmp(&other.0)).unwrap().1
+}
+
+/// Not a code: it only moves the bytes that encoding moves, to show what memory allows.
+fn memory_bound(peer: (Tables, Encode)) -> [f64; 3] {
+    let pairs = Code::new(K, &[(2, 2); 4]).unwrap();
+    race(&pairs, &repair(&pairs, &[8, 9, 10, 11], Kernel::chosen()), peer)
 }
 
 fn main() {
@@ -107,9 +115,25 @@ fn main() {
     let hot = Code::new(K, &[(2, 3), (2, 3), (2, 3), (2, 3), (2, 2)]).unwrap();
     let best: (Tables, Encode) = (isal::ec_init_tables, isal::ec_encode_data);
     let avx2 = Kernel::available().into_iter().find(|kernel| kernel.name() == "avx2");
-    let avx2 = avx2.map(|kernel| (kernel, (ec_init_tables_base as Tables, ec_encode_data_avx2 as Encode)));
+    let avx2 =
+        avx2.map(|kernel| (kernel, (ec_init_tables_base as Tables, ec_encode_data_avx2 as Encode)));
     println!("| kernel | work | udlrcfs GB/s | ISA-L GB/s | ratio | target |");
     println!("| --- | --- | --- | --- | --- | --- |");
+    let row = |kernel: Kernel,
+               work: &str,
+               [ours, theirs, ratio]: [f64; 3],
+               shards: usize,
+               target: &str| {
+        let [ours, theirs] = [ours, theirs].map(|time| (shards * SHARD_BYTES) as f64 / time / 1e9);
+        println!(
+            "| {} | {work} | {ours:.1} | {theirs:.1} | {ratio:.2} | {target} |",
+            kernel.name()
+        );
+    };
+    row(Kernel::chosen(), "XOR 8 shards into 4", memory_bound(best), K, "");
+    let globals = cold.plan(&[0, 1, 2, 3, 4, 5, 6, 7], &[8, 9]).unwrap();
+    let globals_alone = race(&cold, &globals, best);
+    row(Kernel::chosen(), "global parity alone, beside 8 + 2", globals_alone, K, "");
     for (kernel, peer) in [(Kernel::chosen(), best)].into_iter().chain(avx2) {
         let worst = worst_loss(&cold, kernel);
         for (work, code, plan, shards_counted, target) in [
@@ -118,9 +142,7 @@ fn main() {
             ("rebuild a cold shard".to_owned(), &cold, repair(&cold, &[0], kernel), 1, 1.4),
             (format!("rebuild shards {worst:?}"), &cold, repair(&cold, &worst, kernel), 3, 0.25),
         ] {
-            let [ours, theirs, ratio] = race(code, &plan, peer, ROUNDS);
-            let [ours, theirs] = [ours, theirs].map(|time| (shards_counted * SHARD_BYTES) as f64 / time / 1e9);
-            println!("| {} | {work} | {ours:.1} | {theirs:.1} | {ratio:.2} | {target} |", kernel.name());
+            row(kernel, &work, race(code, &plan, peer), shards_counted, &target.to_string());
         }
     }
 }

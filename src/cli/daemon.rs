@@ -14,14 +14,13 @@ use super::Exit;
 use super::arguments::Mount;
 use crate::control::{self, Metrics, Server};
 use crate::error::{Error, Result};
-use crate::fuse::{Mounted, Options};
+use crate::fuse::{self, Mounted, Options};
+use crate::mounts;
 use crate::pool::Pool;
 use crate::upkeep::{Threads, Upkeep};
-use crate::workers;
 
 const READY: &str = "ready";
-/// How long the kernel gets to hand over dirty pages, and then to let go, once told to stop.
-const WRITEBACK_PATIENCE: Duration = Duration::from_secs(60);
+/// How long the kernel gets to let go, once told to.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(PartialEq, Eq)]
@@ -101,7 +100,9 @@ pub fn serve(
     tracing::info!(pool = %upkeep.pool.members.pool, ?point, "mounted");
 
     if received.recv() == Ok(Event::Stop) {
-        write_back(point, &server.source);
+        if mounts::holder_of(point).is_ok_and(|mount| mount.source == server.source) {
+            fuse::write_back(point);
+        }
         detach_mount();
         // Files that are still open keep the session alive, and get errors from now on.
         let deadline = std::time::Instant::now() + RELEASE_PATIENCE;
@@ -114,15 +115,6 @@ pub fn serve(
     });
     server.announce_exit(&outcome);
     outcome.inspect(|()| tracing::info!("unmounted")).map(|()| Exit::Done)
-}
-
-/// Has the kernel send what programs have written through mappings.
-fn write_back(point: &Path, source: &str) {
-    if crate::mounts::holder_of(point).is_ok_and(|mount| mount.source == source) {
-        let point = point.to_owned();
-        let sync = move || File::open(point).and_then(|root| Ok(rustix::fs::syncfs(root)?));
-        let _ = workers::spawn(sync).map(|done| done.recv_timeout(WRITEBACK_PATIENCE));
-    }
 }
 
 /// Tells the waiting parent that the mount works, and closes the pipes that it waits on.

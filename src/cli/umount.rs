@@ -21,6 +21,7 @@ pub fn umount(directory: &Path, is_forced: bool) -> Result<Exit> {
         return Ok(Exit::Done);
     }
     let quietly = &mut |_| true;
+    fuse::write_back(&point);
     // While it is mounted, what cannot be saved is at least still there.
     if !is_forced && let Err(error) = daemon.ask(&Request::Sync, quietly) {
         return Err(Error::Failed(format!(

@@ -11,12 +11,17 @@ pub struct Slot(usize);
 
 pub struct Builder {
     plan: Plan,
+    /// The steps of each operation. They do not depend on each other.
+    operations: Vec<Vec<Step>>,
 }
 
 impl Builder {
     pub fn new(planes: usize, sources: Vec<usize>, targets: &[usize]) -> Self {
         let (targets, steps, kernel) = (targets.to_vec(), Vec::new(), Kernel::chosen());
-        Self { plan: Plan { sources, targets, scratch_slots: 0, planes, steps, kernel } }
+        Self {
+            plan: Plan { sources, targets, scratch_slots: 0, planes, steps, kernel },
+            operations: Vec::new(),
+        }
     }
 
     /// The slot of a source or target, or a new scratch slot for any other shard.
@@ -47,13 +52,14 @@ impl Builder {
         rows: &[Vec<u8>],
     ) {
         let t = self.plan.planes;
-        for plane in 0..t {
+        let steps = (0..t).filter_map(|plane| {
             let address = |&(slot, shift): &(Slot, usize)| (slot, (plane + shift) % t);
             let wrap = |(_, shift): (Slot, usize)| if plane + shift >= t { 2 } else { 1 };
-            self.planewise(inputs.iter().map(address), outputs.iter().map(address), |o, i| {
+            self.step(inputs.iter().map(address), outputs.iter().map(address), |o, i| {
                 gf256::multiply(rows[o][i], gf256::divide(wrap(outputs[o]), wrap(inputs[i])))
-            });
-        }
+            })
+        });
+        self.operations.push(steps.collect());
     }
 
     /// `outputs[o] = sum_i rows[o][i] * inputs[i]` over `F`, at `t` times the cost of the others.
@@ -74,16 +80,42 @@ impl Builder {
         outputs: impl Iterator<Item = (Slot, usize)>,
         factor: impl Fn(usize, usize) -> u8,
     ) {
+        self.operations.push(self.step(inputs, outputs, factor).into_iter().collect());
+    }
+
+    fn step(
+        &self,
+        inputs: impl Iterator<Item = (Slot, usize)>,
+        outputs: impl Iterator<Item = (Slot, usize)>,
+        factor: impl Fn(usize, usize) -> u8,
+    ) -> Option<Step> {
         let number = |(slot, plane): (Slot, usize)| slot.0 * self.plan.planes + plane;
         let inputs: Vec<usize> = inputs.map(number).collect();
         let outputs: Vec<usize> = outputs.map(number).collect();
-        if !outputs.is_empty() {
-            let matrix = Matrix::new(outputs.len(), inputs.len(), factor);
-            self.plan.steps.push(Step { inputs, outputs, matrix });
-        }
+        let matrix = Matrix::new(outputs.len(), inputs.len(), factor);
+        (!outputs.is_empty()).then_some(Step { inputs, outputs, matrix })
     }
 
+    /// Lets the operations take turns, each with its first step that is ready. They so sweep a row
+    /// together, and what one has fetched from memory the next finds in the cache.
     pub fn finish(self) -> Plan {
-        self.plan
+        let Self { mut plan, mut operations } = self;
+        let mut is_ready = vec![true; plan.sources.len() * plan.planes];
+        is_ready.resize(
+            is_ready.len() + (plan.targets.len() + plan.scratch_slots) * plan.planes,
+            false,
+        );
+        // The earliest operation that is left needs only finished ones, so each turn takes a step.
+        while operations.iter().any(|steps| !steps.is_empty()) {
+            for steps in &mut operations {
+                if let Some(index) =
+                    steps.iter().position(|it| it.inputs.iter().all(|&plane| is_ready[plane]))
+                {
+                    steps[index].outputs.iter().for_each(|&plane| is_ready[plane] = true);
+                    plan.steps.push(steps.remove(index));
+                }
+            }
+        }
+        plan
     }
 }

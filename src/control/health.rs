@@ -52,10 +52,11 @@ impl Assessment {
         let mut assessment =
             Self { can_lose, can_lose_domains, damaged_stripes: 0, unreadable: BTreeMap::new() };
         let mut lost_ranges = pool.store.damage.lock().unreadable().clone();
-        let is_all_attached = pool.members.those(|member| !member.is_attached()).is_empty();
+        let attached: BTreeSet<_> = attached.iter().map(|member| member.id).collect();
         for stripe in stripes {
             let mut lost = lost_ranges.remove(&stripe.id).unwrap_or_default();
             let mut bad_backends = BTreeSet::new();
+            let is_all_attached = stripe.backends.iter().all(|backend| attached.contains(backend));
             if !is_all_attached || pool.store.damage.lock().is_flawed(stripe.id) {
                 let is_bad = |&shard: &_| {
                     !pool.store.is_present(shard) || pool.store.damage.lock().flaw(shard).is_some()

@@ -7,4 +7,4 @@ mod options;
 mod session;
 
 pub use options::Options;
-pub use session::{Mounted, check_device, unmount};
+pub use session::{Mounted, check_device, unmount, write_back};

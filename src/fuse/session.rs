@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuser::{MountOption, Session};
 use rustix::io::Errno;
@@ -13,7 +14,10 @@ use super::Options;
 use super::filesystem::Filesystem;
 use crate::error::{Error, Result};
 use crate::pool::Pool;
+use crate::{mounts, workers};
 
+const READ_AHEAD_KIB: usize = 8192;
+const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(60);
 /// Enough that requests which wait for a disk leave threads for those which do not.
 const THREADS: usize = 16;
 
@@ -54,6 +58,7 @@ impl Mounted {
                 error.to_string().trim_end()
             ))
         })?;
+        widen_read_ahead(point);
         Ok(Self { point: point.to_owned(), session })
     }
 
@@ -73,6 +78,22 @@ impl Mounted {
             }
         })
     }
+}
+
+/// FUSE starts with 128 KiB. More lets the kernel ask for several shards' worth at once, and only
+/// root may allow that.
+fn widen_read_ahead(point: &Path) {
+    if let Ok(mount) = mounts::holder_of(point) {
+        let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
+        let _ = std::fs::write(setting, READ_AHEAD_KIB.to_string());
+    }
+}
+
+/// Has the kernel send the daemon what programs have written through mappings.
+pub fn write_back(point: &Path) {
+    let point = point.to_owned();
+    let sync = move || std::fs::File::open(point).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+    let _ = workers::spawn(sync).map(|done| done.recv_timeout(WRITE_BACK_PATIENCE));
 }
 
 /// Unmounts from outside the daemon. Unless `is_lazy`, a mount that is in use is refused.

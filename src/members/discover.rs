@@ -145,7 +145,8 @@ impl Discovery {
         self.check_vacant()?;
         let mut members = Vec::new();
         for (id, Entry { site, .. }) in (0..).map(BackendId).zip(self.entries) {
-            let member = Member::create(id, &site, config.io_timeout)?;
+            let member =
+                Member::create(id, &site, config.io_timeout, |found| found.survey.is_vacant)?;
             // There is no older tree that it could lack.
             member.state().holds_tree = true;
             members.push(member);

@@ -57,7 +57,7 @@ pub struct MemberState {
     /// One has been taken since it was attached.
     pub was_inventoried: bool,
     pub space: Space,
-    /// It has joined the pool, and has yet to be whole.
+    /// It has joined the pool, and no quorum has recorded that yet.
     pub is_newcomer: bool,
     /// It is being removed, and takes no new stripes.
     pub is_leaving: bool,
@@ -117,6 +117,12 @@ impl Member {
     /// Attached, but in need of a checkpoint before it is written.
     pub fn is_behind(&self) -> bool {
         self.state().standing == Standing::Readable
+    }
+
+    /// Whether new stripes may name it. A crash could yet undo a newcomer's membership.
+    pub fn is_staying(&self) -> bool {
+        let state = self.state();
+        !state.is_leaving && !state.is_newcomer
     }
 
     pub fn is_remote(&self) -> bool {

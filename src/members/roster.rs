@@ -3,10 +3,12 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use super::calls::Blame;
 use super::discover::enrol;
-use super::{Member, Members, Site, Standing, site};
+use super::site::{self, Sighting};
+use super::{Label, Member, Members, Site, Standing};
 use crate::backend::{Backend, Claim, LABEL};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
@@ -15,18 +17,26 @@ impl Members {
     /// Refuses a place that holds anything. It writes nothing.
     pub fn check_vacant(&self, site: &Arc<Site>) -> Result<()> {
         let location = &site.location;
-        let survey = site.start(|backend| backend.survey()).wait(self.io_timeout);
-        let survey =
-            survey.map_err(|error| Error::Config(format!("cannot use {location}: {error}")))?;
+        let found = site.start(site::look).wait(self.io_timeout);
+        let found =
+            found.map_err(|error| Error::Config(format!("cannot use {location}: {error}")))?;
         ensure_config!(
-            survey.is_vacant,
+            self.is_free(&found),
             "{location} is not empty; give an empty or absent directory"
         );
         ensure_config!(
-            survey.is_writable,
+            found.survey.is_writable,
             "cannot write to {location}; change its owner or permissions"
         );
         Ok(())
+    }
+
+    /// Vacant, or holding only what a crash has left of an earlier attempt to join.
+    fn is_free(&self, found: &Sighting) -> bool {
+        let is_leftover = |it: &Label| {
+            it.pool == self.pool && it.head.is_none() && self.get(it.backend).is_none()
+        };
+        found.survey.is_vacant || found.label.as_ref().is_ok_and(is_leftover)
     }
 
     /// Adds a member at a vacant place. It counts toward no quorum until it is whole.
@@ -35,7 +45,8 @@ impl Members {
         let id =
             self.next_id.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |id| id.checked_add(1));
         let id = id.map_err(|_| Error::Failed("the pool has used up its backend ids".into()))?;
-        let member = Member::create(BackendId(id), &site, self.io_timeout)?;
+        let member =
+            Member::create(BackendId(id), &site, self.io_timeout, |found| self.is_free(found))?;
         member.state().is_newcomer = true;
         self.strangers.write().retain(|stranger| stranger.site.location != site.location);
         let mut list = self.list.write();
@@ -89,14 +100,15 @@ impl Member {
     pub(super) fn create(
         id: BackendId,
         site: &Arc<Site>,
-        limit: std::time::Duration,
+        limit: Duration,
+        is_free: impl Fn(&Sighting) -> bool,
     ) -> Result<Arc<Self>> {
         let create = |backend: &dyn Backend| {
             backend.claim(Claim::Create)?;
-            Ok((backend.survey()?, backend.check()?))
+            Ok((site::look(backend)?, backend.check()?))
         };
         let (survey, space) = match site.start(create).wait(limit) {
-            Ok((survey, space)) if survey.is_vacant => (survey, space),
+            Ok((found, space)) if is_free(&found) => (found.survey, space),
             Err(error) if error.kind() != ErrorKind::WouldBlock => {
                 return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));
             }

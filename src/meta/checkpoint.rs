@@ -46,7 +46,6 @@ impl Checkpoint {
             if member.shift(&Standing::Joining, Standing::Whole) {
                 let mut state = member.state();
                 state.forgive();
-                state.is_newcomer = false;
                 // It has missed deletions too.
                 state.inventory_requests += 1;
             }
@@ -57,6 +56,7 @@ impl Checkpoint {
         if !members.is_quorum(|id, _| holders.iter().any(|holder| holder.id == id)) {
             return Err(members.why_no_quorum());
         }
+        holders.iter().for_each(|member| member.state().is_newcomer = false);
         self.remove_older(members, &holders);
         Ok(length)
     }

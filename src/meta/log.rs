@@ -50,6 +50,8 @@ pub struct Reader<'a> {
     key: u64,
     copies: Vec<Copy>,
     offset: u64,
+    /// A copy that exists could not be read.
+    pub has_failed: bool,
 }
 
 struct Copy {
@@ -64,7 +66,7 @@ impl<'a> Reader<'a> {
     pub fn new(members: &'a Members, from: &[Arc<Member>], name: String) -> Self {
         let copy = |member| Copy { member, window: Vec::new(), window_offset: 0, is_at_end: false };
         let copies = from.iter().cloned().map(copy).collect();
-        Self { members, key: key(&name), name, copies, offset: 0 }
+        Self { members, key: key(&name), name, copies, offset: 0, has_failed: false }
     }
 
     /// Passes the next frame to `take`. `None` where no copy has one.
@@ -112,7 +114,9 @@ impl<'a> Reader<'a> {
                 Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
                 Err(error) => {
                     // It may hold commits that cannot be seen, so it must not vouch for the tree.
-                    copy.member.state().holds_tree &= error.kind() == ErrorKind::NotFound;
+                    if error.kind() != ErrorKind::NotFound {
+                        (copy.member.state().holds_tree, self.has_failed) = (false, true);
+                    }
                     Vec::new()
                 }
             };

@@ -20,6 +20,8 @@ struct Tail {
     rotten: Option<String>,
     /// A later journal exists, but those that lead up to it end too soon.
     is_cut_short: bool,
+    /// A copy could not be listed or read, and may hold more.
+    has_failed: bool,
 }
 
 /// What the backends hold of one epoch.
@@ -71,9 +73,11 @@ pub fn recover(members: &Members) -> Result<Recovered> {
     load(members, &sources, candidates.swap_remove(chosen))
 }
 
-/// How far the metadata on one member goes.
-pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Result<History> {
-    Ok(read_tail(members, std::slice::from_ref(member), head)?.history)
+/// How far the metadata on one member goes. `None` if some of it cannot be read, so that it may go
+/// further than it seems to.
+pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Result<Option<History>> {
+    let tail = read_tail(members, std::slice::from_ref(member), head)?;
+    Ok((!tail.has_failed && !tail.is_cut_short && tail.rotten.is_none()).then_some(tail.history))
 }
 
 /// Whether one member alone has a whole checkpoint, and every commit up to `last_commit`.
@@ -87,7 +91,9 @@ pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -
         Reader::new(members, std::slice::from_ref(member), log::checkpoint_name(&head));
     while let Some(is_last) = reader.next(|frame| frame.is_last)? {
         if is_last {
-            return Ok(history_on(members, member, &head)?.last_commit >= last_commit);
+            return Ok(
+                history_on(members, member, &head)?.is_some_and(|it| it.last_commit >= last_commit)
+            );
         }
     }
     Ok(false)
@@ -137,8 +143,10 @@ pub(super) fn apply_all(tree: &mut Tree, mut records: &[u8]) -> Result<()> {
 
 fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tail> {
     let history = head.history.clone();
-    let mut tail = Tail { commits: Vec::new(), history, rotten: None, is_cut_short: false };
-    for &generation in journal_generations(members, from, head)?.range(head.generation..) {
+    let (generations, has_failed) = journal_generations(members, from, head)?;
+    let mut tail =
+        Tail { commits: Vec::new(), history, rotten: None, is_cut_short: false, has_failed };
+    for &generation in generations.range(head.generation..) {
         let name = log::journal_name(&head.history, generation);
         let mut reader = Reader::new(members, from, name.clone());
         let mut records = Vec::new();
@@ -157,27 +165,29 @@ fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tai
         if reader.has_commit_after(tail.history.last_commit.saturating_add(1))? {
             return Ok(Tail { rotten: Some(name), ..tail });
         }
+        tail.has_failed |= reader.has_failed;
     }
     Ok(tail)
 }
 
+/// Also returns whether a listing has failed.
 fn journal_generations(
     members: &Members,
     from: &[Arc<Member>],
     head: &Head,
-) -> Result<BTreeSet<u32>> {
+) -> Result<(BTreeSet<u32>, bool)> {
     let prefix = log::prefix("journal", &head.history);
     let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
-    let mut generations = BTreeSet::new();
+    let (mut generations, mut has_failed) = (BTreeSet::new(), false);
     for listing in listings {
         let names = match listing.wait() {
             Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
-            listed => listed.unwrap_or_default(),
+            listed => listed.inspect_err(|_| has_failed = true).unwrap_or_default(),
         };
         generations
             .extend(names.iter().filter_map(|n| n.strip_prefix(&prefix)?.parse::<u32>().ok()));
     }
-    Ok(generations)
+    Ok((generations, has_failed))
 }
 
 fn damaged(what: &str) -> Error {

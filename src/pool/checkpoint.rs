@@ -74,6 +74,18 @@ impl Pool {
             return Ok(());
         }
         let theirs = meta::history_on(&self.members, member, head).map_err(|e| e.to_string())?;
+        let theirs = match theirs {
+            Some(theirs) => theirs,
+            // An epoch that began on a majority has every commit that can matter of earlier ones.
+            None if own_epoch.is_some_and(|it| it.had_majority)
+                && !head.history.epoch().is_some_and(|it| it.is_forced) =>
+            {
+                head.history.clone()
+            }
+            None => {
+                return Err("its journal cannot be read to the end; unmount and mount again".into());
+            }
+        };
         if theirs.epoch_number() <= ours.epoch_number() && ours.covers(&theirs) {
             return Ok(());
         }

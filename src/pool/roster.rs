@@ -14,7 +14,9 @@ impl Pool {
     pub fn adopt_layout(&self) -> Result<()> {
         let staying = self.members.those(|member| !member.state().is_leaving).len();
         let layout = Layout::new(staying, &self.config.layout_settings)?;
-        self.members.set_tolerate(layout.tolerate);
+        // A member that is leaving still counts as gone, so the quorum must not tighten before it has left.
+        let with_leavers = Layout::new(self.members.all().len(), &self.config.layout_settings);
+        self.members.set_tolerate(with_leavers.map_or(0, |it| it.tolerate).max(layout.tolerate));
         self.store.set_layout(layout);
         Ok(())
     }

@@ -42,9 +42,8 @@ impl Store {
         draws.sort_by(|one, other| one.0.total_cmp(&other.0));
         let drawn = draws.into_iter().map(|(_, id)| (id, self.members.domain(id)));
         let mut backends = domains::spread(drawn.collect(), shape.width());
-        let gone = self
-            .members
-            .those(|member| !backends.contains(&member.id) && !member.state().is_leaving);
+        let gone =
+            self.members.those(|member| !backends.contains(&member.id) && member.is_staying());
         let owed: Vec<_> = gone.iter().map(|m| m.id).take(shape.width() - backends.len()).collect();
         if owed.is_empty() {
             // Spares hold the most shards, so they go to those drawn first.

@@ -50,7 +50,7 @@ impl Store {
     /// Recomputes the capacity from what is known of the backends. It does no I/O.
     pub fn refresh_capacity(&self) {
         let layout = self.layout();
-        let spaces = self.shares(|member| member.is_attached() && !member.state().is_leaving);
+        let spaces = self.shares(|member| member.is_attached() && member.is_staying());
         let totals: Vec<u64> = spaces.iter().map(|(_, space)| space.total_bytes).collect();
         let smallest = totals.iter().copied().min().unwrap_or(0);
         let shape = layout.shape.narrowed(spaces.len());
@@ -85,8 +85,7 @@ impl Store {
     /// The room on each backend that takes new stripes.
     pub(super) fn rooms(&self) -> Vec<Room> {
         let journal_limit_bytes = self.capacity().journal_limit_bytes;
-        let spaces =
-            self.shares(|member| member.is_writable() && !member.state().is_leaving).into_iter();
+        let spaces = self.shares(|member| member.is_writable() && member.is_staying()).into_iter();
         spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes)).collect()
     }
 

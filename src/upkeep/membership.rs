@@ -46,7 +46,7 @@ impl Upkeep {
     pub fn remove_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
         match member_named(&self.pool, name) {
-            Some(member) => self.leave(&member, watcher),
+            Some(member) => self.check_leaving(&member).and_then(|()| self.leave(&member, watcher)),
             // An entry that is no member's has only to be unlisted.
             None if self.unlist(name)? => Ok(()),
             None => Err(unknown(name)),
@@ -67,13 +67,15 @@ impl Upkeep {
         }
         let was_member = member_named(pool, new).is_some();
         let joined = self.join(new)?;
-        match self.leave(&member, watcher) {
+        if let Err(refusal) = self.check_leaving(&member) {
             // Nothing has been moved, so the pool can be left as it was.
-            Err(refusal @ Error::Config(_)) if !was_member => {
+            return if was_member {
+                Err(refusal)
+            } else {
                 self.leave(&joined, watcher).and(Err(refusal))
-            }
-            outcome => outcome,
+            };
         }
+        self.leave(&member, watcher)
     }
 
     /// Lets one change run at a time, on a pool that has taken stock of its backends.
@@ -111,7 +113,7 @@ impl Upkeep {
         pool.enlist(site)
     }
 
-    fn leave(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
+    fn check_leaving(&self, member: &Member) -> Result<()> {
         let (pool, location) = (&*self.pool, member.location());
         let refused = |why: String| Error::Config(format!("cannot remove {location}: {why}"));
         let layout = Layout::new(pool.members.all().len() - 1, &pool.config.layout_settings);
@@ -125,6 +127,11 @@ impl Upkeep {
                  delete files, or add a backend first"
             )));
         }
+        Ok(())
+    }
+
+    fn leave(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
+        let pool = &*self.pool;
         let set_leaving = |is_leaving| {
             member.state().is_leaving = is_leaving;
             pool.adopt_layout()
@@ -134,8 +141,8 @@ impl Upkeep {
             let _no_work = self.work()?;
             pool.dismiss(member)
         });
-        left.or_else(|error| set_leaving(false).and(Err(error)))?;
-        self.unlist(&location).map(drop)
+        left.and(set_leaving(false))?;
+        self.unlist(&member.location()).map(drop)
     }
 
     /// False if the configuration has no such entry.

@@ -132,17 +132,19 @@ impl Upkeep {
             Some(to) => loads.shift(pool, stripe, from, to),
             None => rewrite_stripe(pool, stripe.id),
         };
-        // A seal that was under way may have placed one more.
-        while self.migrate(
-            "evacuate",
-            |stripe| stripe.backends.contains(&from),
-            &mut visit,
-            watcher,
-        )? > 0
-        {
+        loop {
+            // A seal that is under way may be placing one more.
             drop(pool.placing.write());
+            if self.migrate(
+                "evacuate",
+                |stripe| stripe.backends.contains(&from),
+                &mut visit,
+                watcher,
+            )? == 0
+            {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     /// Moves shards from fuller backends to emptier ones, in proportion to their sizes.

@@ -193,3 +193,17 @@ fn a_slow_backend_is_read_around() {
     );
     assert_eq!((&rig.status()["health"], rig.counter("local_repairs")), (&"healthy".into(), 0));
 }
+
+#[test]
+fn a_returning_backend_with_a_rotten_journal_does_not_make_an_old_tree_current() {
+    let rig = Rig::mounted(3, "heal = \"off\"");
+    rig.sh("fault.sh take-away d2/pool; for name in FIRST last; do echo $name >mnt/$name; sync mnt; done");
+    rig.crash();
+    rig.sh("sed -i s/FIRST/ROTTN/ d0/pool/*/meta/journal-*; fault.sh take-away d0/pool d1/pool; fault.sh bring-back d2/pool");
+    rig.mount();
+    rig.sh("fault.sh bring-back d0/pool; udlrcfs wait mnt");
+    assert_eq!((&*rig.states()[0], errno(fs::write(rig.at("new"), ""))), ("offline", libc::EROFS));
+    rig.sh("fault.sh bring-back d1/pool");
+    rig.remount();
+    assert_holds(&rig.at("last"), b"last\n");
+}

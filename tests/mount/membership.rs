@@ -153,3 +153,14 @@ fn a_removal_that_is_interrupted_or_crashes_resumes() {
     rig.sh("udlrcfs backend remove mnt d6/pool");
     assert_survives(&rig, &[0, 1]);
 }
+
+#[test]
+fn a_dead_backend_is_removed_although_the_default_tolerance_then_falls() {
+    let rig = Rig::on_disks(&["size=256M"; 5], "");
+    plant_mixed_tree(&rig.at(""), 8);
+    let tree = survey(&rig.at(""));
+    rig.umount();
+    rig.sh("umount d0 d1; udlrcfs backend remove --backends dirs.toml d0/pool");
+    rig.mount();
+    assert_eq!((survey(&rig.at("")), rig.states().len()), (tree, 4));
+}

@@ -76,6 +76,19 @@ unsafe fn all_outputs<V: Lanes, const WIDTH: usize>(
     end
 }
 
+/// Planes are too short for the processor's own prefetcher. What lies past the end of one is the
+/// plane that the next step takes.
+#[inline(always)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+fn prefetch_ahead(from: *const u8, bytes: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 0..bytes.div_ceil(64) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: every x86-64 has SSE, and a prefetch of any address is harmless.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(from.wrapping_add(512 + 64 * line).cast()) };
+    }
+}
+
 /// One pass over the inputs, for as many outputs as fit in registers.
 struct Pass<'a> {
     matrix: &'a Matrix,
@@ -100,6 +113,7 @@ impl Pass<'_> {
                 let mut sums = [[V::zero(); WIDTH]; OUTPUTS];
                 let mut factors = self.matrix.factors.as_ptr().wrapping_add(self.first_output);
                 for input in self.inputs {
+                    prefetch_ahead(input.as_ptr().add(at), WIDTH * V::BYTES);
                     let mut vectors = [V::zero(); WIDTH];
                     for (lane, vector) in vectors.iter_mut().enumerate() {
                         *vector = V::load(input.as_ptr().add(at + lane * V::BYTES));
@@ -113,6 +127,7 @@ impl Pass<'_> {
                     factors = factors.wrapping_add(self.matrix.outputs);
                 }
                 for (output, sums) in outputs.into_iter().zip(sums) {
+                    prefetch_ahead(output.add(at), WIDTH * V::BYTES);
                     for (lane, sum) in sums.into_iter().enumerate() {
                         sum.store(output.add(at + lane * V::BYTES));
                     }

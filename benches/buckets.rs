@@ -1,0 +1,116 @@
+//! A pool of six buckets on one Garage server, beside plain parallel requests to that server.
+
+#[allow(dead_code, unused_imports, reason = "it shares the tests' rig")]
+#[path = "../tests/mount/support/mod.rs"]
+mod support;
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::time::Instant;
+
+use futures_util::{StreamExt, stream};
+use object_store::ObjectStoreExt;
+use support::garage::{Garage, block_on};
+use support::*;
+
+const FILE_MIB: usize = 512;
+const OBJECT_MIB: usize = 4;
+const PARALLEL_REQUESTS: usize = 12;
+const ROUNDS: usize = 5;
+
+fn mib_per_second(mib: usize, work: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    work();
+    mib as f64 / started.elapsed().as_secs_f64()
+}
+
+/// Garage stores equal blocks once, so none of them may be equal.
+fn throughput(server: &Garage, rig: &Rig, seed: u64) -> [(f64, f64); 2] {
+    let (bytes, client) = (bytes::Bytes::from(noise(seed, FILE_MIB * MIB)), server.client("plain"));
+    let objects = || {
+        stream::iter(0..FILE_MIB / OBJECT_MIB)
+            .map(|index| (index * OBJECT_MIB * MIB, index.to_string().into()))
+    };
+    let put = async |(at, name)| {
+        drop(client.put(&name, bytes.slice(at..at + OBJECT_MIB * MIB).into()).await.unwrap())
+    };
+    let get = async |(_, name)| drop(client.get(&name).await.unwrap().bytes().await.unwrap());
+    let puts = mib_per_second(FILE_MIB, || {
+        block_on(objects().for_each_concurrent(PARALLEL_REQUESTS, put))
+    });
+    let gets = mib_per_second(FILE_MIB, || {
+        block_on(objects().for_each_concurrent(PARALLEL_REQUESTS, get))
+    });
+
+    let (bytes, mut file) = (noise(!seed, FILE_MIB * MIB), File::create(rig.at("large")).unwrap());
+    let writes = mib_per_second(FILE_MIB * 3 / 2, || {
+        file.write_all(&bytes).and_then(|()| file.sync_all()).unwrap()
+    });
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    let (mut file, mut chunk) = (File::open(rig.at("large")).unwrap(), vec![0; MIB]);
+    let reads = mib_per_second(FILE_MIB, || {
+        (0..FILE_MIB).for_each(|_| file.read_exact(&mut chunk).unwrap())
+    });
+    [(writes, puts), (reads, gets)]
+}
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn pool(server: &Garage, name: &str) -> Rig {
+    let (rig, entries) =
+        (Rig::new(0, ""), (0..6).map(|at| server.entry(&format!("pool{at}"), name)));
+    fs::write(rig.root.join("dirs.toml"), format!("heal = 'off'\n{}", entries.collect::<String>()))
+        .unwrap();
+    rig.mount();
+    rig
+}
+
+/// The requests and bytes read for each data shard that a repair rebuilds.
+fn repair_cost(server: &Garage, class: &str) -> [f64; 2] {
+    let rig = pool(server, class);
+    tag(&rig.at(""), class);
+    fs::write(rig.at("file"), noise(9, 255 * MIB)).unwrap();
+    rig.wait();
+    let inspection = rig.inspect("file");
+    let data = items(&inspection["stripes"]).iter().map(|stripe| &stripe["groups"][0]["shards"][0]);
+    let lost: Vec<_> = data.filter(|shard| range_in(shard).len() > 3 * MIB).collect();
+    for shard in &lost {
+        let (bucket, prefix) =
+            shard["backend"].as_str().unwrap()["s3://".len()..].split_once('/').unwrap();
+        let name = format!("{prefix}/{}", shard["object"].as_str().unwrap());
+        block_on(server.client(bucket).delete(&name.into())).unwrap();
+    }
+    let counters = || ["backend_reads", "backend_read_bytes"].map(|name| rig.counter(name));
+    let before = counters();
+    rig.sh("udlrcfs repair mnt");
+    let after = counters();
+    rig.umount();
+    [0, 1].map(|at| (after[at] - before[at]) as f64 / lost.len() as f64)
+}
+
+fn main() {
+    let server = Garage::start(&["plain", "pool0", "pool1", "pool2", "pool3", "pool4", "pool5"]);
+    let rig = pool(&server, "speed");
+    let rounds: Vec<_> = (0..ROUNDS as u64).map(|seed| throughput(&server, &rig, seed)).collect();
+    rig.umount();
+    println!("| MiB/s | udlrcfs | plain requests | ratio |\n| --- | --- | --- | --- |");
+    for (index, name) in ["write, with parity", "read"].into_iter().enumerate() {
+        let of =
+            |pick: fn((f64, f64)) -> f64| median(rounds.iter().map(|round| pick(round[index])));
+        println!(
+            "| {name} | {:.0} | {:.0} | {:.2} |",
+            of(|it| it.0),
+            of(|it| it.1),
+            of(|it| it.0 / it.1)
+        );
+    }
+    println!("\n| to rebuild a shard of 4 MiB | GET requests | MiB read |\n| --- | --- | --- |");
+    for class in ["hot", "cold"] {
+        let [requests, bytes] = repair_cost(&server, class);
+        println!("| {class} | {requests:.1} | {:.1} |", bytes / MIB as f64);
+    }
+}

@@ -1,0 +1,91 @@
+"""How time and memory grow with the number of files and with the size of one."""
+
+import argparse
+import os
+import subprocess
+import time
+from functools import partial
+
+import filesystems
+from filesystems import Pool, drop_caches
+from report import table
+from workloads import MIB, rate, read_large, write_large
+
+
+def longest_pause_ms(pool: Pool) -> float:
+    """Of requests that reach the daemon, reading and writing, while it writes a checkpoint."""
+    (pool.mnt / "change").touch()
+    waiting = subprocess.Popen(["udlrcfs", "wait", pool.mnt])
+    longest = 0.0
+    while waiting.poll() is None:
+        started = time.perf_counter()
+        os.statvfs(pool.mnt)
+        os.utime(pool.mnt)
+        longest = max(longest, time.perf_counter() - started)
+        time.sleep(0.001)
+    return longest * 1000
+
+
+def many_files(count: int) -> list[object]:
+    """Half are in one directory, and the rest in directories of a thousand."""
+    with filesystems.pool() as pool:
+        empty_bytes = pool.memory_bytes()
+        started = time.perf_counter()
+        for index in range(count):
+            folder = f"{pool.mnt}/{'wide' if index < count // 2 else index // 1000}"
+            if index == 0 or (index >= count // 2 and index % 1000 == 0):
+                os.mkdir(folder)
+            descriptor = os.open(f"{folder}/file-{index:07}.txt", os.O_CREAT | os.O_WRONLY)
+            os.write(descriptor, b"x" * 1000)
+            os.close(descriptor)
+        pool.do("wait")
+        create_us = (time.perf_counter() - started) / count * 1e6
+        pause_ms = longest_pause_ms(pool)
+        pool.do("umount")
+        drop_caches()
+        started = time.perf_counter()
+        pool.mount()
+        mount_s = time.perf_counter() - started
+        each_bytes = (pool.memory_bytes() - empty_bytes) / count
+        started = time.perf_counter()
+        assert len(os.listdir(pool.mnt / "wide")) == count // 2
+        list_us = (time.perf_counter() - started) / (count // 2) * 1e6
+        checkpoint = next(pool.backends[0].glob("*/meta/checkpoint-*")).stat().st_size / count
+    return [
+        f"{count:,}",
+        f"{create_us:.0f}",
+        f"{each_bytes:.0f}",
+        f"{checkpoint:.0f}",
+        f"{mount_s:.2f}",
+        f"{pause_ms:.0f}",
+        f"{list_us:.2f}",
+    ]
+
+
+def one_file(gib: int) -> list[object]:
+    with filesystems.pool() as pool:
+        rates = [
+            rate(partial(work, pool.mnt / "large", gib * 1024))
+            for work in [write_large, read_large]
+        ]
+        return [gib, *(f"{it:,.0f}" for it in rates), pool.memory_bytes("VmHWM") // MIB]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--files", type=int, nargs="*", default=[100_000, 1_000_000])
+    parser.add_argument("--gib", type=int, nargs="*", default=[2, 20])
+    options = parser.parse_args()
+    heading = [
+        "files",
+        "create, µs each",
+        "memory, bytes each",
+        "checkpoint, bytes each",
+        "mount, s",
+    ]
+    table([*heading, "longest pause, ms", "list, µs each"], map(many_files, options.files))
+    table(["GiB", "write, MiB/s", "read, MiB/s", "peak memory, MiB"], map(one_file, options.gib))
+
+
+if __name__ == "__main__":
+    main()
