@@ -1,7 +1,8 @@
 //! A backend in a directory: one file for each object.
 //!
-//! Reads go by path, so they see what the user sees there. Writes go through the descriptor of the
-//! claimed directory, so they cannot land under the mount point of a disk that has gone.
+//! Files are opened for reading by path, so reads see what the user sees there. Writes go through
+//! the descriptor of the claimed directory, so they cannot land under the mount point of a disk
+//! that has gone.
 
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -12,12 +13,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
-use rustix::buffer::spare_capacity;
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::readers::{self, Readers};
 use super::watch::Watch;
-use super::{Backend, Claim, LABEL, Space, Survey};
+use super::{Attempt, Backend, Claim, LABEL, Space, Survey};
 use crate::mounts;
 
 /// Where `put` writes an object before it gives it its name.
@@ -33,6 +34,7 @@ struct Claimed {
     root: File,
     resolved: PathBuf,
     watch: Watch,
+    readers: Readers,
     staged_count: AtomicU64,
     /// The folders whose entries are known to be durable.
     folders: Mutex<Vec<PathBuf>>,
@@ -43,11 +45,14 @@ impl Directory {
         Self { path: path.to_owned(), claimed: RwLock::new(None) }
     }
 
+    /// The claimed directory, unless a deletion in it has been reported. It does no I/O.
+    fn claimed(&self) -> Option<Arc<Claimed>> {
+        self.claimed.read().clone().filter(|claimed| !claimed.watch.is_disturbed())
+    }
+
     /// The claimed directory, if it is still the one at the path and nobody has deleted from it.
     fn undisturbed(&self) -> io::Result<Arc<Claimed>> {
-        let claimed = self.claimed.read().clone();
-        let claimed =
-            claimed.filter(|claimed| !claimed.watch.is_disturbed()).ok_or_else(disturbed)?;
+        let claimed = self.claimed().ok_or_else(disturbed)?;
         is_at(&claimed.root, &self.path)?;
         Ok(claimed)
     }
@@ -133,7 +138,8 @@ impl Backend for Directory {
         root.try_lock()?;
         let watch = Watch::start(&resolved, resolved.join(STAGING));
         let (staged_count, folders) = Default::default();
-        let claimed = Claimed { root, resolved, watch, staged_count, folders };
+        let claimed =
+            Claimed { root, resolved, watch, readers: Readers::new(), staged_count, folders };
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
     }
@@ -159,21 +165,33 @@ impl Backend for Directory {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let file = self.open_to_read(name)?;
-        let mut bytes = Vec::with_capacity(length);
-        while bytes.len() < length {
-            let at = offset + bytes.len() as u64;
-            match rustix::io::pread(&file, spare_capacity(&mut bytes), at) {
-                Ok(0) => break,
-                Ok(_) | Err(Errno::INTR) => {}
-                Err(error) => return Err(error.into()),
-            }
+        // The label is what shows whether the path still leads here.
+        let claimed = self.claimed().filter(|_| name != LABEL);
+        if let Some(file) = claimed.as_ref().and_then(|claimed| claimed.readers.get(name)) {
+            return readers::read(&file, offset, length);
         }
-        bytes.truncate(length);
-        Ok(bytes)
+        let file = Arc::new(self.open_to_read(name)?);
+        claimed.inspect(|claimed| claimed.readers.insert(name, Arc::clone(&file)));
+        readers::read(&file, offset, length)
+    }
+
+    fn read_once(&self, name: &str, offset: u64, length: usize) -> io::Result<(Vec<u8>, usize)> {
+        // Not every filesystem can, and a real error shows again in the ordinary read.
+        readers::read_directly(&self.path.join(name), offset, length)
+            .or_else(|_| Ok((self.read(name, offset, length)?, 0)))
+    }
+
+    fn read_now(&self, name: &str, offset: u64, buffer: &mut [u8]) -> Attempt {
+        let file = self.claimed().and_then(|claimed| claimed.readers.get(name));
+        file.map_or(Attempt::Declined, |file| readers::read_now(&file, offset, buffer))
+    }
+
+    fn read_log(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        readers::read(&self.open_to_read(name)?, offset, length)
     }
 
     fn evict(&self, name: &str) {
+        self.claimed().inspect(|claimed| claimed.readers.forget(name));
         if let Ok(file) = self.open_to_read(name) {
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
@@ -200,6 +218,9 @@ impl Backend for Directory {
         publish().inspect_err(|_: &io::Error| {
             let _ = rustix::fs::unlinkat(&claimed.root, &staged, AtFlags::empty());
         })?;
+        claimed.readers.forget(name);
+        // The kernel has these bytes as the mount's pages already. Clean ones can now be dropped.
+        let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
         claimed.sync_entry(Path::new(name))?;
         self.confirm(&file, name)
     }
@@ -222,6 +243,7 @@ impl Backend for Directory {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let claimed = self.undisturbed()?;
+        claimed.readers.forget(name);
         let unlink = || match rustix::fs::unlinkat(&claimed.root, name, AtFlags::empty()) {
             Err(Errno::ISDIR) => rustix::fs::unlinkat(&claimed.root, name, AtFlags::REMOVEDIR),
             outcome => outcome,

@@ -4,6 +4,7 @@ mod bucket;
 #[cfg(test)]
 mod contract;
 mod directory;
+mod readers;
 #[cfg(test)]
 pub mod simulated;
 mod watch;
@@ -48,6 +49,16 @@ pub trait Backend: Send + Sync {
     /// Deletes an object or an empty folder. Succeeds if it is absent. A crash may bring it back.
     fn remove(&self, name: &str) -> io::Result<()>;
 
+    /// Like `read`, for many bytes that are not worth caching. They start at the returned index.
+    fn read_once(&self, name: &str, offset: u64, length: usize) -> io::Result<(Vec<u8>, usize)> {
+        Ok((self.read(name, offset, length)?, 0))
+    }
+
+    /// Fills `buffer` if that needs no waiting. Unlike all else, it may run on the caller's thread.
+    fn read_now(&self, _name: &str, _offset: u64, _buffer: &mut [u8]) -> Attempt {
+        Attempt::Declined
+    }
+
     fn read_log(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         self.read(name, offset, length)
     }
@@ -78,6 +89,14 @@ pub enum Claim {
     Existing,
     /// Create the location first if it is absent.
     Create,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attempt {
+    Done,
+    /// The bytes are on their way, and another attempt may find them.
+    Started,
+    Declined,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use rustix::fs::Access as Permission;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::arguments::Mount;
 use super::output::{Output, counted, note};
@@ -25,6 +26,9 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     target::refuse_if_mounted(&config)?;
     let metrics = config.metrics.map(Metrics::bind).transpose()?;
     logging::for_daemon(arguments.log.as_deref(), arguments.detach)?;
+    // More descriptors keep more shards open.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     let access = match (options.is_read_only, arguments.degraded || options.is_degraded) {
         (true, _) => Access::ReadOnly,
         (false, true) => Access::Forced,

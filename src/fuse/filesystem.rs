@@ -7,10 +7,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use fuser::*;
 
 use super::convert::{self, attr, errno};
 use super::handles::Handles;
+use super::linger::Linger;
+use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Kind;
@@ -26,6 +29,8 @@ const MAX_REQUEST_BYTES: u32 = 1 << 20;
 
 pub struct Filesystem {
     pool: Arc<Pool>,
+    pub linger: Arc<Linger>,
+    waiting: Waiting,
     syncs_directories: bool,
     files: Handles<Reading>,
     directories: Handles<Arc<Listing>>,
@@ -33,7 +38,14 @@ pub struct Filesystem {
 
 impl Filesystem {
     pub fn new(pool: Arc<Pool>, syncs_directories: bool) -> Self {
-        Self { pool, syncs_directories, files: Handles::default(), directories: Handles::default() }
+        Self {
+            pool,
+            linger: Arc::default(),
+            waiting: Waiting::default(),
+            syncs_directories,
+            files: Handles::default(),
+            directories: Handles::default(),
+        }
     }
 
     /// Finishes an operation that has changed a directory.
@@ -59,6 +71,11 @@ impl Filesystem {
             Ok(it) => reply.created(CACHED, &attr(&it), GENERATION, self.files.open(), OPEN_FLAGS),
             Err(error) => reply.error(errno(error)),
         }
+    }
+
+    fn sync(&self, reply: ReplyEmpty) {
+        let pool = Arc::clone(&self.pool);
+        self.waiting.run(move || reply_empty(pool.sync(), reply));
     }
 
     /// The names as of the start of this pass over the directory.
@@ -134,6 +151,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _linger = self.linger.after_reply();
         match self.pool.look_up(ino(parent), name.as_bytes()).transpose() {
             Some(outcome) => reply_entry(outcome, reply),
             None => reply.entry(CACHED, &convert::absent(), GENERATION),
@@ -145,6 +163,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _linger = self.linger.after_reply();
         let stat = self.pool.state().stat(ino(node));
         reply_attr(stat, reply);
     }
@@ -155,6 +174,7 @@ impl fuser::Filesystem for Filesystem {
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
+        let _linger = self.linger.after_reply();
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
@@ -181,6 +201,7 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _linger = self.linger.after_reply();
         reply_entry(self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner), reply);
     }
 
@@ -196,6 +217,7 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
+        let _linger = self.linger.after_reply();
         self.reply_created(self.make((parent, Some(name)), Kind::File, (mode, umask), owner), reply);
     }
 
@@ -211,6 +233,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _linger = self.linger.after_reply();
         reply_empty(self.named(self.pool.remove(ino(parent), name.as_bytes(), false)), reply);
     }
 
@@ -222,12 +245,14 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
+        let _linger = self.linger.after_reply();
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
         let renamed = convert::rename(flags.bits()).and_then(|how| self.pool.rename(from, to, how));
         reply_empty(self.named(renamed), reply);
     }
 
     fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _linger = self.linger.after_reply();
         if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
             self.pool.note_open(ino(node));
         }
@@ -238,22 +263,26 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        let _linger = self.linger.after_reply();
         // Before the reply, after which the handle may be released.
         self.files.with(handle, |reading| self.pool.note_read(ino(node), reading, offset, size));
-        match self.pool.read(ino(node), offset, size as usize) {
+        let pool = Arc::clone(&self.pool);
+        self.waiting.run(move || match pool.read(ino(node), offset, size as usize) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn write(
         &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        match self.pool.write(ino(node), offset, bytes) {
-            Ok(()) => reply.written(bytes.len() as u32),
+        let _linger = self.linger.after_reply();
+        let (pool, length, bytes) = (Arc::clone(&self.pool), bytes.len(), Bytes::copy_from_slice(bytes));
+        self.waiting.run(move || match pool.write(ino(node), offset, bytes) {
+            Ok(()) => reply.written(length as u32),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     /// The daemon has every write already. This answer stops the kernel from asking again.
@@ -265,20 +294,21 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
+        let _linger = self.linger.after_reply();
         self.files.release(handle);
         reply.ok();
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty(self.pool.sync(), reply);
+        self.sync(reply);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty(self.pool.sync(), reply);
+        self.sync(reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        reply_empty(self.pool.sync(), reply);
+        self.sync(reply);
     }
 
     fn fallocate(
@@ -358,6 +388,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _linger = self.linger.after_reply();
         reply_xattr(self.pool.xattr(ino(node), name.as_bytes()), room, reply);
     }
 

@@ -3,8 +3,10 @@
 mod convert;
 mod filesystem;
 mod handles;
+mod linger;
 mod options;
 mod session;
+mod waiting;
 
 pub use options::Options;
 pub use session::{Mounted, check_device, unmount, write_back};

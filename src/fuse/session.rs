@@ -1,6 +1,7 @@
 //! Mounting and unmounting.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -12,15 +13,13 @@ use rustix::mount::UnmountFlags;
 
 use super::Options;
 use super::filesystem::Filesystem;
+use super::waiting::THREADS;
 use crate::error::{Error, Result};
 use crate::pool::Pool;
 use crate::{mounts, workers};
 
 const READ_AHEAD_KIB: usize = 8192;
 const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(60);
-/// Enough that requests which wait for a disk leave threads for those which do not.
-const THREADS: usize = 16;
-
 pub struct Mounted {
     point: PathBuf,
     session: Session<Filesystem>,
@@ -50,6 +49,7 @@ impl Mounted {
         ];
         config.mount_options.extend(options.flags.iter().cloned());
         let filesystem = Filesystem::new(pool, options.syncs_directories());
+        let linger = Arc::clone(&filesystem.linger);
         let session = Session::new(filesystem, point, &config).map_err(|error| {
             Error::Failed(format!(
                 "cannot mount on {}: {}; an ordinary user needs fuse3 installed and a mount point \
@@ -58,6 +58,7 @@ impl Mounted {
                 error.to_string().trim_end()
             ))
         })?;
+        linger.watch(session.as_fd().try_clone_to_owned()?);
         widen_read_ahead(point);
         Ok(Self { point: point.to_owned(), session })
     }

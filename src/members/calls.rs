@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::site::Pending;
 use super::{Label, Member, Members, Standing};
-use crate::backend::{self, Backend, LABEL};
+use crate::backend::{self, Attempt, Backend, LABEL};
 
 /// Once `tolerate` backends are gone, giving up on one more would stop the pool. The likelier
 /// cause is then a machine under load, so the others get this many times `io_timeout`.
@@ -86,28 +86,45 @@ impl Members {
         format!("{}/{name}", self.pool)
     }
 
-    /// Reads from a member in any standing, and passes the bytes through `then` on the same
+    /// Reads from a member in any standing, and passes the bytes and their start to `then` on the same
     /// thread. Checksums, not standing, say whether the bytes are right.
     pub fn read<T: Send + 'static>(
         &self,
         member: &Arc<Member>,
         name: &str,
         (offset, length): (u64, usize),
-        then: impl Fn(Vec<u8>) -> T + Send + 'static,
+        is_worth_caching: bool,
+        then: impl Fn(Vec<u8>, usize) -> T + Send + 'static,
     ) -> Call<'_, T> {
         let (name, traffic, timed) =
             (self.qualified(name), Arc::clone(&self.traffic), Arc::clone(member));
         self.call(member, Blame::Object, move |backend| {
             let started = Instant::now();
-            let bytes = backend.read(&name, offset, length)?;
+            let (bytes, start) = match is_worth_caching {
+                true => (backend.read(&name, offset, length)?, 0),
+                false => backend.read_once(&name, offset, length)?,
+            };
             // Time would make a simulation unrepeatable.
             if backend.may_block() {
                 timed.note_read_time(started.elapsed());
             }
             traffic.reads.fetch_add(1, Ordering::Relaxed);
-            traffic.read_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-            Ok(then(bytes))
+            traffic.read_bytes.fetch_add((bytes.len() - start) as u64, Ordering::Relaxed);
+            Ok(then(bytes, start))
         })
+    }
+
+    /// Reads on this thread if that needs no waiting.
+    pub fn read_now(&self, member: &Member, name: &str, offset: u64, buffer: &mut [u8]) -> Attempt {
+        let site = member.site.as_ref().filter(|_| member.is_attached());
+        let attempt = site.map_or(Attempt::Declined, |site| {
+            site.backend.read_now(&self.qualified(name), offset, buffer)
+        });
+        if attempt == Attempt::Done {
+            self.traffic.reads.fetch_add(1, Ordering::Relaxed);
+            self.traffic.read_bytes.fetch_add(buffer.len() as u64, Ordering::Relaxed);
+        }
+        attempt
     }
 
     pub fn read_log(

@@ -27,11 +27,11 @@ pub enum Seek {
 
 impl Pool {
     /// Short only at the end of the file.
-    pub fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Vec<u8>> {
+    pub fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
         let mut state = self.state();
         state.foreground_count += 1;
         let end = state.file_size(ino)?.min(offset.saturating_add(length as u64));
-        let (mut buffered, mut stored) = (Vec::new(), Vec::new());
+        let (mut parts, mut stored) = (Vec::new(), Vec::new());
         let unfounded = || Error::Failed(format!("an extent of inode {} points nowhere", ino.0));
         for extent in state.tree.get(ino)?.extents().within(offset..end) {
             let start = (extent.offset - offset) as usize;
@@ -50,7 +50,7 @@ impl Pool {
                             state.tree.buffer.bytes_at(address).ok_or_else(unfounded)?;
                         bytes.truncate(into.len());
                         into.start += bytes.len();
-                        buffered.push((into.start - bytes.len(), bytes));
+                        parts.push((into.start - bytes.len(), bytes));
                     }
                 }
             }
@@ -58,21 +58,24 @@ impl Pool {
         let _pin = state.pin();
         drop(state);
 
-        let mut out = vec![0; end.saturating_sub(offset) as usize];
-        for (start, bytes) in buffered {
+        self.store.read(&stored, |start, bytes| parts.push((start, bytes)))?;
+        let length = end.saturating_sub(offset) as usize;
+        if let Some((_, whole)) = parts.pop_if(|(_, bytes)| bytes.len() == length) {
+            return Ok(whole);
+        }
+        let mut out = vec![0; length];
+        for (start, bytes) in parts {
             out[start..][..bytes.len()].copy_from_slice(&bytes);
         }
-        self.store.read(&stored, &mut out)?;
-        Ok(out)
+        Ok(out.into())
     }
 
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+    pub fn write(&self, ino: Ino, offset: u64, bytes: Bytes) -> Result<()> {
         if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         } else if bytes.is_empty() {
             return Ok(());
         }
-        let bytes = Bytes::copy_from_slice(bytes);
         let mut state = self.admit(Need::Data(bytes.len()))?;
         state.file_size(ino)?;
         state.foreground_count += 1;

@@ -39,7 +39,10 @@ impl Model {
                 (stat.kind == Kind::File).then(|| pool.read(ino, 0, usize::MAX)).transpose()?;
             let (permissions, tag) =
                 (stat.attributes.permissions, pool.xattr(ino, CLASS_XATTR.as_bytes()).ok());
-            model.nodes.insert(ino, Node { bytes: bytes.map(Arc::new), permissions, tag });
+            model.nodes.insert(
+                ino,
+                Node { bytes: bytes.map(|bytes| Arc::new(bytes.into())), permissions, tag },
+            );
             for (name, &child) in pool.state().tree.entries(ino).into_iter().flatten() {
                 model.names.insert((ino, name.to_vec()), child);
                 unvisited.push(child);
@@ -130,7 +133,7 @@ impl Model {
             _ => {
                 bytes.resize(bytes.len().max(offset + length), 0);
                 random.fill(&mut bytes[offset..][..length]);
-                pool.write(file, offset as u64, &bytes[offset..][..length])
+                pool.write(file, offset as u64, bytes[offset..][..length].to_vec().into())
             }
         }
     }

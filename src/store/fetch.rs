@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::blocks::Blocks;
 use super::shard::{self, Key};
 use super::{Flaw, Store, count};
-use crate::backend;
+use crate::backend::{self, Attempt};
 use crate::error::Result;
 use crate::ids::BackendId;
 use crate::layout::{Shard, ShardId, Stripe};
@@ -18,6 +19,12 @@ use crate::members::{Call, Member};
 
 /// Deletions in one call, few enough to finish well within `io_timeout`.
 const REMOVALS_PER_CALL: usize = 32;
+
+/// A short read from flash takes less time than waking a worker and being woken by it. So it is
+/// polled for this long first.
+const POLLING_TIME: Duration = Duration::from_micros(300);
+const SHORT_READ_BYTES: usize = 128 << 10;
+const LONG_READ_BYTES: usize = 512 << 10;
 
 /// A whole shard to be written.
 pub(super) struct Outgoing {
@@ -31,7 +38,16 @@ pub(super) struct Outgoing {
 pub(super) struct Fetch<'a> {
     shard: Shard,
     range: Range<usize>,
-    call: Option<Call<'a, Blocks>>,
+    key: Key,
+    is_worth_caching: bool,
+    progress: Progress<'a>,
+}
+
+enum Progress<'a> {
+    Done(io::Result<Blocks>),
+    /// The kernel is reading it into the page cache.
+    Polling(Arc<Member>, Vec<u8>),
+    Calling(Call<'a, Blocks>),
 }
 
 impl Store {
@@ -65,19 +81,53 @@ impl Store {
         shard: Shard,
         range: &Range<usize>,
     ) -> Fetch<'_> {
-        let (key, blocks) = (Key::new(self.members.pool, stripe, shard.id), range.clone());
-        let call = self.members.get(shard.backend).map(|member| {
-            let verify = move |stored| key.verify(&blocks, stored);
-            self.members.read(&member, &shard::name(shard.id), shard::stored_range(range), verify)
-        });
-        Fetch { shard, range: range.clone(), call }
+        let progress = match self.members.get(shard.backend) {
+            None => Progress::Done(Err(ErrorKind::NotFound.into())),
+            Some(member) if range.len() > SHORT_READ_BYTES => Progress::Polling(member, Vec::new()),
+            Some(member) => Progress::Polling(member, vec![0; shard::stored_range(range).1]),
+        };
+        let key = Key::new(self.members.pool, stripe, shard.id);
+        // Reading a damaged stripe takes the same blocks twice: as data, and to rebuild others.
+        let is_worth_caching = range.len() < LONG_READ_BYTES
+            || (range.len() < stripe.geometry.shard_bytes
+                && !stripe.shards().all(|it| self.is_present(it)));
+        self.poll(
+            Fetch { shard, range: range.clone(), key, is_worth_caching, progress },
+            range.len() <= SHORT_READ_BYTES,
+        )
     }
 
-    pub(super) fn finish_fetch(
-        &self,
-        Fetch { shard, ref range, call }: Fetch<'_>,
-    ) -> Result<Blocks> {
-        let answer = call.map_or_else(|| Err(ErrorKind::NotFound.into()), Call::wait);
+    /// Makes one more attempt on this thread if `may_poll`, and otherwise hands over to a worker.
+    fn poll<'a>(&'a self, fetch: Fetch<'a>, may_poll: bool) -> Fetch<'a> {
+        let Progress::Polling(member, mut stored) = fetch.progress else { return fetch };
+        let (name, place) = (shard::name(fetch.shard.id), shard::stored_range(&fetch.range));
+        let (key, range) = (fetch.key, fetch.range.clone());
+        let progress =
+            match may_poll.then(|| self.members.read_now(&member, &name, place.0, &mut stored)) {
+                Some(Attempt::Done) => Progress::Done(Ok(key.verify(&range, stored, 0))),
+                Some(Attempt::Started) => Progress::Polling(member, stored),
+                _ => Progress::Calling(self.members.read(
+                    &member,
+                    &name,
+                    place,
+                    fetch.is_worth_caching,
+                    move |stored, first| key.verify(&range, stored, first),
+                )),
+            };
+        Fetch { progress, ..fetch }
+    }
+
+    pub(super) fn finish_fetch<'a>(&'a self, mut fetch: Fetch<'a>) -> Result<Blocks> {
+        let started = Instant::now();
+        let answer = loop {
+            match fetch.progress {
+                Progress::Done(answer) => break answer,
+                Progress::Calling(call) => break call.wait(),
+                Progress::Polling(..) => fetch = self.poll(fetch, started.elapsed() < POLLING_TIME),
+            }
+            std::thread::yield_now();
+        };
+        let (shard, range) = (fetch.shard, &fetch.range);
         let (blocks, flaw) = match answer {
             Ok(blocks) if blocks.is_whole() => return Ok(blocks),
             Ok(blocks) => {

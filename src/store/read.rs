@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::blocks::Blocks;
 use super::rebuild::Effort;
 use super::{Store, count};
@@ -42,9 +44,9 @@ pub(super) struct ShardsRead {
 }
 
 impl Store {
-    /// Puts the wanted bytes into `out`, or fails. It never writes back: it only asks for stripes
-    /// to be healed.
-    pub fn read(&self, wanted: &[Wanted], out: &mut [u8]) -> Result<()> {
+    /// Hands each wanted run to `take`, with its destination, or fails. It never writes back: it
+    /// only asks for stripes to be healed.
+    pub fn read(&self, wanted: &[Wanted], mut take: impl FnMut(usize, Bytes)) -> Result<()> {
         for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
             let start = |span: &Span<'_>| {
                 let is_direct = self.is_present(span.shard) && !self.is_worth_bypassing(span);
@@ -61,11 +63,12 @@ impl Store {
                     self.complete(span.stripe, &[span.number], std::slice::from_mut(&mut blocks))?;
                     self.damage.lock().requested.insert(span.stripe.id);
                 }
+                if !span.parts.iter().all(|(range, _)| blocks.is_good_in(range)) {
+                    return Err(Error::Unreadable(span.stripe.id.0));
+                }
+                let (start, bytes) = (blocks.start, Bytes::from(blocks.bytes));
                 for (range, destination) in &span.parts {
-                    if !blocks.is_good_in(range) {
-                        return Err(Error::Unreadable(span.stripe.id.0));
-                    }
-                    out[*destination..][..range.len()].copy_from_slice(blocks.slice(range));
+                    take(*destination, bytes.slice(range.start - start..range.end - start));
                 }
             }
         }

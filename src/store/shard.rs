@@ -114,13 +114,14 @@ impl Key {
         write(&std::iter::once(header).chain(blocks).map(IoSlice::new).collect::<Vec<_>>())
     }
 
-    /// Verifies what was read of a range of whole blocks, and strips the checksums in place.
-    pub fn verify(self, range: &Range<usize>, mut stored: Vec<u8>) -> Blocks {
+    /// Verifies a range of whole blocks, read into `stored` from `first` on, and strips the checksums
+    /// in place.
+    pub fn verify(self, range: &Range<usize>, mut stored: Vec<u8>, first: usize) -> Blocks {
         let read_bytes = stored.len();
-        stored.resize(stored_range(range).1, 0);
+        stored.resize(first + stored_range(range).1, 0);
         let mut is_good = Vec::with_capacity(range.len().div_ceil(BLOCK_BYTES));
         for (index, start) in range.clone().step_by(BLOCK_BYTES).enumerate() {
-            let at = index * STORED_BLOCK_BYTES;
+            let at = first + index * STORED_BLOCK_BYTES;
             let end = at + BLOCK_BYTES.min(range.end - start);
             let checksum = self.checksum(start / BLOCK_BYTES, &stored[at..end]);
             is_good
@@ -160,14 +161,14 @@ mod tests {
     #[test]
     fn misplaced_and_lost_blocks_are_erasures() {
         let (bytes, stored) = stored_blocks(Key(1), &[]);
-        let whole = Key(1).verify(&(0..SHARD_BYTES), stored.clone());
+        let whole = Key(1).verify(&(0..SHARD_BYTES), stored.clone(), 0);
         assert!(whole.is_whole() && whole.bytes == bytes);
-        assert_eq!(Key(2).verify(&(0..SHARD_BYTES), stored.clone()).is_good, [false; 3]);
+        assert_eq!(Key(2).verify(&(0..SHARD_BYTES), stored.clone(), 0).is_good, [false; 3]);
         // Blocks 0 and 1 have the same bytes, and still cannot stand in for each other.
-        assert!(!Key(1).verify(&(BLOCK_BYTES..2 * BLOCK_BYTES), stored).is_whole());
+        assert!(!Key(1).verify(&(BLOCK_BYTES..2 * BLOCK_BYTES), stored, 0).is_whole());
         let lost = [0..BLOCK_BYTES, 2 * BLOCK_BYTES..SHARD_BYTES];
         assert_eq!(
-            Key(1).verify(&(0..SHARD_BYTES), stored_blocks(Key(1), &lost).1).lost_ranges(),
+            Key(1).verify(&(0..SHARD_BYTES), stored_blocks(Key(1), &lost).1, 0).lost_ranges(),
             lost
         );
     }
@@ -181,7 +182,7 @@ mod tests {
             if cut { stored.truncate(at) } else { stored[at] ^= 1 }
             let hit = at / STORED_BLOCK_BYTES;
             let expected: Vec<_> = (0..3).map(|block| block < hit || (block > hit && !cut)).collect();
-            prop_assert_eq!(Key(1).verify(&(0..SHARD_BYTES), stored).is_good, expected);
+            prop_assert_eq!(Key(1).verify(&(0..SHARD_BYTES), stored, 0).is_good, expected);
         }
     }
 }

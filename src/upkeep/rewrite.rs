@@ -17,19 +17,29 @@ const EMPTY_STRIPES_PER_COMMIT: usize = 3;
 pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
     let Some((stripe, _pin)) = pool.live_stripe(id) else { return Ok(Batch::new()) };
     let uses = pool.state().tree.uses_of(id);
-    let want = |used: &Use| Wanted {
+    let want = |(index, used): (usize, &Use)| Wanted {
         stripe: Arc::clone(&stripe),
         range: used.stripe_range(),
-        destination: used.stripe_offset,
+        // Keeps the uses apart, so that each part can be traced to its own.
+        destination: index * stripe.geometry.data_bytes,
     };
-    let mut bytes = vec![0; stripe.geometry.data_bytes];
-    pool.store.read(&uses.iter().map(want).collect::<Vec<_>>(), &mut bytes)?;
-    let pieces = uses.iter().map(|used| {
-        // A copy, so that many sparse stripes are not all held in memory whole.
-        let bytes = Bytes::copy_from_slice(&bytes[used.stripe_range()]);
-        Piece { ino: used.ino, offset: used.extent.offset, place: used.extent.place, bytes }
-    });
-    let pieces: Vec<_> = pieces.collect();
+    let mut pieces = Vec::new();
+    pool.store.read(
+        &uses.iter().enumerate().map(want).collect::<Vec<_>>(),
+        |destination, bytes| {
+            let used = uses[destination / stripe.geometry.data_bytes];
+            let skipped = (destination % stripe.geometry.data_bytes) as u64;
+            let (offset, place) =
+                (used.extent.offset + skipped, used.extent.place.advanced(skipped));
+            // A copy, so that the dead bytes of many sparse stripes are not all held in memory.
+            pieces.push(Piece {
+                ino: used.ino,
+                offset,
+                place,
+                bytes: Bytes::copy_from_slice(&bytes),
+            });
+        },
+    )?;
     let (layout, state) = (pool.store.layout(), pool.state());
     let class_of = |piece: &Piece| state.class_of(&layout.classes, piece.ino).0;
     Ok(pieces.into_iter().map(|piece| (piece.clone(), class_of(&piece))).collect())

@@ -1,0 +1,88 @@
+//! The ways of reading a file in a backend directory.
+
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::{Errno, ReadWriteFlags};
+use rustix::process::{Resource, getrlimit};
+
+use super::Attempt;
+use crate::layout::MAX_BACKENDS;
+
+const MOST_FILES: u64 = 256;
+const DIRECT_ALIGNMENT: usize = 4096;
+
+/// Files that are kept open, so that reads skip the path walk and keep their read-ahead.
+pub struct Readers(Mutex<LruCache<String, Arc<File>>>);
+
+impl Readers {
+    /// Even the largest pool so takes only a quarter of the process's descriptors.
+    pub fn new() -> Self {
+        let share =
+            getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4 / MAX_BACKENDS as u64;
+        let count = NonZeroUsize::new(share.min(MOST_FILES) as usize).unwrap_or(NonZeroUsize::MIN);
+        Self(Mutex::new(LruCache::new(count)))
+    }
+
+    pub fn get(&self, name: &str) -> Option<Arc<File>> {
+        self.0.lock().get(name).cloned()
+    }
+
+    // Closing can block, so here and below it happens after the lock is let go.
+    pub fn insert(&self, name: &str, file: Arc<File>) {
+        let _displaced = self.0.lock().push(name.to_owned(), file);
+    }
+
+    pub fn forget(&self, name: &str) {
+        let _forgotten = self.0.lock().pop(name);
+    }
+}
+
+pub fn read(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let at = offset + bytes.len() as u64;
+        match rustix::io::pread(file, spare_capacity(&mut bytes), at) {
+            Ok(0) => break,
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    bytes.truncate(length);
+    Ok(bytes)
+}
+
+/// Reads past the page cache, which saves a copy. The bytes start at the returned index.
+pub fn read_directly(path: &Path, offset: u64, length: usize) -> io::Result<(Vec<u8>, usize)> {
+    let file =
+        rustix::fs::open(path, OFlags::DIRECT | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
+    let lead = offset as usize % DIRECT_ALIGNMENT;
+    let span = (lead + length).next_multiple_of(DIRECT_ALIGNMENT);
+    let mut bytes = vec![0; span + DIRECT_ALIGNMENT];
+    let start = bytes.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT;
+    if rustix::io::pread(file, &mut bytes[start..start + span], offset - lead as u64)?
+        < lead + length
+    {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    bytes.truncate(start + lead + length);
+    Ok((bytes, start + lead))
+}
+
+/// Takes what the page cache has. On a miss the kernel starts the read, and does not wait for it.
+pub fn read_now(file: &File, offset: u64, buffer: &mut [u8]) -> Attempt {
+    let length = buffer.len();
+    match rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
+    {
+        Ok(count) if count == length => Attempt::Done,
+        Ok(1..) | Err(Errno::AGAIN) => Attempt::Started,
+        _ => Attempt::Declined,
+    }
+}
