@@ -32,7 +32,7 @@ def scratch(name: str) -> Iterator[Path]:
     folder = WORK / name
     (folder / "mnt").mkdir(parents=True)
     yield folder
-    shutil.rmtree(folder)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def images(folder: Path, count: int = 6) -> list[Path]:
@@ -143,8 +143,9 @@ def zfs_fuse() -> Iterator[Path]:
     with scratch("zfs") as folder:
         run("zpool", "create", "-m", folder / "mnt", "bench", "raidz2", *images(folder))
         yield folder / "mnt"
-        run("zpool", "destroy", "-f", "bench")
-    daemon.kill()
+        run("umount", "--lazy", folder / "mnt", check=False)
+        daemon.kill()
+        daemon.wait()
 
 
 @contextmanager
@@ -164,8 +165,8 @@ def gluster() -> Iterator[Path]:
         time.sleep(5)
         run("glusterfs", "--volfile-server=bench", "--volfile-id=bench", folder / "mnt")
         yield folder / "mnt"
-        run("umount", folder / "mnt")
-        run(*volume, "stop", "bench")
+        run("umount", "--lazy", folder / "mnt", check=False)
+        run(*volume, "stop", "bench", check=False)
 
 
 ALL: dict[str, Callable[[], AbstractContextManager[Path]]] = {

@@ -3,6 +3,7 @@
 use std::io::{self, BufReader};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -11,6 +12,9 @@ use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::mounts::{self, Mount};
 use crate::upkeep::Watcher;
+
+/// The daemon of some other pool may be stopped, and must not hold up this one.
+const ROLL_CALL_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Daemon {
     pub mount_point: PathBuf,
@@ -46,7 +50,10 @@ impl Daemon {
     pub fn holding(config: &Config) -> Option<Self> {
         let is_listed = |found: &String| config.backends.iter().any(|it| it.identity() == *found);
         mounts::table().ok()?.into_iter().filter_map(Self::of).find(|daemon| {
-            let answer = daemon.ask(&Request::Backends, &mut |_| true);
+            let answer = daemon.send(&Request::Backends).and_then(|conversation| {
+                conversation.replies.get_ref().set_read_timeout(Some(ROLL_CALL_PATIENCE))?;
+                conversation.finish(&mut |_| true)
+            });
             let backends =
                 answer.ok().and_then(|it| serde_json::from_value::<Vec<String>>(it).ok());
             backends.is_some_and(|backends| backends.iter().any(is_listed))

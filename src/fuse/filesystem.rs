@@ -75,7 +75,11 @@ impl Filesystem {
 
     fn sync(&self, reply: ReplyEmpty) {
         let pool = Arc::clone(&self.pool);
-        self.waiting.run(move || reply_empty(pool.sync(), reply));
+        self.waiting.run(move || match pool.sync() {
+            // From fsync, EROFS means that there is nothing to sync, and programs ignore it.
+            Err(Error::ReadOnly(_)) => reply.error(Errno::EIO),
+            outcome => reply_empty(outcome, reply),
+        });
     }
 
     /// The names as of the start of this pass over the directory.

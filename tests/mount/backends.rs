@@ -33,6 +33,12 @@ fn the_mount_point_of_an_unmounted_disk_is_never_written() {
     rig.sh("mount --bind shelf d2");
     rig.assert_heals();
     assert_eq!(rig.status()["background"]["healed"], 0);
+
+    // An empty disk in its place is filled with no command.
+    rig.sh("umount -l d2");
+    rig.plug_in(2, "size=256M");
+    eventually("it is refilled", || number(&rig.status()["background"]["healed"]) > 0);
+    rig.assert_heals();
 }
 
 #[test]

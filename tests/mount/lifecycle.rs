@@ -145,3 +145,11 @@ fn the_library_reads_a_pool_without_a_mount() {
     assert!(buffer[..MIB - 100] == noise(4, MIB)[100..]);
     assert_eq!(pool.list("nothing").unwrap_err().kind(), std::io::ErrorKind::NotFound);
 }
+
+#[test]
+fn a_stopped_daemon_does_not_hold_up_another_pool() {
+    let (stopped, other) = (Rig::mounted(2, ""), Rig::new(2, ""));
+    stopped.signal(Signal::STOP);
+    other.mount();
+    other.sh("udlrcfs status --backends dirs.toml").says("healthy");
+}

@@ -199,7 +199,7 @@ fn a_sync_into_deleted_directories_is_not_acknowledged() {
     file.sync_all().unwrap();
     file.write_all(b", second").unwrap();
     rig.sh("fault.sh take-away d0/pool d1/pool d2/pool d3/pool");
-    assert_eq!(errno(file.sync_all()), libc::EROFS);
+    assert_eq!(errno(file.sync_all()), libc::EIO);
     drop(file);
     rig.try_sh("udlrcfs umount mnt").exits(1).says("cannot be saved");
 
