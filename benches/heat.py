@@ -75,9 +75,7 @@ def main() -> None:
     parser.add_argument(
         "--fill", type=float, default=0.7, help="the share of the disks that cold data takes"
     )
-    parser.add_argument(
-        "--budgets", type=int, nargs="*", default=[0, 3, 7, 10], help="in percent"
-    )
+    parser.add_argument("--budgets", type=int, nargs="*", default=[0, 5, 10], help="in percent")
     parser.add_argument("--chart", type=Path, help="write an SVG here")
     options = parser.parse_args()
     pool = Pool(filesystems.WORK, BACKENDS)

@@ -50,7 +50,7 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
 
 pub fn init(out: Output, file: &Path) -> Result<Exit> {
     let (pool, _) = target::open(Config::load(file)?, Access::ReadWrite, Creation::Always)?;
-    pool.close()?;
+    pool.close(|| Ok(()))?;
     let report = serde_json::json!({
         "pool": pool.members.pool.to_string(),
         "tolerate": pool.config.layout.tolerate,

@@ -167,18 +167,21 @@ impl Pool {
     }
 
     /// Makes everything durable and releases the backends. No change is accepted afterwards.
-    pub fn close(&self) -> Result<()> {
-        let can_commit = self.members.can_commit();
-        let saved_heat = if can_commit { self.save_heat() } else { Ok(()) };
-        let is_dirty = {
+    /// `note` may add records that are not worth failing for.
+    pub fn close(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
+        let promised = {
             let mut state = self.state();
             state.is_closed = true;
             state.held.clear();
-            state.has_unsaved_changes()
+            state.emitted
         };
+        // Heat, notes and tidying come later, so that failing to save them is not reported as a loss.
+        let is_owing = || self.state().durable < promised;
+        let saved_heat =
+            if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
         let mut outcome = self.flush(Goal::Seal);
         // Backends that were lost a moment ago may be on their way back.
-        while is_dirty && outcome.is_err() && self.tend_backends(self.config.heal) {
+        while is_owing() && outcome.is_err() && self.tend_backends(self.config.heal) {
             std::thread::sleep(self.config.quiet_period / 10);
             outcome = self.flush(Goal::Seal);
         }
@@ -187,6 +190,6 @@ impl Pool {
             tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
         }
         self.without_checkpoints(|| self.members.release());
-        outcome
+        if is_owing() { outcome } else { Ok(()) }
     }
 }

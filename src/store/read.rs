@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::ahead::WholeShard;
 use super::blocks::Blocks;
+use super::fetch::Fetch;
 use super::rebuild::Effort;
 use super::{Store, count};
 use crate::error::{Error, Result};
@@ -15,6 +17,8 @@ use crate::layout::{BLOCK_BYTES, Shard, Stripe};
 /// Reading over this many unwanted bytes is cheaper than another call.
 const LOCAL_GAP_BYTES: usize = 8 << 10;
 const REMOTE_GAP_BYTES: usize = 256 << 10;
+/// A run this long may be part of a stream.
+const STREAMING_BYTES: usize = 128 << 10;
 const PARALLEL_SPANS: usize = 16;
 /// A backend is read around if it takes longer than this, and the others take an eighth as long.
 pub(super) const SLOW_READ: Duration = Duration::from_millis(50);
@@ -33,6 +37,16 @@ struct Span<'a> {
     shard: Shard,
     blocks: Range<usize>,
     parts: Vec<(Range<usize>, usize)>,
+    is_of_long_run: bool,
+}
+
+/// Where the blocks of a span come from.
+enum Source<'a> {
+    Ahead(WholeShard),
+    Fetch(Fetch<'a>),
+    /// Its backend is slow, and the others are quick.
+    Bypass,
+    Lost,
 }
 
 /// The same blocks of several shards.
@@ -48,25 +62,9 @@ impl Store {
     /// only asks for stripes to be healed.
     pub fn read(&self, wanted: &[Wanted], mut take: impl FnMut(usize, Bytes)) -> Result<()> {
         for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
-            let start = |span: &Span<'_>| {
-                let is_direct = self.is_present(span.shard) && !self.is_worth_bypassing(span);
-                is_direct.then(|| self.start_fetch(span.stripe, span.shard, &span.blocks))
-            };
-            let fetches: Vec<_> = spans.iter().map(start).collect();
-            for (span, fetch) in spans.iter().zip(fetches) {
-                let mut blocks = match fetch {
-                    Some(fetch) => self.finish_fetch(fetch)?,
-                    None if self.is_present(span.shard) => self.bypass(span)?,
-                    None => Blocks::lost(&span.blocks),
-                };
-                if !blocks.is_whole() {
-                    self.complete(span.stripe, &[span.number], std::slice::from_mut(&mut blocks))?;
-                    self.damage.lock().requested.insert(span.stripe.id);
-                }
-                if !span.parts.iter().all(|(range, _)| blocks.is_good_in(range)) {
-                    return Err(Error::Unreadable(span.stripe.id.0));
-                }
-                let (start, bytes) = (blocks.start, Bytes::from(blocks.bytes));
+            let sources: Vec<_> = spans.iter().map(|span| self.start_span(span)).collect();
+            for (span, source) in spans.iter().zip(sources) {
+                let (start, bytes) = (span.blocks.start, self.finish_span(span, source)?);
                 for (range, destination) in &span.parts {
                     take(*destination, bytes.slice(range.start - start..range.end - start));
                 }
@@ -75,10 +73,56 @@ impl Store {
         Ok(())
     }
 
+    fn start_span(&self, span: &Span<'_>) -> Source<'_> {
+        if !self.is_present(span.shard) {
+            Source::Lost
+        } else if self.is_worth_bypassing(span) {
+            Source::Bypass
+        } else if let Some(whole) = self.read_ahead(span) {
+            Source::Ahead(whole)
+        } else {
+            Source::Fetch(self.start_fetch(span.stripe, span.shard, &span.blocks))
+        }
+    }
+
+    fn read_ahead(&self, span: &Span<'_>) -> Option<WholeShard> {
+        // A whole shard needs no read-ahead, and this way several are fetched at once.
+        if !self.is_remote(span.shard) || span.blocks.len() == span.stripe.geometry.shard_bytes {
+            None
+        } else if span.is_of_long_run {
+            self.ahead.lock().for_long_read(span.shard, span.blocks.start == 0)
+        } else {
+            self.ahead.lock().for_short_read(span.shard)
+        }
+    }
+
+    fn finish_span(&self, span: &Span<'_>, source: Source<'_>) -> Result<Bytes> {
+        let mut blocks = match source {
+            Source::Ahead(whole) => match self.fill(&whole, span.stripe, span.shard) {
+                Some(bytes) => return Ok(bytes.slice(span.blocks.clone())),
+                None if self.is_present(span.shard) => {
+                    self.finish_fetch(self.start_fetch(span.stripe, span.shard, &span.blocks))?
+                }
+                None => Blocks::lost(&span.blocks),
+            },
+            Source::Fetch(fetch) => self.finish_fetch(fetch)?,
+            Source::Bypass => self.bypass(span)?,
+            Source::Lost => Blocks::lost(&span.blocks),
+        };
+        if !blocks.is_whole() {
+            self.complete(span.stripe, &[span.number], std::slice::from_mut(&mut blocks))?;
+            self.damage.lock().requested.insert(span.stripe.id);
+        }
+        if !span.parts.iter().all(|(range, _)| blocks.is_good_in(range)) {
+            return Err(Error::Unreadable(span.stripe.id.0));
+        }
+        Ok(blocks.bytes.into())
+    }
+
     fn spans<'a>(&self, wanted: &'a [Wanted]) -> Vec<Span<'a>> {
         let mut spans = Vec::new();
         for Wanted { stripe, range, destination } in wanted {
-            let mut destination = *destination;
+            let (mut destination, is_of_long_run) = (*destination, range.len() >= STREAMING_BYTES);
             for (number, range) in stripe.geometry.split(range.clone()) {
                 let Some(shard) = stripe.shards().nth(number) else { continue };
                 let (blocks, length) = (stripe.geometry.widen(&range, BLOCK_BYTES), range.len());
@@ -88,6 +132,7 @@ impl Store {
                     shard,
                     blocks,
                     parts: vec![(range, destination)],
+                    is_of_long_run,
                 });
                 destination += length;
             }

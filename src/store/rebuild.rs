@@ -12,8 +12,9 @@ use crate::error::Result;
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
 
 /// How much dearer than from a directory it is to read from a bucket, and from a slow backend.
-const REMOTE_COST: usize = 10;
-const SLOW_COST: usize = 100;
+/// A round trip outweighs even the widest row, so a directory is always preferred.
+const REMOTE_COST: usize = 10_000;
+const SLOW_COST: usize = 100_000;
 
 /// What some rebuilding has read and achieved.
 #[derive(Default)]

@@ -129,7 +129,7 @@ impl Upkeep {
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::SeqCst);
         let (mut tasks, _no_compaction) = (self.tasks.lock(), self.compactor.lock());
-        tasks.scrubber.save(&self.pool).and(self.pool.close())
+        self.pool.close(|| tasks.scrubber.save(&self.pool))
     }
 
     /// The right to do one unit of a command's work.

@@ -191,3 +191,24 @@ fn stripes_are_spread_over_domains_and_directories_start_no_runtime() {
     rig.delete(0..4);
     assert_holds(&rig.at("file"), &noise(5, 200 * MIB));
 }
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn streaming_fetches_whole_shards_and_a_short_read_only_its_blocks() {
+    let server = Garage::start(&["one"]);
+    let (rig, bytes) = (configured(&six_buckets(&server)), noise(1, 64 * MIB));
+    rig.mount();
+    fs::write(rig.at("file"), &bytes).unwrap();
+    rig.wait();
+    rig.remount();
+    rig.wait();
+    let before = rig.counter("backend_read_bytes");
+    assert_eq!(read_range(&rig.at("file"), 9 << 20, 4096).unwrap(), bytes[9 * MIB..][..4096]);
+    assert!(rig.counter("backend_read_bytes") - before < 256 << 10);
+
+    // One request for each 128 KiB that the program asks for would make 512.
+    let before = rig.counter("backend_reads");
+    rig.sh("dd if=mnt/file of=copy bs=128K iflag=direct");
+    assert!(fs::read(rig.root.join("copy")).unwrap() == bytes);
+    assert!(rig.counter("backend_reads") - before < 64);
+}

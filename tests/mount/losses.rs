@@ -368,3 +368,12 @@ fn metadata_copies_are_merged_and_a_gap_is_an_error() {
     rig.mount();
     assert_eq!(survey(&rig.at("")), tree);
 }
+
+#[test]
+fn unmounting_without_a_quorum_reports_no_loss_if_files_were_only_read() {
+    let rig = Rig::on_disks(&["size=128M"; 6], "");
+    fs::write(rig.at("file"), b"kept").unwrap();
+    rig.wait();
+    (0..20).for_each(|_| assert_holds(&rig.at("file"), b"kept"));
+    rig.sh("umount -l d0 d1 d2 d3; udlrcfs umount mnt");
+}

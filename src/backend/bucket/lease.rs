@@ -67,17 +67,24 @@ impl Lease {
         Found::read(client).await?.map_or(Ok(()), |found| found.require_expired(SystemTime::now()))
     }
 
-    /// `WouldBlock` if another holds it. It is renewed for as long as the result lives.
-    pub async fn take(client: &Arc<Client>, lifetime: Duration) -> io::Result<Arc<Self>> {
+    /// `WouldBlock` if another `taker` holds it. It is renewed for as long as the result lives.
+    pub async fn take(
+        client: &Arc<Client>,
+        taker: u64,
+        lifetime: Duration,
+    ) -> io::Result<Arc<Self>> {
+        let taker = format!("{taker:016x}-");
         let mode = match Found::read(client).await? {
             None => PutMode::Create,
+            // An outage kept this taker from giving it up.
+            Some(found) if found.holder.starts_with(&taker) => found.if_unchanged(),
             Some(found) => {
                 client.put(CLOCK, "now".into(), PutMode::Overwrite).await?;
                 found.require_expired(client.get_small(CLOCK).await?.0.last_modified.into())?;
                 found.if_unchanged()
             }
         };
-        let (client, holder) = (Arc::clone(client), format!("{:016x}", ids::nonce()?));
+        let (client, holder) = (Arc::clone(client), format!("{taker}{:016x}", ids::nonce()?));
         let (is_lost, writing) = Default::default();
         let lease = Arc::new(Self { client, holder, lifetime, is_lost, writing });
         lease.write(mode).await?;
@@ -128,5 +135,21 @@ impl Lease {
     async fn write(&self, mode: PutMode) -> io::Result<()> {
         let line = format!("{} {} {}\n", self.holder, self.lifetime.as_millis(), ids::nonce()?);
         self.client.put(NAME, line.into(), mode).await.map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_that_was_not_given_up_blocks_all_but_its_own_taker() {
+        let store = Arc::new(object_store::memory::InMemory::new());
+        let client = Arc::new(Client::over(store, "prefix", Vec::new()));
+        let take = |taker| client::block_on(Lease::take(&client, taker, Duration::from_secs(60)));
+        let old = take(1).unwrap();
+        assert_eq!(take(2).err().unwrap().kind(), ErrorKind::WouldBlock);
+        let _new = take(1).unwrap();
+        assert!(client::block_on(old.confirm()).is_err());
     }
 }

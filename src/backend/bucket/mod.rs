@@ -31,6 +31,8 @@ pub struct Bucket {
     anchor: String,
     capacity_bytes: u64,
     lease_time: Duration,
+    /// Tells the leases that this has taken from all others.
+    taker: u64,
     lease: Mutex<Option<Arc<Lease>>>,
     /// The bytes in each folder as last listed, and as changed since.
     usage: Mutex<HashMap<String, u64>>,
@@ -39,25 +41,26 @@ pub struct Bucket {
 impl Bucket {
     /// Makes no request.
     pub fn new(config: &BucketConfig, io_timeout: Duration) -> Result<Self> {
-        Ok(Self::on(Client::connect(config, io_timeout)?, config, io_timeout))
+        Ok(Self::on(Client::connect(config, io_timeout)?, config, io_timeout)?)
     }
 
     /// A bucket in a store of the test's own.
     #[cfg(test)]
     pub fn in_store(store: Arc<dyn object_store::ObjectStore>, io_timeout: Duration) -> Self {
         let config = BucketConfig { capacity_bytes: 1 << 30, ..BucketConfig::default() };
-        Self::on(Client::over(store, "prefix", Vec::new()), &config, io_timeout)
+        Self::on(Client::over(store, "prefix", Vec::new()), &config, io_timeout).unwrap()
     }
 
-    fn on(client: Client, config: &BucketConfig, io_timeout: Duration) -> Self {
-        Self {
+    fn on(client: Client, config: &BucketConfig, io_timeout: Duration) -> io::Result<Self> {
+        Ok(Self {
+            taker: crate::ids::nonce()?,
             client: Arc::new(client),
             anchor: config.endpoint.clone().unwrap_or_else(|| "AWS".into()),
             capacity_bytes: config.capacity_bytes,
             lease_time: io_timeout * LEASE_TIMEOUTS,
             lease: Mutex::default(),
             usage: Mutex::default(),
-        }
+        })
     }
 
     fn lease(&self) -> io::Result<Arc<Lease>> {
@@ -115,7 +118,7 @@ impl Backend for Bucket {
         }
         let lease = match claim {
             Claim::Read => block_on(Lease::check_free(&self.client)).map(|()| None),
-            _ => block_on(Lease::take(&self.client, self.lease_time)).map(Some),
+            _ => block_on(Lease::take(&self.client, self.taker, self.lease_time)).map(Some),
         };
         *self.lease.lock() = lease?;
         Ok(())
