@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::frame::Framer;
 use super::{Snapshot, log};
 use crate::error::Result;
+use crate::ids::BackendId;
 use crate::members::{Head, Member, Members, Standing};
 
 const BATCH_BYTES: usize = 8 << 20;
@@ -40,6 +41,11 @@ impl Checkpoint {
                 is_written
             });
         }
+        // Recovery follows the newest label, so a few copies, which could all rot, must not get one.
+        // A whole member counts, since its journals lead to the same tree.
+        if !members.is_quorum(|id, it| includes(&holders, id) || it.standing == Standing::Whole) {
+            holders.drain(..).for_each(|member| drop(members.remove_log(&member, &name).wait()));
+        }
         let holders = members.relabel(&holders, |label| label.head = Some(self.head.clone()));
         for member in &holders {
             member.state().holds_tree = true;
@@ -53,7 +59,7 @@ impl Checkpoint {
         for member in &self.targets {
             member.shift(&Standing::Joining, Standing::Readable);
         }
-        if !members.is_quorum(|id, _| holders.iter().any(|holder| holder.id == id)) {
+        if !members.is_quorum(|id, _| includes(&holders, id)) {
             return Err(members.why_no_quorum());
         }
         holders.iter().for_each(|member| member.state().is_newcomer = false);
@@ -79,4 +85,8 @@ impl Checkpoint {
             .collect();
         removals.into_iter().for_each(|removal| drop(removal.wait()));
     }
+}
+
+fn includes(members: &[Arc<Member>], id: BackendId) -> bool {
+    members.iter().any(|member| member.id == id)
 }

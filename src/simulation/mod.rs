@@ -5,6 +5,7 @@
 
 mod faults;
 mod model;
+mod scenes;
 mod world;
 
 use world::{Bug, World};
@@ -18,12 +19,13 @@ fn seeds() -> std::ops::Range<u64> {
 #[test]
 fn nothing_is_lost() {
     let mut totals = world::Totals::default();
-    for seed in seeds() {
-        if let Err(failure) = World::live(seed, None, &mut totals) {
-            panic!("UDLRCFS_SEEDS={seed}..{}: {failure}", seed + 1);
-        }
-    }
+    let failure = |seed| {
+        let failure = World::live(seed, None, &mut totals).err()?;
+        Some(format!("UDLRCFS_SEEDS={seed}..{}: {failure}", seed + 1))
+    };
+    let failures: Vec<_> = seeds().filter_map(failure).collect();
     println!("{totals:?}");
+    assert!(failures.is_empty(), "{failures:#?}");
 }
 
 #[test]

@@ -72,7 +72,13 @@ pub struct World<'a> {
     totals: &'a mut Totals,
 }
 
-fn open(config: &Config, disks: &[Simulated], access: Access) -> crate::error::Result<Pool> {
+pub fn configuration(disks: usize) -> Config {
+    let listed: Vec<_> = (0..disks).map(|index| index.to_string()).collect();
+    let config = Config::parse(Path::new("/dirs.toml"), &format!("backends = {listed:?}"));
+    Config { quiet_period: Duration::ZERO, ..config.unwrap() }
+}
+
+pub fn open(config: &Config, disks: &[Simulated], access: Access) -> crate::error::Result<Pool> {
     let entries = config.backends.iter().zip(disks);
     let sites = entries.map(|(entry, disk)| Site::new(entry, Box::new(disk.again()))).collect();
     Ok(Pool::open_on(sites, config.clone(), None, access, Creation::IfUnused)?.0)
@@ -103,10 +109,7 @@ impl<'a> World<'a> {
     pub fn live(seed: u64, bug: Option<Bug>, totals: &'a mut Totals) -> Result<(), String> {
         let mut random = Rng::with_seed(seed);
         let count = random.choice([2, 3, 4, 6, 6, 6, 8, 12, 18]).unwrap();
-        let listed: Vec<_> = (0..count).map(|index| index.to_string()).collect();
-        let mut config =
-            Config::parse(Path::new("/dirs.toml"), &format!("backends = {listed:?}")).unwrap();
-        config.quiet_period = Duration::ZERO;
+        let config = configuration(count);
         let mut disks: Vec<_> =
             (0..count).map(|_| Simulated::new(random.u64(..), DISK_BYTES)).collect();
         let states = vec![Model::of(&open(&config, &disks, Access::ReadWrite).unwrap()).unwrap()];
