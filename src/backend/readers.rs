@@ -65,14 +65,19 @@ pub fn read_directly(path: &Path, offset: u64, length: usize) -> io::Result<(Vec
         rustix::fs::open(path, OFlags::DIRECT | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
     let lead = offset as usize % DIRECT_ALIGNMENT;
     let span = (lead + length).next_multiple_of(DIRECT_ALIGNMENT);
-    let mut bytes = vec![0; span + DIRECT_ALIGNMENT];
+    let mut bytes = Vec::<u8>::with_capacity(span + DIRECT_ALIGNMENT);
     let start = bytes.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT;
-    if rustix::io::pread(file, &mut bytes[start..start + span], offset - lead as u64)?
-        < lead + length
-    {
+    bytes.resize(start, 0);
+    // Not zeroed first, which would cost as much as the checksums.
+    let room = &mut bytes.spare_capacity_mut()[..span];
+    if rustix::io::pread(file, room, offset - lead as u64)?.0.len() < lead + length {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
-    bytes.truncate(start + lead + length);
+    #[allow(unsafe_code)]
+    // SAFETY: the read has filled at least `lead + length` bytes after the first `start`.
+    unsafe {
+        bytes.set_len(start + lead + length)
+    };
     Ok((bytes, start + lead))
 }
 

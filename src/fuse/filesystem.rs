@@ -12,12 +12,12 @@ use fuser::*;
 
 use super::convert::{self, attr, errno};
 use super::handles::Handles;
-use super::linger::Linger;
+use super::lead::Lead;
 use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Kind;
-use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat};
+use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat, Stream};
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
 const CACHED: &Duration = &Duration::from_secs(24 * 3600);
@@ -25,14 +25,15 @@ const OPEN_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const BLOCK_BYTES: u32 = 4096;
+const SHORT_READ_BYTES: u32 = 64 << 10;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 
 pub struct Filesystem {
     pool: Arc<Pool>,
-    pub linger: Arc<Linger>,
+    pub lead: Arc<Lead>,
     waiting: Waiting,
     syncs_directories: bool,
-    files: Handles<Reading>,
+    files: Handles<(Reading, Stream)>,
     directories: Handles<Arc<Listing>>,
 }
 
@@ -40,7 +41,7 @@ impl Filesystem {
     pub fn new(pool: Arc<Pool>, syncs_directories: bool) -> Self {
         Self {
             pool,
-            linger: Arc::default(),
+            lead: Arc::default(),
             waiting: Waiting::default(),
             syncs_directories,
             files: Handles::default(),
@@ -74,6 +75,7 @@ impl Filesystem {
     }
 
     fn sync(&self, reply: ReplyEmpty) {
+        self.lead.vacate();
         let pool = Arc::clone(&self.pool);
         self.waiting.run(move || match pool.sync() {
             // From fsync, EROFS means that there is nothing to sync, and programs ignore it.
@@ -154,8 +156,8 @@ impl fuser::Filesystem for Filesystem {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _linger = self.linger.after_reply();
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.lead.turn(request.pid());
         match self.pool.look_up(ino(parent), name.as_bytes()).transpose() {
             Some(outcome) => reply_entry(outcome, reply),
             None => reply.entry(CACHED, &convert::absent(), GENERATION),
@@ -166,19 +168,19 @@ impl fuser::Filesystem for Filesystem {
         self.pool.state().forget(ino(node), holds);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _linger = self.linger.after_reply();
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.lead.turn(request.pid());
         let stat = self.pool.state().stat(ino(node));
         reply_attr(stat, reply);
     }
 
     fn setattr(
-        &self, _: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        &self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
-        let _linger = self.linger.after_reply();
+        let _turn = self.lead.turn(request.pid());
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
@@ -202,10 +204,10 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn mkdir(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _linger = self.linger.after_reply();
+        let _turn = self.lead.turn(request.pid());
         reply_entry(self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner), reply);
     }
 
@@ -218,10 +220,10 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let _linger = self.linger.after_reply();
+        let _turn = self.lead.turn(request.pid());
         self.reply_created(self.make((parent, Some(name)), Kind::File, (mode, umask), owner), reply);
     }
 
@@ -236,8 +238,8 @@ impl fuser::Filesystem for Filesystem {
         reply_entry(self.named(self.pool.link(ino(node), ino(parent), name.as_bytes())), reply);
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _linger = self.linger.after_reply();
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.lead.turn(request.pid());
         reply_empty(self.named(self.pool.remove(ino(parent), name.as_bytes(), false)), reply);
     }
 
@@ -246,17 +248,17 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn rename(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let _linger = self.linger.after_reply();
+        let _turn = self.lead.turn(request.pid());
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
         let renamed = convert::rename(flags.bits()).and_then(|how| self.pool.rename(from, to, how));
         reply_empty(self.named(renamed), reply);
     }
 
-    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _linger = self.linger.after_reply();
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.lead.turn(request.pid());
         if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
             self.pool.note_open(ino(node));
         }
@@ -264,24 +266,32 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn read(
-        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let _linger = self.linger.after_reply();
+        // Read-ahead sends many requests at once, and each may wait for a disk.
+        let is_alone = size <= SHORT_READ_BYTES && !self.lead.is_request_waiting();
+        if !is_alone {
+            self.lead.vacate();
+        }
+        let _turn = is_alone.then(|| self.lead.turn(request.pid()));
         // Before the reply, after which the handle may be released.
-        self.files.with(handle, |reading| self.pool.note_read(ino(node), reading, offset, size));
+        let runs = self.files.with(handle, |(reading, stream)| {
+            self.pool.note_read(ino(node), reading, offset, size);
+            self.pool.read_ahead(ino(node), stream, offset, size)
+        });
         let pool = Arc::clone(&self.pool);
-        self.waiting.run(move || match pool.read(ino(node), offset, size as usize) {
+        self.waiting.run(move || match pool.read_using(&runs, ino(node), offset, size as usize) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(error)),
         });
     }
 
     fn write(
-        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
+        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _linger = self.linger.after_reply();
+        let _turn = self.lead.turn(request.pid());
         let (pool, length, bytes) = (Arc::clone(&self.pool), bytes.len(), Bytes::copy_from_slice(bytes));
         self.waiting.run(move || match pool.write(ino(node), offset, bytes) {
             Ok(()) => reply.written(length as u32),
@@ -295,10 +305,10 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn release(
-        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        &self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
-        let _linger = self.linger.after_reply();
+        let _turn = self.lead.turn(request.pid());
         self.files.release(handle);
         reply.ok();
     }
@@ -391,8 +401,8 @@ impl fuser::Filesystem for Filesystem {
         reply_empty(convert::xattr_mode(flags).and_then(set), reply);
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _linger = self.linger.after_reply();
+    fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.lead.turn(request.pid());
         reply_xattr(self.pool.xattr(ino(node), name.as_bytes()), room, reply);
     }
 

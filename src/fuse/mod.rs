@@ -3,7 +3,7 @@
 mod convert;
 mod filesystem;
 mod handles;
-mod linger;
+mod lead;
 mod options;
 mod session;
 mod waiting;

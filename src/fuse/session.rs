@@ -18,8 +18,9 @@ use crate::error::{Error, Result};
 use crate::pool::Pool;
 use crate::{mounts, workers};
 
-const READ_AHEAD_KIB: usize = 8192;
+const READ_AHEAD_KIB: usize = 2048;
 const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(60);
+
 pub struct Mounted {
     point: PathBuf,
     session: Session<Filesystem>,
@@ -49,7 +50,7 @@ impl Mounted {
         ];
         config.mount_options.extend(options.flags.iter().cloned());
         let filesystem = Filesystem::new(pool, options.syncs_directories());
-        let linger = Arc::clone(&filesystem.linger);
+        let lead = Arc::clone(&filesystem.lead);
         let session = Session::new(filesystem, point, &config).map_err(|error| {
             Error::Failed(format!(
                 "cannot mount on {}: {}; an ordinary user needs fuse3 installed and a mount point \
@@ -58,7 +59,7 @@ impl Mounted {
                 error.to_string().trim_end()
             ))
         })?;
-        linger.watch(session.as_fd().try_clone_to_owned()?);
+        lead.watch(session.as_fd().try_clone_to_owned()?);
         widen_read_ahead(point);
         Ok(Self { point: point.to_owned(), session })
     }
@@ -81,8 +82,8 @@ impl Mounted {
     }
 }
 
-/// FUSE starts with 128 KiB. More lets the kernel ask for several shards' worth at once, and only
-/// root may allow that.
+/// FUSE starts with 128 KiB. More makes for fewer requests, and only root may allow that. With much
+/// more, pages leave the processor's cache before the program reads them.
 fn widen_read_ahead(point: &Path) {
     if let Ok(mount) = mounts::holder_of(point) {
         let setting = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::Pool;
 use super::admit::Need;
+use super::stream::Run;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::layout::BLOCK_BYTES;
@@ -28,6 +29,17 @@ pub enum Seek {
 impl Pool {
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
+        self.read_using(&[], ino, offset, length)
+    }
+
+    /// Like `read`, and takes what it can from `runs` that were read ahead.
+    pub fn read_using(
+        &self,
+        runs: &[Arc<Run>],
+        ino: Ino,
+        offset: u64,
+        length: usize,
+    ) -> Result<Bytes> {
         let mut state = self.state();
         state.foreground_count += 1;
         let end = state.file_size(ino)?.min(offset.saturating_add(length as u64));
@@ -58,15 +70,20 @@ impl Pool {
         let _pin = state.pin();
         drop(state);
 
-        self.store.read(&stored, |start, bytes| parts.push((start, bytes)))?;
+        let mut take = |start, bytes| parts.push((start, bytes));
+        stored.retain(|wanted| !runs.iter().any(|run| run.serve(&self.store, wanted, &mut take)));
+        self.store.read(&stored, take)?;
         let length = end.saturating_sub(offset) as usize;
         if let Some((_, whole)) = parts.pop_if(|(_, bytes)| bytes.len() == length) {
             return Ok(whole);
         }
-        let mut out = vec![0; length];
+        parts.sort_unstable_by_key(|(start, _)| *start);
+        let mut out = Vec::with_capacity(length);
         for (start, bytes) in parts {
-            out[start..][..bytes.len()].copy_from_slice(&bytes);
+            out.resize(start, 0);
+            out.extend_from_slice(&bytes);
         }
+        out.resize(length, 0);
         Ok(out.into())
     }
 

@@ -18,8 +18,10 @@ mod open;
 mod pack;
 mod roster;
 mod state;
+mod stream;
 mod xattrs;
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -34,6 +36,7 @@ pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Batch, Goal, pack_together};
 pub use state::State;
+pub use stream::Stream;
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::Config;
@@ -59,6 +62,8 @@ pub struct Pool {
     /// Read-held from a shard's creation until the tree names it, so that it is no orphan.
     pub placing: RwLock<()>,
     collecting: Mutex<()>,
+    /// What all streams hold in memory.
+    read_ahead_bytes: Arc<AtomicUsize>,
     /// Wakes writers that wait for memory.
     buffer_shrank: Condvar,
     /// Rings when the buffer has gained a stripe's worth.

@@ -36,9 +36,14 @@ impl Blocks {
         &self.bytes[range.start - self.start..range.end - self.start]
     }
 
-    pub fn is_good_in(&self, range: &Range<usize>) -> bool {
+    /// Whether each block that `range` touches is good.
+    pub fn goodness_in(&self, range: &Range<usize>) -> &[bool] {
         let first = (range.start - self.start) / BLOCK_BYTES;
-        !self.is_good[first..(range.end - self.start).div_ceil(BLOCK_BYTES)].contains(&false)
+        &self.is_good[first..(range.end - self.start).div_ceil(BLOCK_BYTES)]
+    }
+
+    pub fn is_good_in(&self, range: &Range<usize>) -> bool {
+        !self.goodness_in(range).contains(&false)
     }
 
     pub fn is_whole(&self) -> bool {

@@ -87,10 +87,7 @@ impl Store {
             Some(member) => Progress::Polling(member, vec![0; shard::stored_range(range).1]),
         };
         let key = Key::new(self.members.pool, stripe, shard.id);
-        // Reading a damaged stripe takes the same blocks twice: as data, and to rebuild others.
-        let is_worth_caching = range.len() < LONG_READ_BYTES
-            || (range.len() < stripe.geometry.shard_bytes
-                && !stripe.shards().all(|it| self.is_present(it)));
+        let is_worth_caching = range.len() < LONG_READ_BYTES;
         self.poll(
             Fetch { shard, range: range.clone(), key, is_worth_caching, progress },
             range.len() <= SHORT_READ_BYTES,

@@ -1,6 +1,5 @@
 //! Stripes on the backends: place, seal, read, repair, regroup.
 
-mod ahead;
 mod blocks;
 mod damage;
 mod fetch;
@@ -44,7 +43,6 @@ pub struct Store {
     /// The length of the last checkpoint, for which each backend keeps room.
     pub checkpoint_bytes: AtomicU64,
     capacity: Mutex<Capacity>,
-    ahead: Mutex<ahead::ReadAhead>,
     plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
 }
 
@@ -79,7 +77,6 @@ impl Store {
             next_id: AtomicU64::new(0),
             checkpoint_bytes: AtomicU64::new(0),
             capacity: Mutex::default(),
-            ahead: Mutex::new(ahead::ReadAhead::new()),
             plans: Mutex::new(LruCache::new(CACHED_PLANS)),
         };
         store.refresh_capacity();

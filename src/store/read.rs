@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::ahead::WholeShard;
 use super::blocks::Blocks;
 use super::fetch::Fetch;
 use super::rebuild::Effort;
@@ -17,8 +16,6 @@ use crate::layout::{BLOCK_BYTES, Shard, Stripe};
 /// Reading over this many unwanted bytes is cheaper than another call.
 const LOCAL_GAP_BYTES: usize = 8 << 10;
 const REMOTE_GAP_BYTES: usize = 256 << 10;
-/// A run this long may be part of a stream.
-const STREAMING_BYTES: usize = 128 << 10;
 const PARALLEL_SPANS: usize = 16;
 /// A backend is read around if it takes longer than this, and the others take an eighth as long.
 pub(super) const SLOW_READ: Duration = Duration::from_millis(50);
@@ -37,12 +34,10 @@ struct Span<'a> {
     shard: Shard,
     blocks: Range<usize>,
     parts: Vec<(Range<usize>, usize)>,
-    is_of_long_run: bool,
 }
 
 /// Where the blocks of a span come from.
 enum Source<'a> {
-    Ahead(WholeShard),
     Fetch(Fetch<'a>),
     /// Its backend is slow, and the others are quick.
     Bypass,
@@ -63,10 +58,18 @@ impl Store {
     pub fn read(&self, wanted: &[Wanted], mut take: impl FnMut(usize, Bytes)) -> Result<()> {
         for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
             let sources: Vec<_> = spans.iter().map(|span| self.start_span(span)).collect();
-            for (span, source) in spans.iter().zip(sources) {
-                let (start, bytes) = (span.blocks.start, self.finish_span(span, source)?);
-                for (range, destination) in &span.parts {
-                    take(*destination, bytes.slice(range.start - start..range.end - start));
+            let mut sources = sources.into_iter();
+            // The same blocks of one stripe's shards can rebuild each other.
+            for peers in spans.chunk_by(|a, b| (a.stripe.id, &a.blocks) == (b.stripe.id, &b.blocks))
+            {
+                for (span, blocks) in peers.iter().zip(self.finish_spans(peers, &mut sources)?) {
+                    if !span.parts.iter().all(|(range, _)| blocks.is_good_in(range)) {
+                        return Err(Error::Unreadable(span.stripe.id.0));
+                    }
+                    let (start, bytes) = (blocks.start, Bytes::from(blocks.bytes));
+                    for (range, destination) in &span.parts {
+                        take(*destination, bytes.slice(range.start - start..range.end - start));
+                    }
                 }
             }
         }
@@ -78,51 +81,35 @@ impl Store {
             Source::Lost
         } else if self.is_worth_bypassing(span) {
             Source::Bypass
-        } else if let Some(whole) = self.read_ahead(span) {
-            Source::Ahead(whole)
         } else {
             Source::Fetch(self.start_fetch(span.stripe, span.shard, &span.blocks))
         }
     }
 
-    fn read_ahead(&self, span: &Span<'_>) -> Option<WholeShard> {
-        // A whole shard needs no read-ahead, and this way several are fetched at once.
-        if !self.is_remote(span.shard) || span.blocks.len() == span.stripe.geometry.shard_bytes {
-            None
-        } else if span.is_of_long_run {
-            self.ahead.lock().for_long_read(span.shard, span.blocks.start == 0)
-        } else {
-            self.ahead.lock().for_short_read(span.shard)
-        }
-    }
-
-    fn finish_span(&self, span: &Span<'_>, source: Source<'_>) -> Result<Bytes> {
-        let mut blocks = match source {
-            Source::Ahead(whole) => match self.fill(&whole, span.stripe, span.shard) {
-                Some(bytes) => return Ok(bytes.slice(span.blocks.clone())),
-                None if self.is_present(span.shard) => {
-                    self.finish_fetch(self.start_fetch(span.stripe, span.shard, &span.blocks))?
-                }
-                None => Blocks::lost(&span.blocks),
-            },
-            Source::Fetch(fetch) => self.finish_fetch(fetch)?,
-            Source::Bypass => self.bypass(span)?,
-            Source::Lost => Blocks::lost(&span.blocks),
+    fn finish_spans<'a>(
+        &'a self,
+        peers: &[Span<'_>],
+        sources: impl Iterator<Item = Source<'a>>,
+    ) -> Result<Vec<Blocks>> {
+        let finish = |(span, source): (&Span<'_>, _)| match source {
+            Source::Fetch(fetch) => self.finish_fetch(fetch),
+            Source::Bypass => self.bypass(span),
+            Source::Lost => Ok(Blocks::lost(&span.blocks)),
         };
-        if !blocks.is_whole() {
-            self.complete(span.stripe, &[span.number], std::slice::from_mut(&mut blocks))?;
-            self.damage.lock().requested.insert(span.stripe.id);
+        let mut shards: Vec<Blocks> =
+            peers.iter().zip(sources).map(finish).collect::<Result<_>>()?;
+        if !shards.iter().all(Blocks::is_whole) {
+            let numbers: Vec<_> = peers.iter().map(|span| span.number).collect();
+            self.complete(peers[0].stripe, &numbers, &mut shards)?;
+            self.damage.lock().requested.insert(peers[0].stripe.id);
         }
-        if !span.parts.iter().all(|(range, _)| blocks.is_good_in(range)) {
-            return Err(Error::Unreadable(span.stripe.id.0));
-        }
-        Ok(blocks.bytes.into())
+        Ok(shards)
     }
 
     fn spans<'a>(&self, wanted: &'a [Wanted]) -> Vec<Span<'a>> {
         let mut spans = Vec::new();
         for Wanted { stripe, range, destination } in wanted {
-            let (mut destination, is_of_long_run) = (*destination, range.len() >= STREAMING_BYTES);
+            let mut destination = *destination;
             for (number, range) in stripe.geometry.split(range.clone()) {
                 let Some(shard) = stripe.shards().nth(number) else { continue };
                 let (blocks, length) = (stripe.geometry.widen(&range, BLOCK_BYTES), range.len());
@@ -132,7 +119,6 @@ impl Store {
                     shard,
                     blocks,
                     parts: vec![(range, destination)],
-                    is_of_long_run,
                 });
                 destination += length;
             }
@@ -173,7 +159,7 @@ impl Store {
 
     fn bypass(&self, span: &Span<'_>) -> Result<Blocks> {
         let mut rebuilt =
-            self.rebuild(span.stripe, &[span.number], &span.blocks, &mut Effort::default())?;
+            self.rebuild(span.stripe, &[span.number], &span.blocks, &[], &mut Effort::default())?;
         count(&self.counters.slow_bypasses, span.blocks.len().div_ceil(BLOCK_BYTES));
         Ok(rebuilt.pop().unwrap_or_else(|| Blocks::lost(&span.blocks)))
     }
@@ -203,21 +189,31 @@ impl Store {
     /// Rebuilds the lost blocks in the same range of some shards, and returns the bytes read.
     fn complete(&self, stripe: &Stripe, numbers: &[usize], shards: &mut [Blocks]) -> Result<usize> {
         let (range, mut effort) = (shards[0].range(), Effort::default());
+        let (mut at_hand, mut lost_numbers, mut lost, mut rotten) =
+            (vec![], vec![], vec![], vec![]);
+        for (&number, blocks) in numbers.iter().zip(&mut *shards) {
+            if blocks.is_whole() {
+                at_hand.push((number, &*blocks));
+            } else if blocks.is_good.contains(&true) {
+                rotten.push((number, blocks));
+            } else {
+                lost_numbers.push(number);
+                lost.push(blocks);
+            }
+        }
         // Shards that are wholly lost share one plan, and so their reads.
-        let (lost, rotten): (Vec<_>, Vec<_>) = numbers
-            .iter()
-            .copied()
-            .zip(&mut *shards)
-            .partition(|(_, blocks)| !blocks.is_good.contains(&true));
-        let (lost_numbers, lost): (Vec<_>, Vec<_>) = lost.into_iter().unzip();
-        for (blocks, rebuilt) in
-            lost.into_iter().zip(self.rebuild(stripe, &lost_numbers, &range, &mut effort)?)
-        {
+        for (blocks, rebuilt) in lost.into_iter().zip(self.rebuild(
+            stripe,
+            &lost_numbers,
+            &range,
+            &at_hand,
+            &mut effort,
+        )?) {
             blocks.patch(rebuilt);
         }
         for (number, blocks) in rotten {
             for run in blocks.lost_ranges() {
-                self.rebuild(stripe, &[number], &run, &mut effort)?
+                self.rebuild(stripe, &[number], &run, &at_hand, &mut effort)?
                     .into_iter()
                     .for_each(|run| blocks.patch(run));
             }

@@ -1,5 +1,6 @@
 //! Computes lost blocks from the other shards of their stripe, reading as little as it can.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
@@ -27,12 +28,13 @@ pub(super) struct Effort {
 
 impl Store {
     /// Rebuilds a range of whole blocks of the `wanted` shards. Blocks that nothing determines
-    /// come back as lost.
+    /// come back as lost. Shards that are `at_hand`, by number, are not read again.
     pub(super) fn rebuild(
         &self,
         stripe: &Stripe,
         wanted: &[usize],
         range: &Range<usize>,
+        at_hand: &[(usize, &Blocks)],
         effort: &mut Effort,
     ) -> Result<Vec<Blocks>> {
         if wanted.is_empty() {
@@ -41,7 +43,8 @@ impl Store {
         let code = stripe.code()?;
         let rows = stripe.geometry.widen(range, code.planes() * stripe.geometry.plane_bytes);
         let (shards, fetched, range) = (stripe.shards().collect(), BTreeMap::new(), range.clone());
-        let mut job = Rebuild { store: self, stripe, code, shards, range, rows, fetched, effort };
+        let mut job =
+            Rebuild { store: self, stripe, code, shards, range, rows, at_hand, fetched, effort };
         match job.by_plan(wanted)? {
             Some(rebuilt) => Ok(rebuilt),
             None => wanted.iter().map(|&number| job.salvage(number)).collect(),
@@ -58,7 +61,8 @@ struct Rebuild<'a> {
     range: Range<usize>,
     /// The whole rows around `range`, which any other repair reads.
     rows: Range<usize>,
-    fetched: BTreeMap<usize, Blocks>,
+    at_hand: &'a [(usize, &'a Blocks)],
+    fetched: BTreeMap<usize, Cow<'a, Blocks>>,
     effort: &'a mut Effort,
 }
 
@@ -117,19 +121,23 @@ impl Rebuild<'_> {
     fn fetch(&mut self, numbers: &[usize], window: &Range<usize>) -> Result<()> {
         let is_needed =
             |n: &usize| !self.fetched.get(n).is_some_and(|blocks| blocks.covers(window));
-        let numbers: Vec<usize> = numbers.iter().copied().filter(is_needed).collect();
-        let shards: Vec<_> = numbers.iter().map(|&number| self.shards[number]).collect();
-        let fetched = self.store.fetch(
-            self.stripe,
-            &shards,
-            &self.stripe.geometry.widen(window, BLOCK_BYTES),
-        )?;
-        let good_blocks = fetched.iter().flat_map(|blocks| &blocks.is_good).filter(|good| **good);
-        let good_blocks = good_blocks.count();
-        self.effort.read_blocks += good_blocks;
-        self.effort.read_bytes +=
-            (good_blocks * BLOCK_BYTES).min(fetched.iter().map(|it| it.bytes.len()).sum());
-        self.fetched.extend(numbers.into_iter().zip(fetched));
+        let window = self.stripe.geometry.widen(window, BLOCK_BYTES);
+        let (mut found, mut unread) = (Vec::new(), Vec::new());
+        for number in numbers.iter().copied().filter(is_needed) {
+            match self.at_hand.iter().find(|(own, it)| *own == number && it.covers(&window)) {
+                Some(&(_, blocks)) => found.push((number, Cow::Borrowed(blocks))),
+                None => unread.push(number),
+            }
+        }
+        let shards: Vec<_> = unread.iter().map(|&number| self.shards[number]).collect();
+        let read = self.store.fetch(self.stripe, &shards, &window)?;
+        found.extend(unread.into_iter().zip(read.into_iter().map(Cow::Owned)));
+        for (_, blocks) in &found {
+            let good_blocks = blocks.goodness_in(&window).iter().filter(|good| **good).count();
+            self.effort.read_blocks += good_blocks;
+            self.effort.read_bytes += (good_blocks * BLOCK_BYTES).min(window.len());
+        }
+        self.fetched.extend(found);
         Ok(())
     }
 

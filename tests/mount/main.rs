@@ -21,4 +21,5 @@ mod posix;
 mod programs;
 mod resilience;
 mod space;
+mod streams;
 mod support;

@@ -16,7 +16,7 @@ fn metrics_are_on_loopback_and_escape_their_labels() {
     )
     .unwrap();
     rig.try_sh("udlrcfs mount mnt --backends dirs.toml").exits(2).says("a free port");
-    drop(taken);
+    garage::give_up(taken);
     rig.mount();
     rig.sh("rm -r a; udlrcfs wait mnt");
     let page = rig.sh(&format!("curl -sS --noproxy '*' --fail http://127.0.0.1:{port}/metrics"));

@@ -3,7 +3,7 @@
 #![allow(dead_code, reason = "the unit tests and the mount tests each use a part")]
 
 use std::fs;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -14,6 +14,13 @@ use object_store::aws::{AmazonS3, AmazonS3Builder};
 pub const KEY_ID: &str = "GK0123456789abcdef01234567";
 pub const SECRET: &str = "5ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2";
 
+/// Frees a port. Closing alone would not while another test forks, whose child shares the socket.
+pub fn give_up(listener: TcpListener) -> SocketAddr {
+    let address = listener.local_addr().unwrap();
+    rustix::net::shutdown(&listener, rustix::net::Shutdown::Both).unwrap();
+    address
+}
+
 pub struct Garage {
     folder: tempfile::TempDir,
     pub endpoint: String,
@@ -23,7 +30,7 @@ pub struct Garage {
 impl Garage {
     pub fn start(buckets: &[&str]) -> Self {
         let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [api, rpc] = listeners.map(|listener| listener.local_addr().unwrap());
+        let [api, rpc] = listeners.map(give_up);
         let folder = tempfile::tempdir().unwrap();
         let config = format!(
             "metadata_dir = 'meta'\ndata_dir = 'data'\nreplication_factor = 1\ncompression_level = 'none'\n\

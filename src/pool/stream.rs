@@ -1,0 +1,172 @@
+//! Reads ahead of a program that streams through a file, a stripe at a time.
+//!
+//! The kernel asks for a megabyte at most. Reading the whole stripe keeps all its backends busy,
+//! takes one request for each shard, and lets the blocks that are read as data also rebuild the
+//! lost ones. Stripes never change, so what has been read ahead cannot go stale.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+
+use super::Pool;
+use crate::ids::Ino;
+use crate::meta::{Extent, Place};
+use crate::store::{Store, Wanted};
+use crate::workers;
+
+/// Shorter requests are a program's own, and not the kernel's read-ahead.
+const STREAMING_REQUEST_BYTES: u64 = 128 << 10;
+/// Requests overtake each other by up to this much. A stream starts once it has read as much.
+const WINDOW_BYTES: u64 = 4 << 20;
+/// A stripe is read once the stream is this close to it, and has read as far as it has left to go.
+const LEAD_BYTES: u64 = 32 << 20;
+const SHORTEST_RUN_BYTES: u64 = 1 << 20;
+/// For all streams together. Beyond it, reads are served one by one.
+const MEMORY_LIMIT_BYTES: usize = 192 << 20;
+
+/// How one open file is being read.
+#[derive(Default)]
+pub struct Stream {
+    /// The end of the furthest request, and the bytes asked for on the way there.
+    position: u64,
+    streamed_bytes: u64,
+    /// Extents before this offset have had their chance to be read ahead.
+    planned: u64,
+    /// Each with the count of its bytes that have yet to be asked for.
+    runs: Vec<(Arc<Run>, u64)>,
+}
+
+/// An extent that is being read ahead.
+pub struct Run {
+    in_file: Range<u64>,
+    wanted: Wanted,
+    /// By their offset in the stripe. `None` leaves a failure for an ordinary read to report.
+    parts: OnceLock<Option<Vec<(usize, Bytes)>>>,
+    held_bytes: Arc<AtomicUsize>,
+}
+
+impl Stream {
+    /// Notes a request, and returns whether the file is now being streamed.
+    fn advance(&mut self, request: &Range<u64>) -> bool {
+        let length = request.end - request.start;
+        if request.start.abs_diff(self.position) > WINDOW_BYTES {
+            *self = Self::default();
+        }
+        if length >= STREAMING_REQUEST_BYTES {
+            self.position = self.position.max(request.end);
+            self.streamed_bytes += length;
+        }
+        self.streamed_bytes > WINDOW_BYTES
+    }
+
+    /// The runs that a request falls into. It lets go of those that the stream is done with.
+    fn take(&mut self, request: &Range<u64>) -> Vec<Arc<Run>> {
+        let mut taken = Vec::new();
+        self.runs.retain_mut(|(run, unread_bytes)| {
+            let Range { start, end } = run.in_file;
+            let shared_bytes = end.min(request.end).saturating_sub(start.max(request.start));
+            taken.extend((shared_bytes > 0).then(|| Arc::clone(run)));
+            *unread_bytes = unread_bytes.saturating_sub(shared_bytes);
+            *unread_bytes > 0 && self.position < end + WINDOW_BYTES
+        });
+        taken
+    }
+}
+
+impl Run {
+    /// Reads them, or waits for the thread that is doing so.
+    fn parts(&self, store: &Store) -> Option<&[(usize, Bytes)]> {
+        let read = || {
+            let mut parts = Vec::new();
+            let wanted = std::slice::from_ref(&self.wanted);
+            store.read(wanted, |offset, bytes| parts.push((offset, bytes))).ok().map(|()| parts)
+        };
+        self.parts.get_or_init(read).as_deref()
+    }
+
+    /// Like `Store::read`, if this run has all that is wanted. False if it has not.
+    pub(super) fn serve(
+        &self,
+        store: &Store,
+        wanted: &Wanted,
+        mut take: impl FnMut(usize, Bytes),
+    ) -> bool {
+        let (own, range) = (&self.wanted, &wanted.range);
+        let is_within = own.stripe.id == wanted.stripe.id
+            && own.range.start <= range.start
+            && range.end <= own.range.end;
+        let Some(Some(parts)) = is_within.then(|| self.parts(store)) else { return false };
+        for (offset, bytes) in parts {
+            let (start, end) = (range.start.max(*offset), range.end.min(offset + bytes.len()));
+            if start < end {
+                take(
+                    wanted.destination + start - range.start,
+                    bytes.slice(start - offset..end - offset),
+                );
+            }
+        }
+        true
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.held_bytes.fetch_sub(self.wanted.range.len(), Ordering::Relaxed);
+    }
+}
+
+impl Pool {
+    /// Notes a request, reads further ahead if it is part of a stream, and returns the runs that
+    /// may serve it. It does not wait.
+    pub fn read_ahead(
+        self: &Arc<Self>,
+        ino: Ino,
+        stream: &mut Stream,
+        offset: u64,
+        length: u32,
+    ) -> Vec<Arc<Run>> {
+        let request = offset..offset.saturating_add(length.into());
+        if stream.advance(&request) {
+            let state = self.state();
+            let from = stream.planned.max(stream.position);
+            let horizon = stream.position.saturating_add(stream.streamed_bytes.min(LEAD_BYTES));
+            let extents =
+                state.tree.get(ino).into_iter().flat_map(|it| it.extents().within(from..u64::MAX));
+            for extent in extents.take_while(|extent| extent.offset < horizon) {
+                if let Place::Stripe(id, start) = extent.place
+                    && let Some(entry) = state.tree.stripes.get(id)
+                    && extent.length >= SHORTEST_RUN_BYTES
+                {
+                    let (stripe, start) = (Arc::clone(&entry.stripe), start as usize);
+                    let range = start..start + extent.length as usize;
+                    let wanted = Wanted { stripe, range, destination: start };
+                    let Some(run) = self.start_run(extent, wanted, state.pin()) else { break };
+                    stream.runs.push((run, extent.length));
+                }
+                stream.planned = extent.range().end;
+            }
+        }
+        stream.take(&request)
+    }
+
+    /// `None` if there is no memory or thread to spare.
+    fn start_run(
+        self: &Arc<Self>,
+        extent: Extent,
+        wanted: Wanted,
+        pin: impl Send + 'static,
+    ) -> Option<Arc<Run>> {
+        let (held_bytes, length) = (Arc::clone(&self.read_ahead_bytes), wanted.range.len());
+        let total_bytes = held_bytes.fetch_add(length, Ordering::Relaxed) + length;
+        let run =
+            Arc::new(Run { in_file: extent.range(), wanted, parts: OnceLock::new(), held_bytes });
+        let (pool, filled) = (Arc::clone(self), Arc::clone(&run));
+        let fill = move || {
+            filled.parts(&pool.store);
+            drop(pin);
+        };
+        (total_bytes <= MEMORY_LIMIT_BYTES && workers::spawn(fill).is_ok()).then_some(run)
+    }
+}
