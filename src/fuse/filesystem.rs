@@ -17,7 +17,7 @@ use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Kind;
-use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat, Stream};
+use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat};
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
 const CACHED: &Duration = &Duration::from_secs(24 * 3600);
@@ -33,7 +33,7 @@ pub struct Filesystem {
     pub lead: Arc<Lead>,
     waiting: Waiting,
     syncs_directories: bool,
-    files: Handles<(Reading, Stream)>,
+    files: Handles<Reading>,
     directories: Handles<Arc<Listing>>,
 }
 
@@ -276,10 +276,8 @@ impl fuser::Filesystem for Filesystem {
         }
         let _turn = is_alone.then(|| self.lead.turn(request.pid()));
         // Before the reply, after which the handle may be released.
-        let runs = self.files.with(handle, |(reading, stream)| {
-            self.pool.note_read(ino(node), reading, offset, size);
-            self.pool.read_ahead(ino(node), stream, offset, size)
-        });
+        self.files.with(handle, |reading| self.pool.note_read(ino(node), reading, offset, size));
+        let runs = self.pool.read_ahead(handle.0, ino(node), offset, size);
         let pool = Arc::clone(&self.pool);
         self.waiting.run(move || match pool.read_using(&runs, ino(node), offset, size as usize) {
             Ok(bytes) => reply.data(&bytes),
@@ -310,6 +308,7 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let _turn = self.lead.turn(request.pid());
         self.files.release(handle);
+        self.pool.end_stream(handle.0);
         reply.ok();
     }
 

@@ -1,7 +1,7 @@
 //! File operations on a pool, and making them durable. Usable without a mount.
 //!
-//! Locks, outermost first: `membership`, `journal`, `placing`, `state`. No backend I/O happens
-//! under `state`.
+//! Locks, outermost first: `membership`, `journal`, `placing`, `streams`, `state`. No backend I/O
+//! happens under the last two.
 
 mod acl;
 mod admit;
@@ -21,7 +21,6 @@ mod state;
 mod stream;
 mod xattrs;
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -36,7 +35,6 @@ pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Batch, Goal, pack_together};
 pub use state::State;
-pub use stream::Stream;
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::Config;
@@ -62,8 +60,7 @@ pub struct Pool {
     /// Read-held from a shard's creation until the tree names it, so that it is no orphan.
     pub placing: RwLock<()>,
     collecting: Mutex<()>,
-    /// What all streams hold in memory.
-    read_ahead_bytes: Arc<AtomicUsize>,
+    streams: Mutex<stream::Streams>,
     /// Wakes writers that wait for memory.
     buffer_shrank: Condvar,
     /// Rings when the buffer has gained a stripe's worth.

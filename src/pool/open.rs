@@ -150,7 +150,7 @@ impl Pool {
             membership: Default::default(),
             placing: Default::default(),
             collecting: Default::default(),
-            read_ahead_bytes: Default::default(),
+            streams: Default::default(),
             buffer_shrank: Default::default(),
             stripe_ready: Default::default(),
             reclaimer: Default::default(),

@@ -4,15 +4,16 @@
 //! takes one request for each shard, and lets the blocks that are read as data also rebuild the
 //! lost ones. Stripes never change, so what has been read ahead cannot go stale.
 
+use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::Pool;
 use crate::ids::Ino;
-use crate::meta::{Extent, Place};
+use crate::meta::Place;
 use crate::store::{Store, Wanted};
 use crate::workers;
 
@@ -24,11 +25,17 @@ const WINDOW_BYTES: u64 = 4 << 20;
 const LEAD_BYTES: u64 = 32 << 20;
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
 /// For all streams together. Beyond it, reads are served one by one.
-const MEMORY_LIMIT_BYTES: usize = 192 << 20;
+const MEMORY_LIMIT_BYTES: u64 = 192 << 20;
+/// A stream that has paused for this long gives up its memory to those that need it.
+const PAUSE: Duration = Duration::from_secs(2);
 
-/// How one open file is being read.
+/// By the handle of the open file.
 #[derive(Default)]
-pub struct Stream {
+pub struct Streams(HashMap<u64, Stream>);
+
+#[derive(Default)]
+struct Stream {
+    last_request: Option<Instant>,
     /// The end of the furthest request, and the bytes asked for on the way there.
     position: u64,
     streamed_bytes: u64,
@@ -44,10 +51,26 @@ pub struct Run {
     wanted: Wanted,
     /// By their offset in the stripe. `None` leaves a failure for an ordinary read to report.
     parts: OnceLock<Option<Vec<(usize, Bytes)>>>,
-    held_bytes: Arc<AtomicUsize>,
+}
+
+impl Streams {
+    /// Whether `bytes` fit beside what these streams hold, if need be without those that pause.
+    fn make_room(&mut self, bytes: u64) -> bool {
+        let fits = |all: &Self| {
+            all.0.values().map(Stream::held_bytes).sum::<u64>() + bytes <= MEMORY_LIMIT_BYTES
+        };
+        if !fits(self) {
+            self.0.retain(|_, stream| stream.last_request.is_some_and(|at| at.elapsed() < PAUSE));
+        }
+        fits(self)
+    }
 }
 
 impl Stream {
+    fn held_bytes(&self) -> u64 {
+        self.runs.iter().map(|(run, _)| run.wanted.range.len() as u64).sum()
+    }
+
     /// Notes a request, and returns whether the file is now being streamed.
     fn advance(&mut self, request: &Range<u64>) -> bool {
         let length = request.end - request.start;
@@ -58,6 +81,7 @@ impl Stream {
             self.position = self.position.max(request.end);
             self.streamed_bytes += length;
         }
+        self.last_request = Some(Instant::now());
         self.streamed_bytes > WINDOW_BYTES
     }
 
@@ -111,62 +135,56 @@ impl Run {
     }
 }
 
-impl Drop for Run {
-    fn drop(&mut self) {
-        self.held_bytes.fetch_sub(self.wanted.range.len(), Ordering::Relaxed);
-    }
-}
-
 impl Pool {
     /// Notes a request, reads further ahead if it is part of a stream, and returns the runs that
     /// may serve it. It does not wait.
     pub fn read_ahead(
         self: &Arc<Self>,
+        handle: u64,
         ino: Ino,
-        stream: &mut Stream,
         offset: u64,
         length: u32,
     ) -> Vec<Arc<Run>> {
         let request = offset..offset.saturating_add(length.into());
+        let mut streams = self.streams.lock();
+        let mut stream = streams.0.remove(&handle).unwrap_or_default();
         if stream.advance(&request) {
-            let state = self.state();
-            let from = stream.planned.max(stream.position);
-            let horizon = stream.position.saturating_add(stream.streamed_bytes.min(LEAD_BYTES));
-            let extents =
-                state.tree.get(ino).into_iter().flat_map(|it| it.extents().within(from..u64::MAX));
-            for extent in extents.take_while(|extent| extent.offset < horizon) {
-                if let Place::Stripe(id, start) = extent.place
-                    && let Some(entry) = state.tree.stripes.get(id)
-                    && extent.length >= SHORTEST_RUN_BYTES
-                {
-                    let (stripe, start) = (Arc::clone(&entry.stripe), start as usize);
-                    let range = start..start + extent.length as usize;
-                    let wanted = Wanted { stripe, range, destination: start };
-                    let Some(run) = self.start_run(extent, wanted, state.pin()) else { break };
-                    stream.runs.push((run, extent.length));
-                }
-                stream.planned = extent.range().end;
-            }
+            self.start_runs(ino, &mut stream, &mut streams);
         }
-        stream.take(&request)
+        let runs = stream.take(&request);
+        streams.0.extend((stream.streamed_bytes > 0).then_some((handle, stream)));
+        runs
     }
 
-    /// `None` if there is no memory or thread to spare.
-    fn start_run(
-        self: &Arc<Self>,
-        extent: Extent,
-        wanted: Wanted,
-        pin: impl Send + 'static,
-    ) -> Option<Arc<Run>> {
-        let (held_bytes, length) = (Arc::clone(&self.read_ahead_bytes), wanted.range.len());
-        let total_bytes = held_bytes.fetch_add(length, Ordering::Relaxed) + length;
-        let run =
-            Arc::new(Run { in_file: extent.range(), wanted, parts: OnceLock::new(), held_bytes });
-        let (pool, filled) = (Arc::clone(self), Arc::clone(&run));
-        let fill = move || {
-            filled.parts(&pool.store);
-            drop(pin);
-        };
-        (total_bytes <= MEMORY_LIMIT_BYTES && workers::spawn(fill).is_ok()).then_some(run)
+    pub fn end_stream(&self, handle: u64) {
+        let _dropped_unlocked = self.streams.lock().0.remove(&handle);
+    }
+
+    fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
+        let state = self.state();
+        let Ok(file) = state.tree.get(ino) else { return };
+        let horizon = stream.position.saturating_add(stream.streamed_bytes.min(LEAD_BYTES));
+        let extents = file.extents().within(stream.planned.max(stream.position)..u64::MAX);
+        for extent in extents.take_while(|extent| extent.offset < horizon) {
+            if let Place::Stripe(id, start) = extent.place
+                && let Some(entry) = state.tree.stripes.get(id)
+                && extent.length >= SHORTEST_RUN_BYTES
+            {
+                if !others.make_room(stream.held_bytes() + extent.length) {
+                    return;
+                }
+                let (stripe, start) = (Arc::clone(&entry.stripe), start as usize);
+                let range = start..start + extent.length as usize;
+                let wanted = Wanted { stripe, range, destination: start };
+                let run = Arc::new(Run { in_file: extent.range(), wanted, parts: OnceLock::new() });
+                let (pool, started, pin) = (Arc::clone(self), Arc::clone(&run), state.pin());
+                let read = move || {
+                    started.parts(&pool.store);
+                    drop(pin);
+                };
+                stream.runs.extend(workers::spawn(read).is_ok().then_some((run, extent.length)));
+            }
+            stream.planned = extent.range().end;
+        }
     }
 }

@@ -65,6 +65,5 @@ fn a_file_streams_through_without_being_held_in_memory() {
         file.read_exact(&mut chunk).unwrap();
         assert!(chunk == noise[index..][..MIB]);
     }
-    let peak = rig.sh(&format!("awk '/VmHWM/ {{ print $2 }}' /proc/{}/status", rig.pid())).out;
-    assert!(peak.trim().parse::<usize>().unwrap() * KIB < 512 * MIB, "{peak} KiB");
+    assert!(rig.peak_memory_bytes() < 512 * MIB, "{}", rig.peak_memory_bytes());
 }

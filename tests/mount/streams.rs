@@ -94,3 +94,20 @@ fn a_stream_fails_only_where_the_data_is_past_repair() {
     }
     assert_eq!(rig.status()["health"], "data-unreadable");
 }
+
+#[test]
+fn paused_streams_hold_bounded_memory_and_give_it_up_to_others() {
+    let rig = stored(&noise(6, 96 * MIB));
+    let stream = |mebibytes| {
+        let file = open_direct(&rig);
+        (0..mebibytes).for_each(|index| drop(read_mebibyte(&file, index)));
+        file
+    };
+    let _paused: Vec<_> = (0..24).map(|_| stream(20)).collect();
+    assert!(rig.peak_memory_bytes() < 512 * MIB);
+    eventually("a new stream reads whole shards", || {
+        let before = rig.counter("backend_reads");
+        stream(96);
+        rig.counter("backend_reads") - before < 48
+    });
+}

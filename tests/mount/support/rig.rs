@@ -155,6 +155,11 @@ impl Rig {
         self.daemon.lock().unwrap().as_ref().unwrap().id()
     }
 
+    pub fn peak_memory_bytes(&self) -> usize {
+        let peak = self.sh(&format!("awk '/VmHWM/ {{ print $2 }}' /proc/{}/status", self.pid()));
+        peak.out.trim().parse::<usize>().unwrap() * KIB
+    }
+
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
     }
