@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use object_store::ObjectStore;
+use object_store::{ObjectStore, ObjectStoreExt};
 
 use super::simulated::Simulated;
 use super::*;
@@ -124,6 +124,25 @@ fn a_bucket_with_conditional_writes() {
         assert!(runtime.block_on(store.delete_stream(all).count()) > 0);
     };
     fulfils_the_contract(|| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT), wipe);
+}
+
+#[test]
+fn a_writer_whose_lease_was_taken_over_is_told_so_and_spares_the_label() {
+    let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
+    let [old, new] = [(); 2].map(|()| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT));
+    old.claim(Claim::Create).unwrap();
+    put(&old, LABEL, b"old").unwrap();
+    // As good as expired.
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    runtime.block_on(store.delete(&"prefix/lease".into())).unwrap();
+    new.claim(Claim::Existing).unwrap();
+    put(&new, LABEL, b"new").unwrap();
+
+    assert_eq!(kind(put(&old, LABEL, b"late")), Some(ErrorKind::WouldBlock));
+    assert_eq!(new.read(LABEL, 0, 9).unwrap(), b"new");
+    new.release();
+    assert_eq!(kind(old.append("pool/log", 0, b"late")), Some(ErrorKind::WouldBlock));
+    assert_eq!(kind(old.check()), Some(ErrorKind::WouldBlock));
 }
 
 #[test]

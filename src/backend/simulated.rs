@@ -41,6 +41,8 @@ pub struct Disk {
     pub flakiness: u8,
     /// A planted bug: objects with this in their name are never synced.
     pub never_syncs: Option<&'static str>,
+    /// Objects with this in their name cannot be read.
+    pub never_reads: Option<&'static str>,
     claimant: Weak<()>,
     id: u64,
     random: Rng,
@@ -58,6 +60,7 @@ impl Simulated {
             power: None,
             flakiness: 0,
             never_syncs: None,
+            never_reads: None,
             claimant: Weak::new(),
             id: seed,
             random: Rng::with_seed(seed),
@@ -209,6 +212,9 @@ impl Backend for Simulated {
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let disk = self.disk.lock();
         disk.powered()?;
+        if disk.never_reads.is_some_and(|word| name.contains(word)) {
+            return Err(io::Error::other("bad sector"));
+        }
         let bytes =
             disk.objects.get(name).filter(|_| disk.is_mounted).ok_or(ErrorKind::NotFound)?;
         let rest = bytes.get(offset as usize..).unwrap_or_default();

@@ -192,6 +192,12 @@ impl Member {
 }
 
 impl MemberState {
+    /// Whether this process is sure to know every commit that it holds. A whole member has them all
+    /// from this process, even if its copy cannot be read back.
+    pub fn vouches(&self) -> bool {
+        self.standing == Standing::Whole || (self.standing.is_attached() && self.holds_tree)
+    }
+
     /// Spaces out attempts on a backend that keeps failing.
     pub fn back_off(&mut self, first_pause: Duration) {
         self.backoff = (self.backoff * 2).max(first_pause).min(LONGEST_BACKOFF);

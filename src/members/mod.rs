@@ -138,11 +138,25 @@ impl Members {
 
     /// Whether the attached backends are sure to include one with the newest tree.
     pub fn can_recover(&self) -> bool {
-        self.is_quorum(|_, state| state.standing.is_attached() && state.holds_tree)
+        self.is_quorum(|_, state| state.vouches())
+    }
+
+    /// Whether commits could still be made durable without one member, at another tolerance.
+    pub fn can_commit_without(&self, leaving: BackendId, tolerate: usize) -> bool {
+        self.is_quorum_among(|id| id != leaving, tolerate, |_, it| it.standing == Standing::Whole)
     }
 
     pub fn is_quorum(&self, counts: impl Fn(BackendId, &MemberState) -> bool) -> bool {
-        let all = self.those(|member| !member.state().is_newcomer);
+        self.is_quorum_among(|_| true, self.tolerate(), counts)
+    }
+
+    fn is_quorum_among(
+        &self,
+        belongs: impl Fn(BackendId) -> bool,
+        tolerate: usize,
+        counts: impl Fn(BackendId, &MemberState) -> bool,
+    ) -> bool {
+        let all = self.those(|member| belongs(member.id) && !member.state().is_newcomer);
         let (mut count, mut offline) = (0, 0);
         for member in all.iter() {
             let state = member.state();
@@ -151,7 +165,7 @@ impl Members {
         }
         // An offline half could be writing elsewhere. A deleted half cannot.
         let is_enough = 2 * count > all.len() || (2 * count == all.len() && offline == 0);
-        (is_enough && all.len() - count <= self.tolerate()) || (self.is_forced() && count > 0)
+        (is_enough && all.len() - count <= tolerate) || (self.is_forced() && count > 0)
     }
 
     /// Gives up the locks, and with them the right to write.

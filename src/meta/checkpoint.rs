@@ -67,20 +67,17 @@ impl Checkpoint {
         Ok(length)
     }
 
-    /// What a failure leaves behind goes after the next checkpoint.
+    /// What a failure leaves behind goes after the next checkpoint. Anything newer stays: it is the
+    /// work of a process that has taken over while this one was stalled.
     fn remove_older(&self, members: &Members, holders: &[Arc<Member>]) {
-        let journal = log::journal_name(&self.head.history, self.head.generation);
-        let current = [log::checkpoint_name(&self.head), journal];
+        let is_older =
+            |name: &String| log::age_order(name).is_some_and(|age| age < self.head.age_order());
         let listings: Vec<_> = holders.iter().map(|m| members.list(m, log::FOLDER)).collect();
         let removals: Vec<_> = (holders.iter().zip(listings))
             .flat_map(|(member, listing)| {
                 let found = listing.wait().unwrap_or_default().into_iter();
-                let ours =
-                    found.filter(|n| n.starts_with("journal-") || n.starts_with("checkpoint-"));
-                let names = ours.map(|name| format!("{}/{name}", log::FOLDER));
-                names
-                    .filter(|name| !current.contains(name))
-                    .map(|name| members.remove_log(member, &name))
+                let names = found.filter(is_older).map(|name| format!("{}/{name}", log::FOLDER));
+                names.map(|name| members.remove_log(member, &name))
             })
             .collect();
         removals.into_iter().for_each(|removal| drop(removal.wait()));

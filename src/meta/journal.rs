@@ -81,13 +81,17 @@ impl Journal {
     }
 
     /// The number to promise before the next checkpoint.
-    pub fn epoch_to_promise(&self, members: &Members) -> Result<u32> {
-        if let Some(epoch) = self.own_epoch() {
-            return Ok(epoch.number);
-        }
+    ///
+    /// Another process may have begun a later epoch while the backends were out of reach. A mount
+    /// would prefer that one, so this one must end, and a still later one take its place.
+    pub fn epoch_to_promise(&mut self, members: &Members) -> Result<u32> {
         let all = members.all();
         let promised = all.iter().filter_map(|m| Some(m.state().label.as_ref()?.promised_epoch));
         let highest = promised.fold(self.history.epoch_number(), u32::max);
+        if self.own_epoch().is_some_and(|epoch| epoch.number == highest) {
+            return Ok(highest);
+        }
+        self.end_epoch();
         highest.checked_add(1).ok_or_else(|| Error::Failed("the pool has run out of epochs".into()))
     }
 

@@ -29,6 +29,15 @@ pub fn checkpoint_name(head: &Head) -> String {
     format!("{FOLDER}/{}{}", prefix("checkpoint", &head.history), head.generation)
 }
 
+/// The epoch's number and the generation, if this is the name of a journal or a checkpoint.
+pub fn age_order(name: &str) -> Option<(u32, u32)> {
+    let ["journal" | "checkpoint", number, _, generation] = name.split('-').collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    Some((number.parse().ok()?, generation.parse().ok()?))
+}
+
 /// The name holds the epoch's nonce, so no other object of any pool has this key.
 pub fn key(name: &str) -> u64 {
     wire::checksum(name.as_bytes())

@@ -102,7 +102,7 @@ impl Pool {
         });
         let has_promised = |id| promised.iter().any(|member| member.id == id);
         if !members
-            .is_quorum(|id, it| it.holds_tree && (it.standing.is_writable() || has_promised(id)))
+            .is_quorum(|id, it| it.vouches() && (it.standing.is_writable() || has_promised(id)))
         {
             return Err(members.why_no_quorum());
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Pool;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
 use crate::layout::{COLD, Layout};
 use crate::members::{Member, Site};
@@ -35,9 +35,22 @@ impl Pool {
         Ok(member)
     }
 
+    /// Refuses to let a member go if the others could not commit without it.
+    pub fn check_quorum_without(&self, member: &Member) -> Result<()> {
+        let layout = Layout::new(self.members.all().len() - 1, &self.config.layout_settings)?;
+        ensure_config!(
+            self.members.can_commit_without(member.id, layout.tolerate),
+            "cannot remove {}: too few of the other backends are online, and the pool would become \
+             read-only; bring back, replace or remove the others first",
+            member.location()
+        );
+        Ok(())
+    }
+
     /// Drops a member that no stripe uses, and empties it once the others have recorded that.
     pub fn dismiss(&self, member: &Arc<Member>) -> Result<()> {
         let _membership = self.membership.lock();
+        self.check_quorum_without(member)?;
         self.members.dismiss(member);
         self.checkpoint()?;
         self.members.erase(member);

@@ -1,40 +1,114 @@
-//! Sequences of faults that random lives reach too rarely, at every step where they could strike.
+//! Sequences of faults that random lives reach rarely or never.
 
 use std::sync::Arc;
 
 use super::model::Model;
 use super::world::{configuration, open};
-use crate::backend::simulated::Simulated;
-use crate::pool::Access;
+use crate::backend::simulated::{Disk, Simulated};
+use crate::config::{Config, Heal};
+use crate::pool::{Access, Pool};
+
+/// More steps of writing than a mount takes on any one disk.
+const MOUNT_STEPS: u32 = 16;
+
+struct Scene {
+    config: Config,
+    disks: Vec<Simulated>,
+}
+
+impl Scene {
+    fn new(disks: usize) -> Self {
+        let disk = |id| Simulated::new(id as u64, 3 << 20);
+        Self { config: configuration(disks), disks: (0..disks).map(disk).collect() }
+    }
+
+    fn mount(&self) -> Pool {
+        open(&self.config, &self.disks, Access::ReadWrite).unwrap()
+    }
+
+    fn each_disk(&self, change: impl Fn(&mut Disk)) {
+        self.disks.iter().for_each(|it| change(&mut it.disk.lock()));
+    }
+
+    /// A mount in which all disks but the first stop after some steps.
+    fn interrupt_a_mount(&self, steps: u32) {
+        self.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(steps));
+        drop(open(&self.config, &self.disks, Access::ReadWrite));
+        self.each_disk(|disk| disk.power = None);
+    }
+}
+
+/// Makes some changes and syncs them.
+fn work_on(pool: &Pool, seed: u64) -> Model {
+    let (mut model, mut random) = (Model::of(pool).unwrap(), fastrand::Rng::with_seed(seed));
+    (0..20).for_each(|_| model.operate(pool, &mut random).unwrap());
+    pool.sync().unwrap();
+    model
+}
 
 #[test]
 fn a_disk_that_outlives_the_others_during_a_mount_may_rot_afterwards() {
-    for count in [2, 3, 6] {
-        for steps in 0..16 {
-            let config = configuration(count);
-            let disks: Vec<_> = (0..count as u64).map(|id| Simulated::new(id, 3 << 20)).collect();
-            let pool = open(&config, &disks, Access::ReadWrite).unwrap();
-            let (mut model, mut random) = (Model::of(&pool).unwrap(), fastrand::Rng::with_seed(1));
-            (0..20).for_each(|_| model.operate(&pool, &mut random).unwrap());
-            pool.sync().unwrap();
-            drop(pool);
-
-            disks[1..].iter().for_each(|it| it.disk.lock().power = Some(steps));
-            drop(open(&config, &disks, Access::ReadWrite));
-            for it in &disks {
-                let mut disk = it.disk.lock();
-                disk.power = None;
-                disk.lose_power();
+    for (disks, steps) in [2, 3, 6].into_iter().flat_map(|n| (0..MOUNT_STEPS).map(move |s| (n, s)))
+    {
+        let scene = Scene::new(disks);
+        let model = work_on(&scene.mount(), 1);
+        scene.interrupt_a_mount(steps);
+        scene.each_disk(Disk::lose_power);
+        for (name, bytes) in &mut scene.disks[0].disk.lock().objects {
+            if name.contains("/meta/") {
+                Arc::make_mut(bytes).fill(0);
             }
-            for (name, bytes) in &mut disks[0].disk.lock().objects {
-                if name.contains("/meta/") {
-                    Arc::make_mut(bytes).fill(0);
-                }
-            }
-
-            let pool = open(&config, &disks, Access::ReadWrite)
-                .unwrap_or_else(|error| panic!("{count} disks, {steps} steps: {error}"));
-            assert!(pool.members.can_commit() && Model::of(&pool).unwrap() == model);
         }
+        let pool = scene.mount();
+        assert!(pool.members.can_commit(), "{disks} disks, {steps} steps");
+        assert!(Model::of(&pool).unwrap() == model, "{disks} disks, {steps} steps");
     }
+}
+
+#[test]
+fn a_writer_that_returns_after_another_began_to_mount_loses_no_commit() {
+    let mut resumed = 0;
+    for steps in 0..MOUNT_STEPS {
+        let scene = Scene::new(3);
+        let first = scene.mount();
+        let mut model = work_on(&first, 1);
+        scene.each_disk(|disk| disk.is_mounted = false);
+        first.tend_backends(Heal::Auto);
+        scene.each_disk(|disk| disk.is_mounted = true);
+        scene.interrupt_a_mount(steps);
+        while first.tend_backends(Heal::Auto) {}
+        if first.members.can_commit() {
+            model = work_on(&first, 2);
+            resumed += 1;
+        }
+        drop(first);
+        assert!(Model::of(&scene.mount()).unwrap() == model, "{steps} steps");
+    }
+    assert!((1..MOUNT_STEPS).contains(&resumed), "{resumed}");
+}
+
+#[test]
+fn a_checkpoint_deletes_only_what_is_older() {
+    let scene = Scene::new(2);
+    let pool = scene.mount();
+    work_on(&pool, 1);
+    let successors = pool.members.qualified("meta/checkpoint-2-0000000000000000-0");
+    scene.each_disk(|disk| drop(disk.objects.insert(successors.clone(), Arc::default())));
+    pool.trim_journal_beyond(0).unwrap();
+    let disk = scene.disks[0].disk.lock();
+    let left: Vec<_> = disk.objects.keys().filter(|name| name.contains("/meta/")).collect();
+    assert!(matches!(left[..], [own, other] if own.ends_with("-1") && *other == successors));
+}
+
+#[test]
+fn a_copy_that_cannot_be_read_is_replaced_even_at_the_edge_of_the_quorum() {
+    let scene = Scene::new(3);
+    let pool = scene.mount();
+    work_on(&pool, 1);
+    scene.disks[2].disk.lock().is_mounted = false;
+    pool.tend_backends(Heal::Auto);
+    scene.disks[1].disk.lock().never_reads = Some("checkpoint");
+    assert_eq!(pool.scrub_metadata(true).unwrap(), 1);
+    scene.disks[1].disk.lock().never_reads = None;
+    assert_eq!(pool.scrub_metadata(false).unwrap(), 0);
 }

@@ -56,7 +56,11 @@ impl Upkeep {
     pub fn replace_backend(&self, old: &str, new: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
         let pool = &*self.pool;
-        let member = member_named(pool, old).ok_or_else(|| unknown(old))?;
+        let Some(member) = member_named(pool, old) else {
+            // An earlier run may have done all but this.
+            let is_done = member_named(pool, new).is_some() && self.unlist(old)?;
+            return if is_done { Ok(()) } else { Err(unknown(old)) };
+        };
         if member_named(pool, new).is_some_and(|same| same.id == member.id) {
             ensure_config!(
                 !member.is_attached(),
@@ -127,7 +131,7 @@ impl Upkeep {
                  delete files, or add a backend first"
             )));
         }
-        Ok(())
+        pool.check_quorum_without(member)
     }
 
     fn leave(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {

@@ -164,3 +164,26 @@ fn a_dead_backend_is_removed_although_the_default_tolerance_then_falls() {
     rig.mount();
     assert_eq!((survey(&rig.at("")), rig.states().len()), (tree, 4));
 }
+
+#[test]
+fn a_removal_that_would_cost_the_quorum_is_refused() {
+    for (backends, offline) in [(3, 1), (5, 2), (12, 3)] {
+        let rig = Rig::on_disks(&vec!["size=64M"; backends], "");
+        rig.umount();
+        (1..=offline).for_each(|index| drop(rig.sh(&format!("umount d{index}"))));
+        rig.mount();
+        rig.try_sh("udlrcfs backend remove mnt d0/pool").exits(2).says("would become read-only");
+        rig.sh("echo still >mnt/file; sync mnt/file");
+        assert_eq!(rig.states().len(), backends);
+    }
+}
+
+#[test]
+fn a_replacement_that_crashed_before_its_last_step_resumes() {
+    let rig = Rig::mounted(3, "");
+    rig.sh("udlrcfs backend add mnt d3/pool; cp dirs.toml both");
+    rig.sh("udlrcfs backend remove mnt d0/pool; cp dirs.toml done; cp both dirs.toml");
+    rig.remount();
+    rig.sh("udlrcfs backend replace mnt d0/pool d3/pool; cmp done dirs.toml");
+    assert_eq!(rig.states(), ["online"; 3]);
+}

@@ -11,7 +11,7 @@ use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use object_store::{
     BackoffConfig, ClientOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult,
-    RetryConfig,
+    RetryConfig, UpdateVersion,
 };
 use tokio::runtime::Runtime;
 
@@ -34,6 +34,10 @@ pub fn runtime() -> io::Result<&'static Runtime> {
 
 pub fn block_on<T>(request: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     runtime()?.block_on(request)
+}
+
+pub fn if_still(found: ObjectMeta) -> PutMode {
+    PutMode::Update(UpdateVersion { e_tag: found.e_tag, version: found.version })
 }
 
 pub struct Client {
@@ -149,6 +153,15 @@ impl Client {
             .await
             .map_err(|error| self.failure(error))?;
         Ok((found.meta.clone(), found.bytes().await.map_err(|error| self.failure(error))?))
+    }
+
+    /// The condition that an object is still as it is now, be that absent.
+    pub async fn if_unchanged(&self, name: &str) -> io::Result<PutMode> {
+        match self.store.head(&self.path(name)).await.map_err(|error| self.failure(error)) {
+            Ok(found) => Ok(if_still(found)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(PutMode::Create),
+            Err(error) => Err(error),
+        }
     }
 
     pub async fn put(&self, name: &str, bytes: Bytes, mode: PutMode) -> io::Result<PutResult> {

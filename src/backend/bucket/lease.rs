@@ -4,13 +4,12 @@
 //! ignores conditions lets the last writer win, and the other finds out at its next write.
 
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-use object_store::{ObjectMeta, PutMode, UpdateVersion};
+use object_store::{ObjectMeta, PutMode};
 
-use super::client::{self, Client};
+use super::client::{self, Client, if_still};
 use crate::ids;
 
 pub const NAME: &str = "lease";
@@ -22,9 +21,27 @@ pub struct Lease {
     client: Arc<Client>,
     holder: String,
     lifetime: Duration,
-    is_lost: AtomicBool,
+    ending: OnceLock<Ending>,
     /// Keeps a renewal from bringing back a lease that is being given up.
     writing: tokio::sync::Mutex<()>,
+}
+
+/// The two must not be confused: a pool counts on a deleted backend having no other writer.
+#[derive(Clone, Copy)]
+enum Ending {
+    Deleted,
+    TakenOver,
+}
+
+impl From<Ending> for io::Error {
+    fn from(ending: Ending) -> Self {
+        match ending {
+            Ending::Deleted => ErrorKind::NotFound.into(),
+            Ending::TakenOver => {
+                Self::new(ErrorKind::WouldBlock, "another process has taken its lease")
+            }
+        }
+    }
 }
 
 /// The object holds one line: the holder, the lifetime in milliseconds, and a number that gives
@@ -55,10 +72,6 @@ impl Found {
             .then_some(())
             .ok_or(ErrorKind::WouldBlock.into())
     }
-
-    fn if_unchanged(self) -> PutMode {
-        PutMode::Update(UpdateVersion { e_tag: self.meta.e_tag, version: self.meta.version })
-    }
 }
 
 impl Lease {
@@ -77,23 +90,25 @@ impl Lease {
         let mode = match Found::read(client).await? {
             None => PutMode::Create,
             // An outage kept this taker from giving it up.
-            Some(found) if found.holder.starts_with(&taker) => found.if_unchanged(),
+            Some(found) if found.holder.starts_with(&taker) => if_still(found.meta),
             Some(found) => {
                 client.put(CLOCK, "now".into(), PutMode::Overwrite).await?;
                 found.require_expired(client.get_small(CLOCK).await?.0.last_modified.into())?;
-                found.if_unchanged()
+                if_still(found.meta)
             }
         };
         let (client, holder) = (Arc::clone(client), format!("{taker}{:016x}", ids::nonce()?));
-        let (is_lost, writing) = Default::default();
-        let lease = Arc::new(Self { client, holder, lifetime, is_lost, writing });
+        let (ending, writing) = Default::default();
+        let lease = Arc::new(Self { client, holder, lifetime, ending, writing });
         lease.write(mode).await?;
         lease.confirm().await?;
         let weak = Arc::downgrade(&lease);
         client::runtime()?.spawn(async move {
             loop {
                 tokio::time::sleep(lifetime / RENEWALS_PER_LIFETIME).await;
-                let Some(lease) = weak.upgrade().filter(|lease| !lease.is_lost()) else { return };
+                let Some(lease) = weak.upgrade().filter(|lease| lease.check_held().is_ok()) else {
+                    return;
+                };
                 // A failure shows at the next write or probe.
                 let _ = lease.renew().await;
             }
@@ -101,8 +116,9 @@ impl Lease {
         Ok(lease)
     }
 
-    pub fn is_lost(&self) -> bool {
-        self.is_lost.load(Ordering::SeqCst)
+    /// Like `confirm`, but goes by what is known, and makes no request.
+    pub fn check_held(&self) -> io::Result<()> {
+        self.ending.get().map_or(Ok(()), |&ending| Err(ending.into()))
     }
 
     /// `NotFound` if it was deleted, and `WouldBlock` if it was taken over.
@@ -113,23 +129,22 @@ impl Lease {
     pub async fn give_up(&self) -> io::Result<()> {
         let _writing = self.writing.lock().await;
         self.own().await?;
-        self.is_lost.store(true, Ordering::SeqCst);
+        let _ = self.ending.set(Ending::Deleted);
         self.client.delete_all(vec![NAME.into()]).await
     }
 
     async fn own(&self) -> io::Result<Found> {
-        let error = match Found::read(&self.client).await? {
+        let ending = match Found::read(&self.client).await? {
             Some(found) if found.holder == self.holder => return Ok(found),
-            Some(_) => io::Error::new(ErrorKind::WouldBlock, "another process has taken its lease"),
-            None => ErrorKind::NotFound.into(),
+            Some(_) => Ending::TakenOver,
+            None => Ending::Deleted,
         };
-        self.is_lost.store(true, Ordering::SeqCst);
-        Err(error)
+        Err((*self.ending.get_or_init(|| ending)).into())
     }
 
     async fn renew(&self) -> io::Result<()> {
         let _writing = self.writing.lock().await;
-        self.write(self.own().await?.if_unchanged()).await
+        self.write(if_still(self.own().await?.meta)).await
     }
 
     async fn write(&self, mode: PutMode) -> io::Result<()> {

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::PutMode;
 use parking_lot::Mutex;
 
 use super::{Backend, Claim, LABEL, Space, Survey};
@@ -64,7 +65,8 @@ impl Bucket {
     }
 
     fn lease(&self) -> io::Result<Arc<Lease>> {
-        self.lease.lock().clone().filter(|lease| !lease.is_lost()).ok_or(ErrorKind::NotFound.into())
+        let lease = self.lease.lock().clone().ok_or(ErrorKind::NotFound)?;
+        lease.check_held().map(|()| lease)
     }
 
     fn account(&self, name: &str, change: impl FnOnce(u64) -> u64) {
@@ -79,7 +81,13 @@ impl Bucket {
     fn store(&self, name: &str, bytes: Bytes) -> io::Result<()> {
         let (lease, length) = (self.lease()?, bytes.len() as u64);
         block_on(async {
-            self.client.put(name, bytes, Default::default()).await?;
+            let mut mode = PutMode::Overwrite;
+            // The next holder writes a label too, which a late request must not replace.
+            if name == LABEL {
+                mode = self.client.if_unchanged(name).await?;
+                lease.confirm().await?;
+            }
+            self.client.put(name, bytes, mode).await?;
             self.account(name, |used| used + length);
             lease.confirm().await
         })
