@@ -12,7 +12,7 @@ use object_store::{ObjectStore, ObjectStoreExt};
 
 use super::simulated::Simulated;
 use super::*;
-use crate::config::{BackendKind, Config};
+use crate::config::{BackendKind, BucketConfig, Config};
 
 const IO_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -159,6 +159,39 @@ fn of_many_who_race_for_a_lease_one_wins() {
         assert_eq!(winners, 1);
         buckets.iter().for_each(Bucket::release);
     }
+}
+
+/// Also returns how many requests the server has had.
+fn read_from_a_server_that_answers(codes: &'static [u16]) -> (io::Result<Vec<u8>>, usize) {
+    let server = tiny_http::Server::http("127.0.0.1:0").unwrap();
+    let keys = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&keys, "[default]\naws_access_key_id = id1\naws_secret_access_key = key1")
+        .unwrap();
+    let config = BucketConfig {
+        bucket: "bucket".into(),
+        endpoint: Some(format!("http://{}", server.server_addr())),
+        region: "region".into(),
+        profile: Some("default".into()),
+        credentials_file: Some(keys.path().into()),
+        ..BucketConfig::default()
+    };
+    let answer = |(request, &code): (tiny_http::Request, _)| {
+        request.respond(tiny_http::Response::empty(code)).unwrap();
+    };
+    std::thread::scope(|scope| {
+        let serving = scope.spawn(|| server.incoming_requests().zip(codes).map(answer).count());
+        let read = Bucket::new(&config, 4 * IO_TIMEOUT).unwrap().read("object", 0, 1);
+        server.unblock();
+        (read, serving.join().unwrap())
+    })
+}
+
+#[test]
+fn a_busy_server_is_asked_again_but_only_so_often() {
+    let (read, requests) = read_from_a_server_that_answers(&[503, 500, 404, 404]);
+    assert_eq!((kind(read), requests), (Some(ErrorKind::NotFound), 3));
+    let (read, requests) = read_from_a_server_that_answers(&[503; 9]);
+    assert_eq!((kind(read), requests), (Some(ErrorKind::NotConnected), 4));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The life of the process that serves a mount.
 
+use std::backtrace::Backtrace;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -71,9 +72,9 @@ pub fn serve(
     should_detach: bool,
 ) -> Result<Exit> {
     // After a panic the tree cannot be trusted, and a crash is something that the pool survives.
-    let report_panic = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report_panic(panic);
+    std::panic::set_hook(Box::new(|panic| {
+        // Standard error may lead nowhere.
+        tracing::error!(%panic, backtrace = %Backtrace::force_capture(), "crashed");
         std::process::abort();
     }));
     let (events, received) = crossbeam_channel::unbounded();
@@ -100,10 +101,11 @@ pub fn serve(
     tracing::info!(pool = %upkeep.pool.members.pool, ?point, "mounted");
 
     if received.recv() == Ok(Event::Stop) {
+        // If it has been detached already, the path leads to some other filesystem.
         if mounts::holder_of(point).is_ok_and(|mount| mount.source == server.source) {
             fuse::write_back(point);
+            detach_mount();
         }
-        detach_mount();
         // Files that are still open keep the session alive, and get errors from now on.
         let deadline = std::time::Instant::now() + RELEASE_PATIENCE;
         while received.recv_deadline(deadline) == Ok(Event::Stop) {}

@@ -1,9 +1,8 @@
 //! `extract`: copies files out of a pool without FUSE, and says what it could not.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 
-use super::output::{self, Bar, Output, bytes, counted};
+use super::output::{self, Output, bytes, counted};
 use super::{Exit, status, target};
 use crate::config::Config;
 use crate::error::{Result, ensure_config};
@@ -24,13 +23,7 @@ pub fn extract(out: Output, file: &Path, destination: &Path, paths: &[PathBuf]) 
     if !pool.members.can_recover() {
         output::note("warning: too few backends are left for a quorum, so the tree may be old");
     }
-    let (interrupted, mut bar) = (target::catch_interrupts()?, Bar::default());
-    let extracted = extract::run(&pool, &destination, paths, &mut |progress| {
-        bar.show(progress);
-        !interrupted.load(Ordering::Relaxed)
-    });
-    drop(bar);
-    let extracted = extracted?;
+    let extracted = extract::run(&pool, &destination, paths, &mut target::interruptible_bar()?)?;
     out.report(&extracted, describe)?;
     Ok(match &extracted {
         it if it.has_lost_latest_changes || !it.unreadable.is_empty() => Exit::Unreadable,
@@ -54,7 +47,7 @@ fn describe(it: &Extracted) -> Vec<String> {
     }
     if !it.unreadable.is_empty() {
         let (count, suffix) = (counted(it.unreadable.len(), "file"), extract::PARTIAL_SUFFIX);
-        lines.push(format!("{count} cannot be read in full. What is left of each is in NAME{suffix}, with zeros for:"));
+        lines.push(format!("{count} cannot be read in full. What is left of each is in NAME{suffix}, with zeros, or what an earlier run could read, for:"));
         lines.extend(
             it.unreadable
                 .iter()

@@ -1,6 +1,8 @@
 //! `mount` and `init`: check everything, open the pool, and hand over to the daemon.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use rustix::fs::Access as Permission;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -24,7 +26,7 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     fuse::check_device()?;
     // A second mount is told that it is one, not that its port is taken.
     target::refuse_if_mounted(&config)?;
-    let metrics = config.metrics.map(Metrics::bind).transpose()?;
+    let metrics = config.metrics.map(bind_metrics).transpose()?;
     logging::for_daemon(arguments.log.as_deref(), arguments.detach)?;
     // More descriptors keep more shards open.
     let limit = getrlimit(Resource::Nofile);
@@ -46,6 +48,18 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     }
     std::fs::create_dir_all(&point)?;
     daemon::serve(pool, &point, &options, metrics, arguments.detach)
+}
+
+/// A daemon whose mount has just gone holds the port until it has saved everything.
+fn bind_metrics(address: SocketAddr) -> Result<Metrics> {
+    let started = Instant::now();
+    loop {
+        match Metrics::bind(address) {
+            Err(_) if started.elapsed() < target::LOCK_PATIENCE => {}
+            outcome => return outcome,
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
 }
 
 pub fn init(out: Output, file: &Path) -> Result<Exit> {
@@ -72,7 +86,7 @@ fn vet_mount_point(config: &Config, given: &Path) -> Result<PathBuf> {
     })?;
     let shown = point.display();
     config.check_mount_point(&point)?;
-    if let Some(earlier) = Daemon::serving(&point).ok().filter(|it| it.mount_point == point) {
+    if let Some(earlier) = Daemon::at(&point) {
         if !earlier.is_dead() {
             return Err(Error::Failed(format!(
                 "a pool is already mounted at {shown}; run `udlrcfs umount {shown}` first"

@@ -15,10 +15,10 @@ use crate::config::Config;
 use crate::control::{self, Daemon, Request};
 use crate::error::{Error, Result};
 use crate::pool::{Access, Creation, Pool};
-use crate::upkeep::Upkeep;
+use crate::upkeep::{Progress, Upkeep};
 
 /// A daemon whose mount has just gone holds the locks until it has saved everything.
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+pub const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 impl PoolName {
     /// As the user would type it again.
@@ -44,11 +44,7 @@ impl PoolName {
             return ask(&daemon, &request);
         }
         let upkeep = Upkeep::new(open(config, access, Creation::Never)?.0);
-        let (interrupted, mut bar) = (catch_interrupts()?, Bar::default());
-        let outcome = control::execute(&upkeep, request, &mut |progress| {
-            bar.show(progress);
-            !interrupted.load(Ordering::Relaxed)
-        });
+        let outcome = control::execute(&upkeep, request, &mut interruptible_bar()?);
         let closed = upkeep.close();
         decode(outcome.and_then(|value| closed.map(|()| value))?)
     }
@@ -70,14 +66,18 @@ fn decode<T: DeserializeOwned>(value: serde_json::Value) -> Result<T> {
     })
 }
 
-/// The first signal sets the flag, so that work can end in order. The second ends the process.
-pub fn catch_interrupts() -> Result<Arc<AtomicBool>> {
+/// Shows progress. The first signal asks the work to end in order, and the second ends the process.
+pub fn interruptible_bar() -> Result<impl FnMut(Progress) -> bool> {
     let flag = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::clone(&flag))?;
         signal_hook::flag::register(signal, Arc::clone(&flag))?;
     }
-    Ok(flag)
+    let mut bar = Bar::default();
+    Ok(move |progress| {
+        bar.show(progress);
+        !flag.load(Ordering::Relaxed)
+    })
 }
 
 /// Opens a pool, waiting for locks that no mount accounts for.

@@ -9,8 +9,7 @@ use crate::{fuse, mounts};
 
 pub fn umount(directory: &Path, is_forced: bool) -> Result<Exit> {
     let point = mounts::resolve(directory)?;
-    let daemon = Daemon::serving(&point).ok().filter(|daemon| daemon.mount_point == point);
-    let daemon = daemon.ok_or_else(|| {
+    let daemon = Daemon::at(&point).ok_or_else(|| {
         Error::Config(format!(
             "{directory:?} is not a udlrcfs mount point; `findmnt -t fuse.udlrcfs` lists them"
         ))

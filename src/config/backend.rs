@@ -106,14 +106,18 @@ pub(super) fn all(file: &Path, entries: Vec<syntax::Backend>) -> Result<Vec<Back
     Ok(backends)
 }
 
+fn is_plain_name(name: &str) -> bool {
+    !name.is_empty()
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+}
+
 fn bucket(file: &Path, url: &str, entry: syntax::Backend) -> Result<BucketConfig> {
     // Neither message quotes the value, which may hold a password.
     let path = url.trim().strip_prefix("s3://").filter(|rest| !rest.contains(['@', '?', '#', ':']));
     let (bucket, prefix) =
         path.map(|path| path.split_once('/').unwrap_or((path, ""))).unwrap_or_default();
     ensure_config!(
-        !bucket.is_empty()
-            && bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+        is_plain_name(bucket),
         "a backend's `url` must have the form \"s3://bucket/prefix\"; the server goes in `endpoint`, \
          and keys in a credentials file"
     );
@@ -126,8 +130,7 @@ fn bucket(file: &Path, url: &str, entry: syntax::Backend) -> Result<BucketConfig
     });
     let region = entry.region.unwrap_or("us-east-1".into());
     ensure_config!(
-        !region.is_empty()
-            && region.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+        is_plain_name(&region),
         "the `region` of bucket {bucket} must be a plain name such as \"eu-west-1\""
     );
     Ok(BucketConfig {

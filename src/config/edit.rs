@@ -62,18 +62,11 @@ impl Edit {
         Ok(Self { config, text })
     }
 
-    /// Replaces the file at one stroke, through any link, with its owner, mode and encoding kept.
+    /// Replaces the file through any link, and keeps its encoding.
     pub fn save(&self) -> Result<()> {
         let save = || {
             let file = self.config.file.canonicalize()?;
-            let (old, staged) = (file.metadata()?, file.with_added_extension("new"));
-            let mut new = fs::File::create(&staged)?;
-            new.set_permissions(old.permissions())?;
-            let _ = std::os::unix::fs::fchown(&new, Some(old.uid()), Some(old.gid()));
-            new.write_all(&text::encode_like(&fs::read(&file)?, &self.text))?;
-            new.sync_all()?;
-            fs::rename(staged, &file)?;
-            file.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
+            replace_file(&file, &text::encode_like(&fs::read(&file)?, &self.text))
         };
         save().map_err(|error: std::io::Error| {
             let file = self.config.file.display();
@@ -82,6 +75,20 @@ impl Edit {
             ))
         })
     }
+}
+
+/// Creates or replaces a file durably and at one stroke. An old one's owner and mode are kept.
+pub fn replace_file(file: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    let staged = file.with_added_extension("new");
+    let mut new = fs::File::create(&staged)?;
+    if let Ok(old) = file.metadata() {
+        new.set_permissions(old.permissions())?;
+        let _ = std::os::unix::fs::fchown(&new, Some(old.uid()), Some(old.gid()));
+    }
+    new.write_all(bytes)?;
+    new.sync_all()?;
+    fs::rename(staged, file)?;
+    file.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
 }
 
 fn raw(decor: Option<&RawString>) -> &str {

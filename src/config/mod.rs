@@ -14,7 +14,7 @@ use std::time::Duration;
 use crate::error::{Error, Result, ensure_config};
 use crate::layout::{Layout, LayoutSettings};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
-pub use edit::Edit;
+pub use edit::{Edit, replace_file};
 pub use paths::tidy;
 pub use syntax::Heal;
 

@@ -1,4 +1,4 @@
-//! The keys of `dirs.toml` and the form of their values. Errors from here show their line.
+//! The keys of `dirs.toml` and the form of their values. Errors from here name their line.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -81,7 +81,15 @@ impl TryFrom<String> for Heal {
 }
 
 pub fn parse(text: &str) -> Result<Settings> {
-    toml::from_str(text).map_err(|error| Error::Config(error.to_string().trim_end().to_owned()))
+    // The parser's own message quotes the line, which may hold a key that was put there by mistake.
+    toml::from_str(text).map_err(|error| {
+        let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
+        Error::Config(format!(
+            "line {}: {}",
+            before.split('\n').count(),
+            error.message().trim_end()
+        ))
+    })
 }
 
 fn backends<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Backend>, D::Error> {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Health, Status, word};
 use crate::error::Result;
-use crate::members::Member;
+use crate::members::{Member, Standing};
 use crate::upkeep::Upkeep;
 
 const LOOK_PAUSE: Duration = Duration::from_millis(250);
@@ -37,10 +37,11 @@ pub fn watch(upkeep: Arc<Upkeep>) -> Result<()> {
 }
 
 /// Cheap to get, and sure to change when a healthy pool stops being so.
-fn signs_of(upkeep: &Upkeep) -> (usize, u64, usize) {
-    let unwritable = upkeep.pool.members.those(|member| !member.is_writable()).len();
+fn signs_of(upkeep: &Upkeep) -> (Vec<Standing>, u64, usize) {
+    let standings =
+        upkeep.pool.members.all().iter().map(|it| it.state().standing.clone()).collect();
     let damage = upkeep.pool.store.damage.lock();
-    (unwritable, damage.found_count, damage.unreadable().len())
+    (standings, damage.found_count, damage.unreadable().len())
 }
 
 fn alert(upkeep: &Upkeep, before: Health, status: &Status) {

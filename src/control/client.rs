@@ -46,6 +46,11 @@ impl Daemon {
         })
     }
 
+    /// The daemon of the mount at exactly this resolved path.
+    pub fn at(point: &Path) -> Option<Self> {
+        Self::serving(point).ok().filter(|daemon| daemon.mount_point == point)
+    }
+
     /// The daemon that has any of these backends.
     pub fn holding(config: &Config) -> Option<Self> {
         let is_listed = |found: &String| config.backends.iter().any(|it| it.identity() == *found);

@@ -101,20 +101,19 @@ impl Assessment {
     }
 
     pub fn unreadable_files(&self, pool: &Pool, most: usize) -> Vec<UnreadableFile> {
-        let name = |(&ino, ranges): (&Ino, &Vec<_>)| UnreadableFile {
-            path: path_text(pool, ino),
-            ranges: ranges.clone(),
-        };
-        self.unreadable.iter().take(most).map(name).collect()
+        let inos: Vec<_> = self.unreadable.keys().copied().take(most).collect();
+        let files = path_texts(pool, &inos).into_iter().zip(self.unreadable.values().cloned());
+        files.map(|(path, ranges)| UnreadableFile { path, ranges }).collect()
     }
 }
 
-pub fn path_text(pool: &Pool, ino: Ino) -> String {
-    let path = pool.state().tree.path_of(ino);
-    path.map_or_else(
-        || format!("(deleted, inode {})", ino.0),
-        |path| String::from_utf8_lossy(&path).into(),
-    )
+pub fn path_texts(pool: &Pool, inos: &[Ino]) -> Vec<String> {
+    let paths = pool.state().tree.paths_of(inos);
+    let text = |(path, ino): (Option<Vec<u8>>, &Ino)| match path {
+        Some(path) => String::from_utf8_lossy(&path).into(),
+        None => format!("(deleted, inode {})", ino.0),
+    };
+    paths.into_iter().zip(inos).map(text).collect()
 }
 
 /// The data shards that neither their group nor the whole stripe can give, as ranges of its bytes.

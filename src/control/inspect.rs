@@ -100,7 +100,7 @@ impl Inspection {
         Ok(Self {
             class: class.to_string(),
             source,
-            tagged_directory: carrier.map(|carrier| health::path_text(pool, carrier)),
+            tagged_directory: health::path_texts(pool, carrier.as_slice()).pop(),
             heat,
             earned_class: LEVELS[earned].into(),
             size,

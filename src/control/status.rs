@@ -179,7 +179,8 @@ impl Status {
     /// `POOL` stands for however the user has named the pool.
     fn advise(&self, pool: &Pool) -> Option<&'static str> {
         let any = |state| self.backends.iter().any(|backend| backend.state == state);
-        let heals_itself = !pool.access.is_read_only() && pool.config.heal == Heal::Auto;
+        let heals_itself =
+            self.pid.is_some() && !pool.access.is_read_only() && pool.config.heal == Heal::Auto;
         Some(match self.health {
             _ if !self.has_quorum => {
                 "too few backends are left to write. Bring the others back; if they are gone for \
@@ -192,7 +193,7 @@ impl Status {
                 "bring the offline backend back, or run `udlrcfs backend replace POOL OLD NEW`"
             }
             Health::Degraded if heals_itself => {
-                "healing is under way; `udlrcfs wait POOL` waits for it"
+                "healing is under way; `udlrcfs wait` on the mount point waits for it"
             }
             Health::Degraded => "`udlrcfs repair POOL` rebuilds what is missing",
             _ if any(BackendState::Unassigned) => {
@@ -304,9 +305,11 @@ fn hottest(pool: &Pool) -> Vec<HotFile> {
     let files = pool.heat.lock().hottest(Timestamp::now());
     let layout = pool.store.layout();
     let existing = files.into_iter().filter(|(ino, _)| pool.state().tree.get(*ino).is_ok());
-    let reports = existing.take(LISTED_FILES).map(|(ino, heat)| {
+    let (inos, heats): (Vec<_>, Vec<_>) = existing.take(LISTED_FILES).unzip();
+    let paths = health::path_texts(pool, &inos);
+    let reports = inos.into_iter().zip(heats).zip(paths).map(|((ino, heat), path)| {
         let class = pool.state().class_of(&layout.classes, ino).0.to_string();
-        HotFile { path: health::path_text(pool, ino), heat, class }
+        HotFile { path, heat, class }
     });
     reports.collect()
 }

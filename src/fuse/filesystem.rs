@@ -16,7 +16,7 @@ use super::lead::Lead;
 use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::Kind;
+use crate::meta::{Kind, Name};
 use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat};
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
@@ -49,10 +49,21 @@ impl Filesystem {
         }
     }
 
-    /// Finishes an operation that has changed a directory.
-    fn named<T>(&self, outcome: Result<T>) -> Result<T> {
-        let value = outcome?;
-        if self.syncs_directories { self.pool.sync().map(|()| value) } else { Ok(value) }
+    /// Any change may have to wait for a commit, or for a quorum.
+    fn change(&self, work: impl FnOnce(&Pool) + Send + 'static) {
+        let pool = Arc::clone(&self.pool);
+        self.waiting.run(move || work(&pool));
+    }
+
+    fn change_names<T>(
+        &self,
+        work: impl FnOnce(&Pool) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        let syncs = self.syncs_directories;
+        self.change(move |pool| {
+            reply(work(pool).and_then(|it| if syncs { pool.sync().map(|()| it) } else { Ok(it) }));
+        });
     }
 
     fn make(
@@ -61,23 +72,37 @@ impl Filesystem {
         kind: Kind,
         mode: (u32, u32),
         owner: Owner,
-    ) -> Result<Stat> {
+        reply: impl FnOnce(Result<Stat>) + Send + 'static,
+    ) {
         let (permissions, umask) = (mode.0 as u16, mode.1 as u16);
         let node = NewNode { kind, permissions, umask, uid: owner.uid, gid: owner.gid };
-        self.named(self.pool.create_node(ino(at.0), at.1.map(OsStr::as_bytes), node))
+        let (parent, name) = (ino(at.0), at.1.map(owned));
+        self.change_names(move |pool| pool.create_node(parent, name.as_deref(), node), reply);
     }
 
-    fn reply_created(&self, outcome: Result<Stat>, reply: ReplyCreate) {
-        match outcome {
-            Ok(it) => reply.created(CACHED, &attr(&it), GENERATION, self.files.open(), OPEN_FLAGS),
+    fn make_file(
+        &self,
+        at: (INodeNo, Option<&OsStr>),
+        mode: (u32, u32),
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let handle = self.files.open();
+        self.make(at, Kind::File, mode, owner, move |outcome| match outcome {
+            Ok(it) => reply.created(CACHED, &attr(&it), GENERATION, handle, OPEN_FLAGS),
             Err(error) => reply.error(errno(error)),
-        }
+        });
+    }
+
+    fn remove(&self, parent: INodeNo, name: &OsStr, as_directory: bool, reply: ReplyEmpty) {
+        let name = owned(name);
+        let remove = move |pool: &Pool| pool.remove(ino(parent), &name, as_directory);
+        self.change_names(remove, |outcome| reply_empty(outcome, reply));
     }
 
     fn sync(&self, reply: ReplyEmpty) {
         self.lead.vacate();
-        let pool = Arc::clone(&self.pool);
-        self.waiting.run(move || match pool.sync() {
+        self.change(|pool| match pool.sync() {
             // From fsync, EROFS means that there is nothing to sync, and programs ignore it.
             Err(Error::ReadOnly(_)) => reply.error(Errno::EIO),
             outcome => reply_empty(outcome, reply),
@@ -98,6 +123,10 @@ impl Filesystem {
 
 fn ino(number: INodeNo) -> Ino {
     Ino(number.0)
+}
+
+fn owned(name: &OsStr) -> Name {
+    name.as_bytes().into()
 }
 
 fn reply_entry(outcome: Result<Stat>, reply: ReplyEntry) {
@@ -130,14 +159,17 @@ fn reply_xattr(outcome: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
     }
 }
 
-/// Requests carry the caller's main group only.
-fn is_in_group(request: &Request, gid: u32) -> bool {
-    let is_supplementary = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-    };
-    request.uid() == Some(0) || request.gid() == Some(gid) || is_supplementary() == Some(true)
+/// Tells whether the caller is in a group. Requests carry its main group only.
+fn membership(request: &Request) -> impl FnOnce(u32) -> bool + use<> {
+    let (pid, uid, main_gid) = (request.pid(), request.uid(), request.gid());
+    move |gid| {
+        let is_supplementary = || {
+            let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
+            Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+        };
+        uid == Some(0) || main_gid == Some(gid) || is_supplementary() == Some(true)
+    }
 }
 
 #[rustfmt::skip] // One line for each of the kernel's long argument lists.
@@ -184,7 +216,7 @@ impl fuser::Filesystem for Filesystem {
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
-        reply_attr(self.pool.set_attributes(ino(node), changes), reply);
+        self.change(move |pool| reply_attr(pool.set_attributes(ino(node), changes), reply));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -199,8 +231,10 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let make = |kind| self.make((parent, Some(name)), kind, (mode, umask), owner);
-        reply_entry(convert::kind(mode, device).and_then(make), reply);
+        match convert::kind(mode, device) {
+            Ok(kind) => self.make((parent, Some(name)), kind, (mode, umask), owner, |it| reply_entry(it, reply)),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn mkdir(
@@ -208,7 +242,7 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyEntry,
     ) {
         let _turn = self.lead.turn(request.pid());
-        reply_entry(self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner), reply);
+        self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner, |it| reply_entry(it, reply));
     }
 
     fn symlink(
@@ -216,7 +250,7 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyEntry,
     ) {
         let kind = Kind::Symlink(target.as_os_str().as_bytes().into());
-        reply_entry(self.make((parent, Some(name)), kind, (0o777, 0), owner), reply);
+        self.make((parent, Some(name)), kind, (0o777, 0), owner, |it| reply_entry(it, reply));
     }
 
     fn create(
@@ -224,27 +258,28 @@ impl fuser::Filesystem for Filesystem {
         owner: Owner, reply: ReplyCreate,
     ) {
         let _turn = self.lead.turn(request.pid());
-        self.reply_created(self.make((parent, Some(name)), Kind::File, (mode, umask), owner), reply);
+        self.make_file((parent, Some(name)), (mode, umask), owner, reply);
     }
 
     fn tmpfile(
         &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.reply_created(self.make((parent, None), Kind::File, (mode, umask), owner), reply);
+        self.make_file((parent, None), (mode, umask), owner, reply);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply_entry(self.named(self.pool.link(ino(node), ino(parent), name.as_bytes())), reply);
+        let name = owned(name);
+        self.change_names(move |pool| pool.link(ino(node), ino(parent), &name), |it| reply_entry(it, reply));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.lead.turn(request.pid());
-        reply_empty(self.named(self.pool.remove(ino(parent), name.as_bytes(), false)), reply);
+        self.remove(parent, name, false, reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(self.named(self.pool.remove(ino(parent), name.as_bytes(), true)), reply);
+        self.remove(parent, name, true, reply);
     }
 
     fn rename(
@@ -252,9 +287,11 @@ impl fuser::Filesystem for Filesystem {
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
         let _turn = self.lead.turn(request.pid());
-        let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
-        let renamed = convert::rename(flags.bits()).and_then(|how| self.pool.rename(from, to, how));
-        reply_empty(self.named(renamed), reply);
+        let (name, new_name) = (owned(name), owned(new_name));
+        let rename = move |pool: &Pool| {
+            pool.rename((ino(parent), &name), (ino(new_parent), &new_name), convert::rename(flags.bits())?)
+        };
+        self.change_names(rename, |it| reply_empty(it, reply));
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -290,8 +327,8 @@ impl fuser::Filesystem for Filesystem {
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.lead.turn(request.pid());
-        let (pool, length, bytes) = (Arc::clone(&self.pool), bytes.len(), Bytes::copy_from_slice(bytes));
-        self.waiting.run(move || match pool.write(ino(node), offset, bytes) {
+        let (length, bytes) = (bytes.len(), Bytes::copy_from_slice(bytes));
+        self.change(move |pool| match pool.write(ino(node), offset, bytes) {
             Ok(()) => reply.written(length as u32),
             Err(error) => reply.error(errno(error)),
         });
@@ -328,8 +365,10 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocate = |how| self.pool.allocate(ino(node), offset, length, how);
-        reply_empty(convert::allocate(mode).and_then(allocate), reply);
+        self.change(move |pool| {
+            let allocate = |how| pool.allocate(ino(node), offset, length, how);
+            reply_empty(convert::allocate(mode).and_then(allocate), reply);
+        });
     }
 
     fn lseek(
@@ -395,9 +434,11 @@ impl fuser::Filesystem for Filesystem {
         &self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
-        let in_group = |gid| is_in_group(request, gid);
-        let set = |mode| self.pool.set_xattr(ino(node), name.as_bytes(), value, mode, in_group);
-        reply_empty(convert::xattr_mode(flags).and_then(set), reply);
+        let (name, value, is_in_group) = (owned(name), value.to_vec(), membership(request));
+        self.change(move |pool| {
+            let set = |mode| pool.set_xattr(ino(node), &name, &value, mode, is_in_group);
+            reply_empty(convert::xattr_mode(flags).and_then(set), reply);
+        });
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -410,6 +451,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(self.pool.remove_xattr(ino(node), name.as_bytes()), reply);
+        let name = owned(name);
+        self.change(move |pool| reply_empty(pool.remove_xattr(ino(node), &name), reply));
     }
 }

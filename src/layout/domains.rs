@@ -21,6 +21,11 @@ pub fn tolerated(counts: &[usize], tolerance: usize) -> usize {
     (1..=counts.len()).take_while(|&lost| counts[..lost].iter().sum::<usize>() <= tolerance).count()
 }
 
+/// Whether a stripe is spread no worse with the counts `new` than with `old`.
+pub fn is_no_worse(new: &[usize], old: &[usize], tolerance: usize) -> bool {
+    new.first() <= old.first() && tolerated(new, tolerance) >= tolerated(old, tolerance)
+}
+
 /// Chooses `width` candidates as evenly over their domains as can be, and otherwise the earliest.
 /// They stay in order.
 pub fn spread<T: Copy>(candidates: Vec<(T, Option<String>)>, width: usize) -> Vec<T> {
@@ -38,6 +43,13 @@ pub fn spread<T: Copy>(candidates: Vec<(T, Option<String>)>, width: usize) -> Ve
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_second_crowded_domain_can_be_worse_than_one() {
+        assert!(!is_no_worse(&[2, 2, 1, 1], &[2, 1, 1, 1, 1], 3));
+        assert!(is_no_worse(&[2, 2, 1, 1], &[2, 1, 1, 1, 1], 2));
+        assert!(!is_no_worse(&[4, 2], &[3, 3], 2));
+    }
 
     #[test]
     fn no_choice_of_backends_tolerates_more_domains() {

@@ -56,7 +56,7 @@ fn replay_and_use(bytes: &[u8]) {
         let uses = tree.uses_of(stripe.id);
         assert!(uses.iter().all(|used| used.stripe_range().end <= stripe.geometry.data_bytes));
     }
-    (0..5).for_each(|ino| drop(tree.path_of(Ino(ino))));
+    tree.paths_of(&[0, 1, 2, 3, 4].map(Ino));
     let checkpoint = encoded(Snapshot::of(&tree).records());
     let mut restored = Tree::default();
     apply_all(&mut restored, &checkpoint).unwrap();
@@ -70,7 +70,11 @@ fn the_sample_replays_to_what_it_says() {
     let extents: Vec<_> =
         tree.get(Ino(3)).unwrap().extents().within(0..9).map(|it| (it.offset, it.place)).collect();
     assert_eq!(extents, [(3, Place::Stripe(StripeId(0), 8)), (4, Place::Buffer(2))]);
-    assert_eq!((tree.path_of(Ino(3)).unwrap(), tree.stripes.live_bytes()), (b"/a/a".to_vec(), 1));
+    let paths = [Some("/a/a"), Some("/"), None, Some("/a")].map(|path| path.map(Vec::from));
+    assert_eq!(
+        (tree.paths_of(&[3, 1, 9, 2].map(Ino)), tree.stripes.live_bytes()),
+        (paths.into(), 1)
+    );
 }
 
 proptest! {

@@ -1,6 +1,6 @@
 //! The state of a pool, and the one function that changes it, live and in replay.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -69,15 +69,26 @@ impl Tree {
         chain.take(self.inodes.len())
     }
 
-    /// One of an inode's paths from the root. It searches each directory on the way.
-    pub fn path_of(&self, ino: Ino) -> Option<Vec<u8>> {
-        let mut path = Vec::new();
-        for (ino, inode) in self.ancestry(ino).take_while(|(ino, _)| *ino != Ino::ROOT) {
-            let entries = self.entries(*inode.parents.first()?).ok()?;
-            let (name, _) = entries.iter().find(|(_, own)| **own == ino)?;
-            path.splice(..0, b"/".iter().chain(name).copied());
+    /// For each inode, one of its paths from the root. It searches each directory on the way once.
+    pub fn paths_of(&self, inos: &[Ino]) -> Vec<Option<Vec<u8>>> {
+        let below_root = |ino| self.ancestry(ino).take_while(|(ino, _)| *ino != Ino::ROOT);
+        let parent_of: HashMap<Ino, Ino> = (inos.iter().flat_map(|&ino| below_root(ino)))
+            .filter_map(|(ino, inode)| Some((ino, *inode.parents.first()?)))
+            .collect();
+        let mut names = HashMap::new();
+        for directory in BTreeSet::from_iter(parent_of.values()) {
+            let entries = self.entries(*directory).into_iter().flatten();
+            let wanted = entries.filter(|(_, ino)| parent_of.get(ino) == Some(directory));
+            names.extend(wanted.map(|(name, &ino)| (ino, name)));
         }
-        if ino == Ino::ROOT { Some(b"/".into()) } else { (!path.is_empty()).then_some(path) }
+        let path_of = |&ino: &Ino| {
+            let mut path = Vec::new();
+            for (ino, _) in below_root(ino) {
+                path.splice(..0, b"/".iter().chain(*names.get(&ino)?).copied());
+            }
+            if ino == Ino::ROOT { Some(b"/".into()) } else { (!path.is_empty()).then_some(path) }
+        };
+        inos.iter().map(path_of).collect()
     }
 
     /// The extents that point into a stripe, in the order of files and offsets.

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{HeatMap, Pool, State};
 use crate::backend::Claim;
-use crate::config::Config;
+use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId};
 use crate::members::{Discovery, History, Members, Site};
@@ -179,14 +179,7 @@ fn write_marker(config: &Config, pool: PoolId) {
     let text = format!(
         "{pool}\nThis pool exists, so `udlrcfs mount` never creates one on its backends.\n"
     );
-    let staged = marker.with_added_extension("new");
-    let write = || {
-        fs::write(&staged, text)?;
-        fs::File::open(&staged)?.sync_all()?;
-        fs::rename(&staged, &marker)?;
-        marker.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
-    };
-    if let Err(error) = write() {
+    if let Err(error) = replace_file(&marker, text.as_bytes()) {
         tracing::warn!(
             ?marker, %error,
             "cannot write the marker; without it, a mount while no disk is mounted creates a new pool"

@@ -177,6 +177,12 @@ mod tests {
         #![proptest_config(crate::testing::seeded(500))]
 
         #[test]
+        fn noise_is_no_shard(noise in crate::testing::noise(), name in "(shards/0./)?[0-9a-g.é+-]{0,40}") {
+            prop_assert_eq!(Key(1).verify(&(0..SHARD_BYTES), noise, 0).is_good, [false; 3]);
+            prop_assert!(parse_name(&name).is_none_or(|shard| super::name(shard) == name));
+        }
+
+        #[test]
         fn damage_costs_only_the_blocks_that_it_touches(at in 0..SHARD_BYTES + 24, cut: bool) {
             let (_, mut stored) = stored_blocks(Key(1), &[]);
             if cut { stored.truncate(at) } else { stored[at] ^= 1 }

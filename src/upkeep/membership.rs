@@ -31,10 +31,6 @@ fn member_named(pool: &Pool, name: &str) -> Option<Arc<Member>> {
     })
 }
 
-fn position(config: &Config, location: &str) -> Option<usize> {
-    config.backends.iter().position(|backend| backend.location == location)
-}
-
 impl Upkeep {
     pub fn add_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
@@ -48,7 +44,7 @@ impl Upkeep {
         match member_named(&self.pool, name) {
             Some(member) => self.check_leaving(&member).and_then(|()| self.leave(&member, watcher)),
             // An entry that is no member's has only to be unlisted.
-            None if self.unlist(name)? => Ok(()),
+            None if self.unlist(|entry| entry.location == name)? => Ok(()),
             None => Err(unknown(name)),
         }
     }
@@ -58,7 +54,8 @@ impl Upkeep {
         let pool = &*self.pool;
         let Some(member) = member_named(pool, old) else {
             // An earlier run may have done all but this.
-            let is_done = member_named(pool, new).is_some() && self.unlist(old)?;
+            let is_done =
+                member_named(pool, new).is_some() && self.unlist(|entry| entry.location == old)?;
             return if is_done { Ok(()) } else { Err(unknown(old)) };
         };
         if member_named(pool, new).is_some_and(|same| same.id == member.id) {
@@ -97,13 +94,28 @@ impl Upkeep {
     /// Makes the named place a member, unless it is one.
     fn join(&self, name: &str) -> Result<Arc<Member>> {
         let pool = &*self.pool;
+        let current = Config::load(&pool.config.file)?;
+        let namesakes = current.backends.iter().map(|backend| &backend.location);
+        let namesakes: Vec<_> =
+            namesakes.filter(|it| it.starts_with(&format!("{name} at "))).collect();
+        ensure_config!(
+            namesakes.is_empty() || !name.contains("://"),
+            "{name} is on several servers; give one of {namesakes:?}"
+        );
         if let Some(member) = member_named(pool, name) {
             return Ok(member);
         }
-        let current = Config::load(&pool.config.file)?;
         let is_named = |backend: &&BackendConfig| means(name, &backend.location);
         let edit = match current.backends.iter().find(is_named) {
             Some(_) => None,
+            // It would count as a domain of its own, and `status` would promise too much.
+            None if current.backends.iter().any(|backend| backend.domain.is_some()) => {
+                return Err(Error::Config(format!(
+                    "this pool's backends have domains; list {name} in {} with its `domain`, and \
+                     run this again",
+                    current.file.display()
+                )));
+            }
             None => Some(Edit::adding(&current.file, name)?),
         };
         let config = edit.as_ref().map_or(&current, |edit| &edit.config);
@@ -146,15 +158,24 @@ impl Upkeep {
             pool.dismiss(member)
         });
         left.and(set_leaving(false))?;
-        self.unlist(&member.location()).map(drop)
+        let identity = member.site.as_ref().map(|site| &site.identity);
+        self.unlist(|entry| Some(&entry.identity()) == identity).map(drop)
     }
 
-    /// False if the configuration has no such entry.
-    fn unlist(&self, location: &str) -> Result<bool> {
-        let file = &self.pool.config.file;
-        let Some(index) = position(&Config::load(file)?, location) else { return Ok(false) };
+    /// Removes an entry that is no member's. False if the configuration has no such entry.
+    fn unlist(&self, is_meant: impl Fn(&BackendConfig) -> bool) -> Result<bool> {
+        let (members, file) = (&self.pool.members, &self.pool.config.file);
+        // A bucket's location can change as namesakes on other servers come and go.
+        let is_in_use = |entry: &BackendConfig| {
+            members.all().iter().flat_map(|it| &it.site).any(|it| it.identity == entry.identity())
+        };
+        let entries = Config::load(file)?.backends;
+        let Some(index) = entries.iter().position(|entry| is_meant(entry) && !is_in_use(entry))
+        else {
+            return Ok(false);
+        };
         Edit::removing(file, index)?.save()?;
-        self.pool.members.strangers.write().retain(|stranger| stranger.site.location != location);
+        members.strangers.write().retain(|it| it.site.identity != entries[index].identity());
         Ok(true)
     }
 }

@@ -9,7 +9,7 @@ use super::threads::Throttle;
 use super::{Progress, Upkeep, Watcher, report, rewrite};
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
-use crate::layout::Stripe;
+use crate::layout::{Stripe, domains};
 use crate::pool::{Goal, Pool};
 
 /// The bytes of shards on each backend that takes new ones, and the most that it could hold.
@@ -34,13 +34,13 @@ impl Loads {
         self.0.get(&backend).map_or(f64::INFINITY, |(held, most)| (held + added) / most)
     }
 
-    /// The emptiest backend that could take the place of `from` in a stripe, with no domain then
-    /// holding more of it than before.
+    /// The emptiest backend that could take the place of `from` in a stripe, and leave it as well
+    /// spread over domains.
     fn successor(&self, pool: &Pool, stripe: &Stripe, from: BackendId) -> Option<BackendId> {
-        let crowding =
-            |backends: &[BackendId]| pool.members.domain_counts(backends).first().copied();
+        let before = pool.members.domain_counts(&stripe.backends);
         let keeps_spread = |to: &BackendId| {
-            crowding(&stripe.moved(from, *to).backends) <= crowding(&stripe.backends)
+            let after = pool.members.domain_counts(&stripe.moved(from, *to).backends);
+            domains::is_no_worse(&after, &before, stripe.shape.tolerance())
         };
         let outside =
             self.0.keys().copied().filter(|to| !stripe.backends.contains(to)).filter(keeps_spread);

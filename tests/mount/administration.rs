@@ -198,6 +198,22 @@ fn extract_lists_what_is_lost_and_keeps_the_rest() {
 }
 
 #[test]
+fn extract_adds_to_what_earlier_runs_have_rescued() {
+    let rig = Rig::mounted(6, "");
+    let bytes = noise(10, 12 * MIB);
+    fs::write(rig.at("large"), &bytes).unwrap();
+    rig.umount();
+    let extract = "udlrcfs extract --backends dirs.toml out";
+    for away in ["d{0,1,2}", "d{3,4,5}"] {
+        rig.sh(&format!("mkdir away; mv {away} away"));
+        rig.try_sh(extract).exits(4);
+        rig.sh("mv away/* .; rmdir away");
+    }
+    assert_holds(&rig.root.join("out/large.udlrcfs-partial"), &bytes);
+    assert_eq!(rig.sh(&format!("{extract} >/dev/null; ls -A out")).out, "large\n");
+}
+
+#[test]
 fn extract_gets_past_a_journal_that_no_mount_accepts() {
     let rig = Rig::mounted(6, "");
     rig.sh("for name in early MIDDLE late; do echo $name >mnt/$name; sync mnt; done");

@@ -213,3 +213,25 @@ fn a_returning_backend_with_a_rotten_journal_does_not_make_an_old_tree_current()
     rig.remount();
     assert_holds(&rig.at("last"), b"last\n");
 }
+
+#[test]
+fn a_stat_is_answered_while_many_changes_wait_for_a_commit() {
+    let (passthrough, rig) = behind_passthrough("-o attr_timeout=0", "io_timeout = \"1h\"");
+    rig.sh("mkdir mnt/{0..23}");
+    rig.umount();
+    rig.mount_with(&["-o", "dirsync"]);
+    passthrough.signal(Signal::STOP);
+    let mut waiting: Vec<_> =
+        (0..24).map(|at| rig.start("mkdir", &format!("mnt/{at}/new"))).collect();
+    let is_forced = rustix::fs::AtFlags::STATX_FORCE_SYNC;
+    let links = |at: usize| {
+        let wanted = rustix::fs::StatxFlags::NLINK;
+        rustix::fs::statx(rustix::fs::CWD, rig.at(at.to_string()), is_forced, wanted)
+            .unwrap()
+            .stx_nlink
+    };
+    eventually("all have reached the daemon", || (0..24).all(|at| links(at) == 3));
+    assert!(waiting.iter_mut().all(|it| it.0.try_wait().unwrap().is_none()));
+    passthrough.signal(Signal::CONT);
+    assert!(waiting.iter_mut().all(|it| it.0.wait().unwrap().success()));
+}

@@ -157,6 +157,7 @@ fn bad_bucket_entries_are_refused_without_quoting_secrets() {
         ("url = 's3://key:hunter2@bucket/x'", "s3://bucket/prefix"),
         ("url = 'https://bucket/x'", "s3://bucket/prefix"),
         ("url = 's3://bucket'\nendpoint = 'http://me:hunter2@127.0.0.1:1'", "no password"),
+        ("url = 's3://bucket'\nsecret_key = 'hunter2'", "line 6: unknown field `secret_key`"),
         ("url = 's3://bucket'\ncapacity = 5", "2 TiB"),
         (
             "url = 's3://bucket'\ncredentials_file = 'none'\nendpoint = 'http://127.0.0.1:1'",
@@ -211,4 +212,63 @@ fn streaming_fetches_whole_shards_and_a_short_read_only_its_blocks() {
     rig.sh("dd if=mnt/file of=copy bs=128K iflag=direct");
     assert!(fs::read(rig.root.join("copy")).unwrap() == bytes);
     assert!(rig.counter("backend_reads") - before < 64);
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn keys_come_from_the_environment_or_a_profile() {
+    let server = Garage::start(&["one"]);
+    let entry = server.entry("one", "");
+    let entry: Vec<_> =
+        entry.lines().filter(|line| !line.starts_with("credentials_file")).collect();
+    let rig = configured(&format!("[[backends]]\npath = 'a'\n{}\n", entry.join("\n")));
+    let keys = format!("aws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}");
+    let wrong = keys.replace("5ec", "bad");
+    fs::write(rig.root.join("keys"), format!("[default]\n{wrong}\n[site]\n{keys}\n")).unwrap();
+    let run = |variables: &str, command: &str| {
+        let clean = "env -i PATH=\"$PATH\" AWS_SHARED_CREDENTIALS_FILE=keys";
+        rig.try_sh(&format!("{clean} {variables} udlrcfs {command} --backends dirs.toml"))
+    };
+    run(&format!("AWS_ACCESS_KEY_ID={KEY_ID} AWS_SECRET_ACCESS_KEY={SECRET}"), "init").exits(0);
+    run("AWS_PROFILE=site", "status").exits(0);
+    run("", "status").exits(3).says("access denied");
+    rig.sh("echo \"profile = 'site'\" >>dirs.toml");
+    run("AWS_ACCESS_KEY_ID=other AWS_SECRET_ACCESS_KEY=other", "status").exits(0);
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_bucket_is_replaced_by_its_namesake_on_another_server() {
+    let [old, new] = [(); 2].map(|()| Garage::start(&["one"]));
+    let entries = format!("[[backends]]\npath = 'd0/pool'\n{}", old.entry("one", "p"));
+    let rig = configured(&entries);
+    rig.mount();
+    fs::write(rig.at("file"), noise(6, 9 * MIB)).unwrap();
+    fs::write(rig.root.join("dirs.toml"), [SETTINGS, &entries, &new.entry("one", "p")].concat())
+        .unwrap();
+    rig.try_sh("udlrcfs backend add mnt s3://one/p").exits(2).says("on several servers");
+    rig.sh(&format!("udlrcfs backend replace mnt s3://one/p 's3://one/p at {}'", new.endpoint));
+    assert!(old.objects("one").is_empty() && !rig.sh("cat dirs.toml").out.contains(&old.endpoint));
+    rig.try_sh("udlrcfs backend remove mnt s3://one/p").exits(2);
+    rig.umount();
+    rig.delete([0]);
+    rig.mount();
+    assert_holds(&rig.at("file"), &noise(6, 9 * MIB));
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn running_out_of_descriptors_takes_no_bucket_offline() {
+    let server = Garage::start(&["one"]);
+    let (rig, bytes) = (configured(&six_buckets(&server)), noise(7, 48 * MIB));
+    rig.mount();
+    fs::write(rig.at("file"), &bytes).unwrap();
+    rig.remount();
+    rig.wait();
+    rig.limit_descriptors(3);
+    // A stream needs more connections than are open.
+    assert!(read_uncached(&rig.at("file")).ok().is_none_or(|read| read == bytes));
+    rig.limit_descriptors(1024);
+    assert_holds(&rig.at("file"), &bytes);
+    assert!(!rig.log().contains("offline"));
 }

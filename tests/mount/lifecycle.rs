@@ -153,3 +153,11 @@ fn a_stopped_daemon_does_not_hold_up_another_pool() {
     other.mount();
     other.sh("udlrcfs status --backends dirs.toml").says("healthy");
 }
+
+#[test]
+fn a_forced_unmount_spares_the_filesystem_beneath() {
+    let rig = Rig::new(3, "");
+    rig.sh("mkdir mnt; mount -t tmpfs none mnt; touch mnt/beneath");
+    rig.sh("udlrcfs mount mnt --backends dirs.toml; exec 3>mnt/open; udlrcfs umount --force mnt");
+    assert!(rig.at("beneath").exists());
+}

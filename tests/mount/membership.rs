@@ -187,3 +187,19 @@ fn a_replacement_that_crashed_before_its_last_step_resumes() {
     rig.sh("udlrcfs backend replace mnt d0/pool d3/pool; cmp done dirs.toml");
     assert_eq!(rig.states(), ["online"; 3]);
 }
+
+#[test]
+fn where_backends_have_domains_a_new_one_must_be_listed_first() {
+    let entry = |index| format!("[[backends]]\npath = 'd{index}/pool'\ndomain = '{}'\n", index % 3);
+    let rig = Rig::new(0, "");
+    let list =
+        |count| fs::write(rig.root.join("dirs.toml"), (0..count).map(entry).collect::<String>());
+    list(6).unwrap();
+    rig.mount();
+    plant_mixed_tree(&rig.at(""), 9);
+    rig.try_sh("udlrcfs backend replace mnt d0/pool d6/pool").exits(2).says("with its `domain`");
+    list(7).unwrap();
+    rig.sh("udlrcfs backend replace mnt d0/pool d6/pool");
+    assert_eq!(rig.status()["can_lose_domains"], 1);
+    assert_survives(&rig, &[3, 6]);
+}

@@ -102,3 +102,15 @@ fn file_names_cannot_drive_the_terminal() {
         );
     }
 }
+
+#[test]
+fn a_read_only_mount_raises_alerts_too() {
+    let rig = Rig::mounted(3, "on_health_change = ['touch', 'alerted']");
+    rig.umount();
+    rig.mount_with(&["-o", "ro"]);
+    rig.wait();
+    // Long enough for the daemon to have seen the pool healthy.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    rig.delete([1]);
+    eventually("the command has run", || rig.root.join("alerted").exists());
+}

@@ -24,7 +24,7 @@ fn pjdfstest(gone: &[usize]) {
     rig.delete(gone.iter().copied());
     let ran = rig.try_sh(&format!("pjdfstest -c '{SUITES}/pjdfstest.toml' -p \"$PWD/mnt\""));
     println!("{}", ran.out.lines().last().unwrap_or(&ran.err));
-    ran.exits(0).says("Summary: 0 failed");
+    ran.exits(0).says("Summary: 0 failed").says(" 382 passed");
 }
 
 #[test]

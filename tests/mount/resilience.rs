@@ -41,12 +41,11 @@ fn kill_9_under_load_and_two_backends_lost_needs_no_manual_step() {
         rig.mount();
         (0..synced)
             .for_each(|index| assert_holds(&rig.at(format!("{round}-{index}")), &contents(index)));
+        let if_present = |name| rig.at(name).exists().then(|| fs::read(rig.at(name)).unwrap());
         assert!(
-            fs::read(rig.at("unsynced"))
-                .ok()
-                .is_none_or(|bytes| (0..4).any(|index| bytes == contents(index)))
+            if_present("unsynced").is_none_or(|bytes| (0..4).any(|index| bytes == contents(index)))
         );
-        assert!(fs::read(rig.at("stream")).unwrap_or_default().iter().all(|&byte| byte == 7));
+        assert!(if_present("stream").unwrap_or_default().iter().all(|&byte| byte == 7));
         rig.assert_heals();
     }
     assert!(rig.log().contains("cleared the dead mount"));
@@ -95,12 +94,11 @@ fn running_out_of_descriptors_fails_no_backend() {
     fs::write(rig.at("stored"), noise(2, 2 * MIB)).unwrap();
     rig.wait();
     let mut file = File::create(rig.at("new")).unwrap();
-    let limit = |count| drop(rig.sh(&format!("prlimit --pid {} --nofile={count}:", rig.pid())));
-    limit(3);
+    rig.limit_descriptors(3);
     file.write_all(b"kept").unwrap();
     assert_eq!(errno(read_uncached(&rig.at("stored"))), libc::EIO);
     assert!(file.sync_all().is_err());
-    limit(1024);
+    rig.limit_descriptors(1024);
     eventually("fsync succeeds", || file.sync_all().is_ok());
     assert_holds(&rig.at("stored"), &noise(2, 2 * MIB));
     rig.assert_heals();

@@ -16,6 +16,7 @@ use object_store::{
 use tokio::runtime::Runtime;
 
 use super::credentials;
+use crate::backend::is_local_limit;
 use crate::config::BucketConfig;
 use crate::error::{Error, Result};
 
@@ -95,12 +96,18 @@ impl Client {
         self.prefix.parts().chain(Path::from(name).parts()).collect()
     }
 
-    /// Only the server's word that one object is absent is `NotFound`. All else is no answer.
+    /// Only the server's word that one object is absent is `NotFound`. All else is no answer, or a
+    /// limit of this machine.
     fn failure(&self, error: object_store::Error) -> io::Error {
         use object_store::Error::*;
         let mut cause: &dyn std::error::Error = &error;
         while let Some(deeper) = cause.source() {
             cause = deeper;
+            if let Some(limit) = cause.downcast_ref().filter(|it| is_local_limit(it)) {
+                return limit
+                    .raw_os_error()
+                    .map_or(limit.kind().into(), io::Error::from_raw_os_error);
+            }
         }
         let text = cause.to_string();
         let element = |tag: &str| Some(text.split_once(&format!("<{tag}>"))?.1.split_once("</")?.0);
@@ -174,8 +181,10 @@ impl Client {
     /// The names directly in a folder, through all pages, each with its size if it is an object.
     pub async fn list(&self, folder: &str) -> io::Result<Vec<(String, Option<u64>)>> {
         let listed = self.store.list_with_delimiter(Some(&self.path(folder))).await;
-        let listed =
-            listed.map_err(|error| io::Error::new(ErrorKind::NotConnected, self.failure(error)))?;
+        let listed = listed.map_err(|error| match self.failure(error) {
+            limit if is_local_limit(&limit) => limit,
+            other => io::Error::new(ErrorKind::NotConnected, other),
+        })?;
         let objects = listed.objects.iter().map(|object| (&object.location, Some(object.size)));
         let all = objects.chain(listed.common_prefixes.iter().map(|folder| (folder, None)));
         Ok(all.filter_map(|(path, size)| Some((path.filename()?.to_owned(), size))).collect())

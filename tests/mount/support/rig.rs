@@ -79,7 +79,7 @@ impl Rig {
 
     /// The number of the backend that a report names.
     pub fn index_of(&self, path: &Value) -> usize {
-        (0..).find(|&index| self.backend(index) == Path::new(path.as_str().unwrap())).unwrap()
+        (0..64).find(|&index| self.backend(index) == Path::new(path.as_str().unwrap())).unwrap()
     }
 
     /// A path on the mount.
@@ -153,6 +153,10 @@ impl Rig {
 
     pub fn pid(&self) -> u32 {
         self.daemon.lock().unwrap().as_ref().unwrap().id()
+    }
+
+    pub fn limit_descriptors(&self, count: usize) {
+        self.sh(&format!("prlimit --pid {} --nofile={count}:", self.pid()));
     }
 
     pub fn peak_memory_bytes(&self) -> usize {

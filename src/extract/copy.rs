@@ -1,0 +1,118 @@
+//! Writes one file's contents and attributes.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
+
+use super::Extraction;
+use crate::control::join_ranges;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::layout::BLOCK_BYTES;
+use crate::meta::{Kind, Timestamp};
+use crate::pool::Stat;
+
+const CHUNK_BYTES: u64 = 4 << 20;
+
+impl Extraction<'_> {
+    /// Returns the ranges that could not be read.
+    pub(super) fn create(&mut self, path: &Path, stat: &Stat) -> Result<Vec<(u64, u64)>> {
+        let (kind, device) = match &stat.kind {
+            Kind::File | Kind::Directory => return self.copy(path, stat),
+            Kind::Symlink(target) => {
+                std::os::unix::fs::symlink(OsStr::from_bytes(target), path)?;
+                return Ok(Vec::new());
+            }
+            Kind::Fifo => (FileType::Fifo, 0),
+            Kind::Socket => (FileType::Socket, 0),
+            Kind::CharacterDevice(device) => (FileType::CharacterDevice, *device),
+            Kind::BlockDevice(device) => (FileType::BlockDevice, *device),
+        };
+        rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, device.into()).map_err(io::Error::from)?;
+        Ok(Vec::new())
+    }
+
+    fn copy(&mut self, path: &Path, stat: &Stat) -> Result<Vec<(u64, u64)>> {
+        let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+        file.set_len(stat.size)?;
+        let state = self.pool.state();
+        let mut data: Vec<_> = state
+            .tree
+            .get(stat.ino)?
+            .extents()
+            .within(0..u64::MAX)
+            .map(|it| (it.offset, it.length))
+            .collect();
+        drop(state);
+        join_ranges(&mut data);
+        let mut lost = Vec::new();
+        for (start, length) in data {
+            for offset in (start..start + length).step_by(CHUNK_BYTES as usize) {
+                let length = CHUNK_BYTES.min(start + length - offset);
+                self.copy_range(&file, stat.ino, (offset, length), &mut lost)?;
+                self.advance_to(self.progress.done + length)?;
+            }
+        }
+        join_ranges(&mut lost);
+        Ok(lost)
+    }
+
+    /// Halves a range that cannot be read, down to single blocks.
+    fn copy_range(
+        &mut self,
+        file: &File,
+        ino: Ino,
+        (offset, length): (u64, u64),
+        lost: &mut Vec<(u64, u64)>,
+    ) -> Result<()> {
+        match self.pool.read(ino, offset, length as usize) {
+            Ok(bytes) => {
+                self.extracted.bytes += length;
+                file.write_all_at(&bytes, offset)?;
+            }
+            Err(Error::Unreadable(_)) if length <= BLOCK_BYTES as u64 => {
+                lost.push((offset, length))
+            }
+            Err(Error::Unreadable(_)) => {
+                let half = (length / 2).next_multiple_of(BLOCK_BYTES as u64);
+                self.copy_range(file, ino, (offset, half), lost)?;
+                self.copy_range(file, ino, (offset + half, length - half), lost)?;
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Sets all that it can, and returns the first failure.
+    pub(super) fn restore_attributes(&self, path: &Path, stat: &Stat) -> Result<()> {
+        let it = stat.attributes;
+        // Only root can give files away, and a set-id bit must not pass to another owner.
+        let owned = std::os::unix::fs::lchown(path, Some(it.uid), Some(it.gid));
+        let mode = u32::from(it.permissions) & if owned.is_ok() { 0o7777 } else { 0o1777 };
+        let mut outcome = if rustix::process::geteuid().is_root() { owned } else { Ok(()) };
+        let xattrs = self.pool.state().tree.get(stat.ino)?.xattrs.clone();
+        for (name, value) in xattrs {
+            let set =
+                rustix::fs::lsetxattr(path, OsStr::from_bytes(&name), &value, XattrFlags::empty());
+            let named =
+                |error| io::Error::other(format!("{}: {error}", String::from_utf8_lossy(&name)));
+            outcome = outcome.and(set.map_err(named));
+        }
+        if !matches!(stat.kind, Kind::Symlink(_)) {
+            outcome = outcome.and(fs::set_permissions(path, fs::Permissions::from_mode(mode)));
+        }
+        let timespec =
+            |time: Timestamp| Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds.into() };
+        let times = Timestamps {
+            last_access: timespec(it.accessed),
+            last_modification: timespec(it.modified),
+        };
+        let timed = rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW);
+        Ok(outcome.and(timed.map_err(Into::into))?)
+    }
+}

@@ -1,0 +1,198 @@
+//! Copies a pool's files, with all their attributes, to an ordinary directory.
+//!
+//! A file gets its name only once it is complete and durable, and nothing that has been rescued is
+//! lost. So a run can be repeated, and goes on where the last one ended.
+
+mod copy;
+mod staging;
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Component, Path, PathBuf};
+
+use serde::Serialize;
+
+use crate::control::UnreadableFile;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::Kind;
+use crate::pool::{Pool, Stat};
+use crate::upkeep::{Progress, Watcher, report};
+use staging::Staged;
+
+pub const PARTIAL_SUFFIX: &str = ".udlrcfs-partial";
+/// One sync serves this many files, or bytes.
+const BATCH_FILES: usize = 4096;
+const BATCH_BYTES: u64 = 1 << 30;
+
+#[derive(Default, Serialize)]
+pub struct Extracted {
+    pub files: u64,
+    pub bytes: u64,
+    pub skipped: u64,
+    pub has_lost_latest_changes: bool,
+    pub unreadable: Vec<UnreadableFile>,
+    pub failed: Vec<Failure>,
+}
+
+#[derive(Serialize)]
+pub struct Failure {
+    pub path: String,
+    pub error: String,
+}
+
+struct Extraction<'a> {
+    pool: &'a Pool,
+    destination: &'a Path,
+    /// Where each file with several names has been put.
+    linked: HashMap<Ino, PathBuf>,
+    /// Further names of those, each with the first.
+    links: Vec<(&'a Path, PathBuf)>,
+    batch: Vec<Staged<'a>>,
+    batch_bytes: u64,
+    progress: Progress,
+    watcher: Watcher<'a>,
+    extracted: Extracted,
+}
+
+/// Whether the run has met with a backend that is gone, or a shard that is bad.
+pub fn is_degraded(pool: &Pool) -> bool {
+    let is_whole = pool.members.all().iter().all(|it| it.is_attached() && it.state().holds_tree);
+    !is_whole || pool.store.damage.lock().flaws().next().is_some()
+}
+
+/// `paths` start at the pool's root, and keep their place below `destination`. None means all.
+pub fn run(
+    pool: &Pool,
+    destination: &Path,
+    paths: &[PathBuf],
+    watcher: Watcher<'_>,
+) -> Result<Extracted> {
+    let entries = select(pool, paths)?;
+    let total = entries.iter().map(|(_, stat)| stat.mapped_bytes).sum();
+    let progress = Progress { task: "extract".into(), done: 0, total, is_bytes: true };
+    let extracted =
+        Extracted { has_lost_latest_changes: pool.has_lost_tail, ..Extracted::default() };
+    let (linked, links, batch, batch_bytes) = Default::default();
+    let mut run = Extraction {
+        pool,
+        destination,
+        linked,
+        links,
+        batch,
+        batch_bytes,
+        progress,
+        watcher,
+        extracted,
+    };
+    fs::create_dir_all(destination)
+        .map_err(|error| Error::Failed(format!("cannot create {destination:?}: {error}")))?;
+    let placed = run.place_all(&entries);
+    // Even an interrupted run keeps what it has finished.
+    let directories = run.publish().and(placed)?;
+    for (path, first) in std::mem::take(&mut run.links) {
+        run.note(path, fs::hard_link(first, destination.join(path)).map_err(Into::into))?;
+    }
+    // Last and deepest first, since filling a directory changes its time and needs its permissions.
+    for (path, stat) in directories.into_iter().rev() {
+        let outcome = run.restore_attributes(&destination.join(path), stat);
+        run.note(path, outcome)?;
+    }
+    run.sync()?;
+    Ok(run.extracted)
+}
+
+/// The named inodes, all below them and the directories above them, each directory before its entries.
+fn select(pool: &Pool, paths: &[PathBuf]) -> Result<Vec<(PathBuf, Stat)>> {
+    let (mut entries, mut unvisited) = (Vec::new(), Vec::new());
+    let root = PathBuf::new();
+    for path in paths.iter().chain(paths.is_empty().then_some(&root)) {
+        let relative: PathBuf = path
+            .components()
+            .filter(|it| !matches!(it, Component::RootDir | Component::CurDir))
+            .collect();
+        let ino = pool.resolve(&relative).map_err(|error| {
+            Error::Config(format!("{path:?} in the pool: {error}; give paths from the pool's root"))
+        })?;
+        for above in relative.ancestors().skip(1).filter(|above| !above.as_os_str().is_empty()) {
+            let ino = pool.resolve(above)?;
+            entries.push((above.to_owned(), pool.state().stat(ino)?));
+        }
+        unvisited.push((relative, ino));
+    }
+    let state = pool.state();
+    while let Some((path, ino)) = unvisited.pop() {
+        let children = state.tree.entries(ino).into_iter().flatten();
+        unvisited
+            .extend(children.map(|(name, &child)| (path.join(OsStr::from_bytes(name)), child)));
+        // The destination is the user's own, and keeps its attributes.
+        if ino != Ino::ROOT {
+            entries.push((path, state.stat(ino)?));
+        }
+    }
+    entries.sort_by(|one, other| one.0.cmp(&other.0));
+    entries.dedup_by(|one, other| one.0 == other.0);
+    Ok(entries)
+}
+
+/// A link that is there already must not lead the run elsewhere.
+fn make_directory(path: &Path) -> io::Result<()> {
+    let is_there = |error: &io::Error| {
+        error.kind() == ErrorKind::AlreadyExists
+            && path.symlink_metadata().is_ok_and(|it| it.is_dir())
+    };
+    fs::DirBuilder::new()
+        .mode(0o700)
+        .create(path)
+        .or_else(|error| if is_there(&error) { Ok(()) } else { Err(error) })
+}
+
+fn text(path: &Path) -> String {
+    format!("/{}", path.display())
+}
+
+impl<'a> Extraction<'a> {
+    /// Returns the directories, whose attributes are still to be set.
+    fn place_all(&mut self, entries: &'a [(PathBuf, Stat)]) -> Result<Vec<(&'a Path, &'a Stat)>> {
+        let (mut directories, mut blocked) = (Vec::new(), Vec::<&Path>::new());
+        for (path, stat) in entries {
+            let done_before = self.progress.done;
+            if blocked.iter().any(|directory| path.starts_with(directory)) {
+                continue;
+            } else if stat.kind != Kind::Directory {
+                let outcome = self.place(path, stat);
+                self.note(path, outcome)?;
+            } else if let Err(error) = make_directory(&self.destination.join(path)) {
+                self.note(path, Err(error.into()))?;
+                blocked.push(path);
+            } else {
+                directories.push((&**path, stat));
+            }
+            if self.batch.len() >= BATCH_FILES || self.batch_bytes >= BATCH_BYTES {
+                self.publish()?;
+            }
+            self.advance_to(done_before + stat.mapped_bytes)?;
+        }
+        Ok(directories)
+    }
+
+    fn advance_to(&mut self, done: u64) -> Result<()> {
+        self.progress.done = done;
+        report(self.watcher, self.progress.clone())
+    }
+
+    /// Trouble with one file does not end the run. A full destination or an interruption does.
+    fn note(&mut self, path: &Path, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Err(Error::Io(error)) if !crate::backend::is_full(&error) => {
+                self.extracted.failed.push(Failure { path: text(path), error: error.to_string() });
+                Ok(())
+            }
+            other => other,
+        }
+    }
+}
