@@ -259,15 +259,17 @@ fn a_bucket_is_replaced_by_its_namesake_on_another_server() {
 #[test]
 #[ignore = "needs Garage: scripts/test.sh --s3"]
 fn running_out_of_descriptors_takes_no_bucket_offline() {
-    let server = Garage::start(&["one"]);
-    let (rig, bytes) = (configured(&six_buckets(&server)), noise(7, 48 * MIB));
+    let mut server = Garage::start(&["one"]);
+    let (rig, bytes) = (configured(&six_buckets(&server)), noise(7, 2 * MIB));
     rig.mount();
     fs::write(rig.at("file"), &bytes).unwrap();
     rig.remount();
     rig.wait();
     rig.limit_descriptors(3);
-    // A stream needs more connections than are open.
-    assert!(read_uncached(&rig.at("file")).ok().is_none_or(|read| read == bytes));
+    // That closes the connections that are open.
+    server.kill();
+    assert_eq!(errno(read_uncached(&rig.at("file"))), libc::EIO);
+    server.restart();
     rig.limit_descriptors(1024);
     assert_holds(&rig.at("file"), &bytes);
     assert!(!rig.log().contains("offline"));
