@@ -171,7 +171,7 @@ pub enum Backend {
     #[command(override_usage = "udlrcfs backend remove <POOL|--backends FILE> <PATH>")]
     #[command(after_help = "Example:\n  udlrcfs backend remove /mnt/data /srv/d1/pool")]
     Remove(Operands),
-    /// Copy or rebuild a backend's shards onto a new one, and drop the old
+    /// Add a new backend, copy or rebuild an old one's shards, and drop the old
     #[command(override_usage = "udlrcfs backend replace <POOL|--backends FILE> <OLD> <NEW>")]
     #[command(
         after_help = "Example:\n  udlrcfs backend replace /mnt/data /srv/d2/pool /srv/d7/pool"
