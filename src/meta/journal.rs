@@ -103,17 +103,21 @@ impl Journal {
         number: u32,
         promised: &[Arc<Member>],
     ) -> Result<Checkpoint> {
+        let last_commit = self.history.last_commit + u64::from(self.has_skipped);
         if self.generation.is_none() {
+            // A crash may leave this epoch on a minority, where a commit of its own would look like
+            // divergence. Only a forced epoch acknowledges one there, and so must own it.
+            let adopted = if members.is_forced() { self.history.last_commit } else { last_commit };
             let witnesses = promised.iter().filter(|member| member.state().holds_tree).count();
             self.history.begin(Epoch {
                 number,
                 nonce: ids::nonce()?,
-                adopted: self.history.last_commit,
+                adopted,
                 had_majority: 2 * witnesses > members.all().len(),
                 is_forced: members.is_forced(),
             });
         }
-        self.history.last_commit += u64::from(std::mem::take(&mut self.has_skipped));
+        (self.history.last_commit, self.has_skipped) = (last_commit, false);
         let generation = self.generation.map_or(0, |generation| generation + 1);
         for member in promised {
             member.shift(&Standing::Readable, Standing::Joining);

@@ -58,6 +58,17 @@ impl Pool {
         Ok(())
     }
 
+    /// Makes up for a checkpoint that failed after a member was dismissed.
+    pub fn save_roster(&self) -> Result<()> {
+        let _membership = self.membership.lock();
+        let roster = self.members.roster();
+        let is_saved = self.members.is_quorum(|_, it| {
+            let head = it.label.as_ref().and_then(|label| label.head.as_ref());
+            head.is_some_and(|head| head.roster == roster)
+        });
+        if is_saved { Ok(()) } else { self.checkpoint() }
+    }
+
     /// The bytes of the shards that belong on each backend.
     pub fn shard_bytes(&self) -> BTreeMap<BackendId, u64> {
         let (stripes, mut bytes) = (self.state().tree.stripes.descriptions(), BTreeMap::new());

@@ -6,7 +6,8 @@ use super::model::Model;
 use super::world::{configuration, open};
 use crate::backend::simulated::{Disk, Simulated};
 use crate::config::{Config, Heal};
-use crate::pool::{Access, Pool};
+use crate::ids::Ino;
+use crate::pool::{Access, AttributeChanges, Pool};
 
 /// More steps of writing than a mount takes on any one disk.
 const MOUNT_STEPS: u32 = 16;
@@ -35,6 +36,14 @@ impl Scene {
         self.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(steps));
         drop(open(&self.config, &self.disks, Access::ReadWrite));
         self.each_disk(|disk| disk.power = None);
+    }
+
+    /// `writer` loses all its disks, and before it finds them again, another mount takes some steps.
+    fn lose_reach(&self, writer: &Pool, steps: u32) {
+        self.each_disk(|disk| disk.is_mounted = false);
+        writer.tend_backends(Heal::Auto);
+        self.each_disk(|disk| disk.is_mounted = true);
+        self.interrupt_a_mount(steps);
     }
 }
 
@@ -72,10 +81,7 @@ fn a_writer_that_returns_after_another_began_to_mount_loses_no_commit() {
         let scene = Scene::new(3);
         let first = scene.mount();
         let mut model = work_on(&first, 1);
-        scene.each_disk(|disk| disk.is_mounted = false);
-        first.tend_backends(Heal::Auto);
-        scene.each_disk(|disk| disk.is_mounted = true);
-        scene.interrupt_a_mount(steps);
+        scene.lose_reach(&first, steps);
         while first.tend_backends(Heal::Auto) {}
         if first.members.can_commit() {
             model = work_on(&first, 2);
@@ -85,6 +91,40 @@ fn a_writer_that_returns_after_another_began_to_mount_loses_no_commit() {
         assert!(Model::of(&scene.mount()).unwrap() == model, "{steps} steps");
     }
     assert!((1..MOUNT_STEPS).contains(&resumed), "{resumed}");
+}
+
+#[test]
+fn a_writer_that_returns_with_unsaved_changes_may_crash_at_any_step() {
+    for (others, own) in (0..MOUNT_STEPS).flat_map(|a| (0..MOUNT_STEPS).map(move |b| (a, b))) {
+        let scene = Scene::new(3);
+        let first = scene.mount();
+        work_on(&first, 1);
+        let changes = AttributeChanges { uid: Some(7), ..Default::default() };
+        first.set_attributes(Ino::ROOT, changes).unwrap();
+        scene.lose_reach(&first, others);
+        scene.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(own));
+        first.tend_backends(Heal::Auto);
+        drop(first);
+        scene.each_disk(|disk| disk.power = None);
+
+        scene.disks[0].disk.lock().is_mounted = false;
+        let model = work_on(&scene.mount(), 2);
+        scene.disks[0].disk.lock().is_mounted = true;
+        assert!(Model::of(&scene.mount()).unwrap() == model, "{others} and {own} steps");
+    }
+}
+
+#[test]
+fn a_removal_whose_checkpoint_failed_can_be_finished() {
+    let scene = Scene::new(3);
+    let pool = scene.mount();
+    scene.each_disk(|disk| disk.foreign_bytes = disk.total_bytes);
+    assert!(pool.dismiss(&pool.members.all()[2]).is_err() && pool.save_roster().is_err());
+    scene.each_disk(|disk| disk.foreign_bytes = 0);
+    pool.save_roster().unwrap();
+    drop(pool);
+    let config = configuration(2);
+    assert_eq!(open(&config, &scene.disks, Access::ReadWrite).unwrap().members.all().len(), 2);
 }
 
 #[test]

@@ -174,6 +174,7 @@ impl Upkeep {
         else {
             return Ok(false);
         };
+        self.pool.save_roster()?;
         Edit::removing(file, index)?.save()?;
         members.strangers.write().retain(|it| it.site.identity != entries[index].identity());
         Ok(true)
