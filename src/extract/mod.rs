@@ -50,8 +50,8 @@ struct Extraction<'a> {
     destination: &'a Path,
     /// Where each file with several names has been put.
     linked: HashMap<Ino, PathBuf>,
-    /// Further names of those, each with the first.
-    links: Vec<(&'a Path, PathBuf)>,
+    /// Further names of those.
+    links: Vec<(&'a Path, Ino)>,
     batch: Vec<Staged<'a>>,
     batch_bytes: u64,
     progress: Progress,
@@ -94,9 +94,7 @@ pub fn run(
     let placed = run.place_all(&entries);
     // Even an interrupted run keeps what it has finished.
     let directories = run.publish().and(placed)?;
-    for (path, first) in std::mem::take(&mut run.links) {
-        run.note(path, fs::hard_link(first, destination.join(path)).map_err(Into::into))?;
-    }
+    run.link_all()?;
     // Last and deepest first, since filling a directory changes its time and needs its permissions.
     for (path, stat) in directories.into_iter().rev() {
         let outcome = run.restore_attributes(&destination.join(path), stat);

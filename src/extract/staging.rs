@@ -30,8 +30,8 @@ impl<'a> Extraction<'a> {
             self.linked.extend((stat.links > 1).then_some((stat.ino, target)));
             return Ok(());
         }
-        if let Some(first) = self.linked.get(&stat.ino) {
-            self.links.push((path, first.clone()));
+        if self.linked.contains_key(&stat.ino) {
+            self.links.push((path, stat.ino));
             return Ok(());
         }
         // The same in every run, so that what a crash has left is cleared.
@@ -73,14 +73,35 @@ impl<'a> Extraction<'a> {
         for Staged { path, stat, staged, is_complete } in batch {
             let target = self.destination.join(path);
             let partial = partial_of(&target, stat.ino);
-            let renamed = fs::rename(staged, if is_complete { &target } else { &partial });
-            if is_complete && renamed.is_ok() {
+            // A file of this batch may have taken the name, as where the destination ignores case.
+            let is_free = match is_complete {
+                true => target.symlink_metadata().map_or(Ok(()), |_| Err(taken(&target))),
+                false => is_extracted(&partial, stat).map(drop),
+            };
+            let renamed = is_free
+                .and_then(|()| fs::rename(&staged, if is_complete { &target } else { &partial }));
+            if renamed.is_err() {
+                self.linked.remove(&stat.ino);
+                let _ = fs::remove_file(staged);
+            } else if is_complete {
                 self.extracted.files += 1;
                 if is_extracted(&partial, stat).unwrap_or(false) {
                     let _ = fs::remove_file(partial);
                 }
             }
             self.note(path, renamed.map_err(Into::into))?;
+        }
+        Ok(())
+    }
+
+    /// Gives files with several names their further ones.
+    pub(super) fn link_all(&mut self) -> Result<()> {
+        for (path, ino) in std::mem::take(&mut self.links) {
+            let first = self.linked.get(&ino);
+            let first =
+                first.ok_or_else(|| io::Error::other("its first name could not be written"));
+            let linked = first.and_then(|first| fs::hard_link(first, self.destination.join(path)));
+            self.note(path, linked.map_err(Into::into))?;
         }
         Ok(())
     }
@@ -97,13 +118,18 @@ fn partial_of(target: &Path, ino: Ino) -> PathBuf {
 
 /// Whether an earlier run has put this file at `path`. Any other file there is an error.
 fn is_extracted(path: &Path, stat: &Stat) -> io::Result<bool> {
-    match path.symlink_metadata() {
-        Err(_) => Ok(false),
-        Ok(it) if (it.len(), it.mtime()) == (stat.size, stat.attributes.modified.seconds) => {
-            Ok(true)
-        }
-        Ok(_) => Err(io::Error::other(format!("another file is at {path:?}, and was left alone"))),
-    }
+    let Ok(found) = path.symlink_metadata() else { return Ok(false) };
+    let modified = stat.attributes.modified;
+    // Filesystems keep times to some power of ten.
+    let nanoseconds = i64::from(modified.nanoseconds);
+    let is_kept_as = |unit: i64| found.mtime_nsec() == nanoseconds / unit * unit;
+    let is_same = (found.len(), found.mtime()) == (stat.size, modified.seconds)
+        && (0..=9).any(|digits| is_kept_as(10i64.pow(digits)));
+    if is_same { Ok(true) } else { Err(taken(path)) }
+}
+
+fn taken(path: &Path) -> io::Error {
+    io::Error::other(format!("another file is at {path:?}, and was left alone"))
 }
 
 /// Fills the `lost` ranges of `staged` from what an earlier run has rescued.

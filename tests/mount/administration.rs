@@ -214,6 +214,24 @@ fn extract_adds_to_what_earlier_runs_have_rescued() {
 }
 
 #[test]
+fn extract_never_takes_one_file_for_another() {
+    let rig = Rig::mounted(6, "");
+    fs::write(rig.at("x"), noise(11, 20 * MIB)).unwrap();
+    rig.wait();
+    rig.sh("cd mnt; echo own >x.udlrcfs-partial; ln x.udlrcfs-partial y; echo new >z; touch -d @9.5 z; sync .");
+    rig.crash();
+    rig.delete([0, 1, 2]);
+    rig.sh("mkdir out; echo old >out/z; touch -d @9.25 out/z");
+    let report = rig.try_sh("udlrcfs extract --json --backends dirs.toml out").json();
+    let mut failed: Vec<_> =
+        items(&report["failed"]).iter().map(|it| it["path"].as_str().unwrap()).collect();
+    failed.sort();
+    assert_eq!(failed, ["/x.udlrcfs-partial", "/y", "/z"]);
+    let left = rig.sh("ls -A out; stat -c %s out/x*; cat out/z").out;
+    assert_eq!(left, format!("x.udlrcfs-partial\nz\n{}\nold\n", 20 * MIB));
+}
+
+#[test]
 fn extract_gets_past_a_journal_that_no_mount_accepts() {
     let rig = Rig::mounted(6, "");
     rig.sh("for name in early MIDDLE late; do echo $name >mnt/$name; sync mnt; done");
