@@ -26,12 +26,18 @@ const LEAD_BYTES: u64 = 32 << 20;
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
 /// For all streams together. Beyond it, reads are served one by one.
 const MEMORY_LIMIT_BYTES: u64 = 192 << 20;
+/// No more is asked of buckets while this much is on its way. The requests share a link, and each
+/// must end within `io_timeout`. Writing needs about as much.
+const TRANSIT_LIMIT_BYTES: u64 = 48 << 20;
 /// A stream that has paused for this long gives up its memory to those that need it.
 const PAUSE: Duration = Duration::from_secs(2);
 
-/// By the handle of the open file.
 #[derive(Default)]
-pub struct Streams(HashMap<u64, Stream>);
+pub struct Streams {
+    by_handle: HashMap<u64, Stream>,
+    /// Of runs from buckets, even those whose stream has ended.
+    bytes_in_transit: u64,
+}
 
 #[derive(Default)]
 struct Stream {
@@ -57,10 +63,12 @@ impl Streams {
     /// Whether `bytes` fit beside what these streams hold, if need be without those that pause.
     fn make_room(&mut self, bytes: u64) -> bool {
         let fits = |all: &Self| {
-            all.0.values().map(Stream::held_bytes).sum::<u64>() + bytes <= MEMORY_LIMIT_BYTES
+            all.by_handle.values().map(Stream::held_bytes).sum::<u64>() + bytes
+                <= MEMORY_LIMIT_BYTES
         };
         if !fits(self) {
-            self.0.retain(|_, stream| stream.last_request.is_some_and(|at| at.elapsed() < PAUSE));
+            self.by_handle
+                .retain(|_, stream| stream.last_request.is_some_and(|at| at.elapsed() < PAUSE));
         }
         fits(self)
     }
@@ -147,17 +155,17 @@ impl Pool {
     ) -> Vec<Arc<Run>> {
         let request = offset..offset.saturating_add(length.into());
         let mut streams = self.streams.lock();
-        let mut stream = streams.0.remove(&handle).unwrap_or_default();
+        let mut stream = streams.by_handle.remove(&handle).unwrap_or_default();
         if stream.advance(&request) {
             self.start_runs(ino, &mut stream, &mut streams);
         }
         let runs = stream.take(&request);
-        streams.0.extend((stream.streamed_bytes > 0).then_some((handle, stream)));
+        streams.by_handle.extend((stream.streamed_bytes > 0).then_some((handle, stream)));
         runs
     }
 
     pub fn end_stream(&self, handle: u64) {
-        let _dropped_unlocked = self.streams.lock().0.remove(&handle);
+        let _dropped_unlocked = self.streams.lock().by_handle.remove(&handle);
     }
 
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
@@ -170,7 +178,10 @@ impl Pool {
                 && let Some(entry) = state.tree.stripes.get(id)
                 && extent.length >= SHORTEST_RUN_BYTES
             {
-                if !others.make_room(stream.held_bytes() + extent.length) {
+                let is_remote = entry.stripe.shards().any(|shard| self.store.is_remote(shard));
+                if (is_remote && others.bytes_in_transit >= TRANSIT_LIMIT_BYTES)
+                    || !others.make_room(stream.held_bytes() + extent.length)
+                {
                     return;
                 }
                 let (stripe, start) = (Arc::clone(&entry.stripe), start as usize);
@@ -178,13 +189,56 @@ impl Pool {
                 let wanted = Wanted { stripe, range, destination: start };
                 let run = Arc::new(Run { in_file: extent.range(), wanted, parts: OnceLock::new() });
                 let (pool, started, pin) = (Arc::clone(self), Arc::clone(&run), state.pin());
+                let remote_bytes = if is_remote { extent.length } else { 0 };
                 let read = move || {
                     started.parts(&pool.store);
                     drop(pin);
+                    pool.streams.lock().bytes_in_transit -= remote_bytes;
                 };
-                stream.runs.extend(workers::spawn(read).is_ok().then_some((run, extent.length)));
+                if workers::spawn(read).is_ok() {
+                    others.bytes_in_transit += remote_bytes;
+                    stream.runs.push((run, extent.length));
+                }
             }
             stream.planned = extent.range().end;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use object_store::memory::InMemory;
+    use object_store::throttle::{ThrottleConfig, ThrottledStore};
+
+    use super::*;
+    use crate::backend::Bucket;
+    use crate::config::Config;
+    use crate::members::Site;
+    use crate::meta::Kind;
+    use crate::pool::{Access, Creation, Goal, NewNode};
+
+    #[test]
+    fn many_streams_do_not_flood_the_link_to_slow_buckets() {
+        let config = Config::parse("/dirs.toml".as_ref(), "backends = ['a', 'b']").unwrap();
+        let store = || Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
+        let stores = [store(), store()];
+        let sites = config.backends.iter().zip(&stores).map(|(entry, store)| {
+            Site::new(entry, Box::new(Bucket::in_store(store.clone(), config.io_timeout)))
+        });
+        let opened =
+            Pool::open_on(sites.collect(), config, None, Access::ReadWrite, Creation::IfUnused);
+        let pool = Arc::new(opened.unwrap().0);
+        let node = NewNode { kind: Kind::File, permissions: 0, umask: 0, uid: 0, gid: 0 };
+        let file = pool.create_node(Ino::ROOT, Some(b"file"), node).unwrap().ino;
+        pool.write(file, 0, vec![1; 20 << 20].into()).unwrap();
+        pool.flush(Goal::Seal).unwrap();
+
+        let delay = Duration::from_secs(5);
+        stores.iter().for_each(|it| it.config_mut(|it| it.wait_get_per_call = delay));
+        for (handle, mebibyte) in (0..30).flat_map(|it| (0..6).map(move |at| (it, at))) {
+            pool.read_ahead(handle, file, mebibyte << 20, 1 << 20);
+        }
+        let asked: u64 = pool.streams.lock().by_handle.values().map(Stream::held_bytes).sum();
+        assert!((40..=52).contains(&(asked >> 20)), "{asked}");
     }
 }

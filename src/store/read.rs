@@ -136,7 +136,7 @@ impl Store {
         spans
     }
 
-    pub(super) fn is_remote(&self, shard: Shard) -> bool {
+    pub fn is_remote(&self, shard: Shard) -> bool {
         self.members.get(shard.backend).is_some_and(|member| member.is_remote())
     }
 
