@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-const LINGER: Duration = Duration::from_micros(100);
+const LINGER: Duration = Duration::from_micros(300);
 /// After a longer silence the next request is unlikely to be close either.
-const QUICK_SUCCESSION: Duration = Duration::from_micros(500);
+const QUICK_SUCCESSION: Duration = Duration::from_millis(1);
 /// A leader that has not replied for this long is held up, and the others go back to work.
-const PATIENCE: Duration = Duration::from_millis(1);
+const PATIENCE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Lead {
