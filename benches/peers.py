@@ -4,12 +4,13 @@ import argparse
 import shutil
 from collections import defaultdict
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import filesystems
 from report import chart, median_ratio, table
-from workloads import Workloads, rate
+from workloads import Workloads, ask_for_nothing, rate
 
 TARGETS = [0.9, 0.9, 0.9, 0.5, 0.8, 0.9]
 
@@ -17,7 +18,9 @@ TARGETS = [0.9, 0.9, 0.9, 0.5, 0.8, 0.9]
 Rates = dict[str, dict[str, list[float]]]
 
 
-def measure(names: list[str], rounds: int, mib: int, files: int) -> Rates:
+def measure(names: list[str], rounds: int, mib: int, files: int) -> tuple[Rates, list[float]]:
+    """Also returns the rates of bare round trips through FUSE."""
+    round_trips = []
     rates: Rates = defaultdict(lambda: defaultdict(list))
     with ExitStack() as stack:
         mounts = {name: stack.enter_context(filesystems.ALL[name]()) for name in names}
@@ -30,11 +33,12 @@ def measure(names: list[str], rounds: int, mib: int, files: int) -> Rates:
             for workload in suites[names[0]]:
                 for name in order:
                     rates[workload][name].append(rate(suites[name][workload]))
+            round_trips.append(rate(partial(ask_for_nothing, folders["udlrcfs"])))
             for folder in folders.values():
                 shutil.rmtree(folder)
             # Freeing the space must not fall into the next round.
             filesystems.run("udlrcfs", "wait", mounts["udlrcfs"])
-    return rates
+    return rates, round_trips
 
 
 def yardstick(rates: dict[str, list[float]]) -> list[float]:
@@ -67,7 +71,7 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, help="write an SVG here")
     options = parser.parse_args()
     names = list(filesystems.ALL)[: 3 if options.no_fuse_peers else None]
-    rates = measure(names, options.rounds, options.mib, options.files)
+    rates, round_trips = measure(names, options.rounds, options.mib, options.files)
     rows: list[list[object]] = []
     for (workload, own), target in zip(rates.items(), TARGETS, strict=True):
         ratio = median_ratio(own["udlrcfs"], yardstick(own))
@@ -75,6 +79,7 @@ def main() -> None:
             [workload, *(f"{median(own[name]):,.0f}" for name in names), f"{ratio:.2f}", target]
         )
     table(["workload", *names, "ratio", "target"], rows)
+    print(f"A request that does no work takes {1e6 / median(round_trips):.0f} µs.")
     if options.chart:
         draw(rates, [name for name in names if name != "plain"], options.chart)
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import time
 from functools import partial
+from statistics import median
 
 import filesystems
 from filesystems import Pool, drop_caches
@@ -20,10 +21,23 @@ def longest_pause_ms(pool: Pool) -> float:
     while waiting.poll() is None:
         started = time.perf_counter()
         os.statvfs(pool.mnt)
-        os.utime(pool.mnt)
+        # The first change to a directory copies it, as the checkpoint shares it.
+        os.utime(pool.mnt / "wide")
         longest = max(longest, time.perf_counter() - started)
         time.sleep(0.001)
     return longest * 1000
+
+
+def mount_seconds(pool: Pool, options: str) -> float:
+    """The median of three, each from empty caches."""
+    times = []
+    for _ in range(3):
+        pool.do("umount")
+        drop_caches()
+        started = time.perf_counter()
+        pool.mount(options=options)
+        times.append(time.perf_counter() - started)
+    return median(times)
 
 
 def many_files(count: int) -> list[object]:
@@ -41,11 +55,8 @@ def many_files(count: int) -> list[object]:
         pool.do("wait")
         create_us = (time.perf_counter() - started) / count * 1e6
         pause_ms = longest_pause_ms(pool)
-        pool.do("umount")
-        drop_caches()
-        started = time.perf_counter()
-        pool.mount()
-        mount_s = time.perf_counter() - started
+        # A read-only mount loads the tree, but writes no checkpoint.
+        load_s, mount_s = (mount_seconds(pool, options) for options in ["ro", "rw"])
         each_bytes = (pool.memory_bytes() - empty_bytes) / count
         started = time.perf_counter()
         assert len(os.listdir(pool.mnt / "wide")) == count // 2
@@ -57,6 +68,7 @@ def many_files(count: int) -> list[object]:
         f"{each_bytes:.0f}",
         f"{checkpoint:.0f}",
         f"{mount_s:.2f}",
+        f"{load_s:.2f}",
         f"{pause_ms:.0f}",
         f"{list_us:.2f}",
     ]
@@ -82,6 +94,7 @@ def main() -> None:
         "memory, bytes each",
         "checkpoint, bytes each",
         "mount, s",
+        "read-only, s",
     ]
     table([*heading, "longest pause, ms", "list, µs each"], map(many_files, options.files))
     table(["GiB", "write, MiB/s", "read, MiB/s", "peak memory, MiB"], map(one_file, options.gib))

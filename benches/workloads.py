@@ -52,6 +52,13 @@ def read_pages(path: Path, mib: int, count: int = 4000) -> int:
     return count
 
 
+def ask_for_nothing(folder: Path, count: int = 5000) -> int:
+    """The kernel caches no xattr of a FUSE mount, so each is one request that does no work."""
+    for _ in range(count):
+        os.getxattr(folder, "user.udlrcfs.effective_class")
+    return count
+
+
 @dataclass
 class Workloads:
     folder: Path
