@@ -3,7 +3,6 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use rustix::process::Signal;
 use serde_json::json;
 
 use crate::support::*;
@@ -86,9 +85,7 @@ fn an_interrupted_scrub_resumes_even_after_a_remount() {
     let rig = Rig::mounted(6, "");
     fs::write(rig.at("file"), noise(4, 700 * MIB)).unwrap();
     rig.wait();
-    let scrub = rig.start(UDLRCFS, "scrub mnt");
-    eventually("it has begun", || rig.counter("backend_read_bytes") > 50 * MIB as u64);
-    scrub.signal(Signal::INT);
+    rig.interrupt("scrub mnt");
     rig.remount();
     let report = rig.sh("udlrcfs scrub --json mnt").json();
     assert!(

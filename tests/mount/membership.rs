@@ -2,8 +2,6 @@
 
 use std::fs;
 
-use rustix::process::Signal;
-
 use crate::support::*;
 
 fn shard_mib(rig: &Rig) -> Vec<u64> {
@@ -137,9 +135,7 @@ fn a_removal_that_is_interrupted_or_crashes_resumes() {
     rig.wait();
     for is_crash in [false, true] {
         let before = shard_mib(&rig)[6];
-        let removal = rig.start(UDLRCFS, "backend remove mnt d6/pool");
-        eventually("it has begun", || shard_mib(&rig)[6] < before);
-        removal.signal(Signal::INT);
+        rig.interrupt("backend remove mnt d6/pool");
         if is_crash {
             rig.crash();
             rig.mount();
@@ -147,6 +143,8 @@ fn a_removal_that_is_interrupted_or_crashes_resumes() {
             eventually("it has stopped", || {
                 !rig.try_sh("udlrcfs backend remove mnt nowhere").err.contains("another command")
             });
+            rig.wait();
+            assert!(shard_mib(&rig)[6] < before);
         }
         assert_eq!(rig.states(), ["online"; 7]);
     }

@@ -77,6 +77,22 @@ impl Rig {
         Helper(command.stderr(Stdio::null()).spawn().unwrap())
     }
 
+    /// Starts a long command, and ends it once the daemon has read 100 MiB for it.
+    pub fn interrupt(&self, arguments: &str) {
+        let read_bytes = || {
+            let counts = fs::read_to_string(format!("/proc/{}/io", self.pid())).unwrap();
+            counts.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap()
+        };
+        let (before, command) = (read_bytes(), self.start(UDLRCFS, arguments));
+        eventually("it has begun", || read_bytes() > before + 100 * MIB);
+        // Held until its next report is due, or a fast daemon could finish before it notices.
+        self.signal(Signal::STOP);
+        // Not by SIGINT, which is ignored if the tests run in the background of a script.
+        drop(command);
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        self.signal(Signal::CONT);
+    }
+
     /// The number of the backend that a report names.
     pub fn index_of(&self, path: &Value) -> usize {
         (0..64).find(|&index| self.backend(index) == Path::new(path.as_str().unwrap())).unwrap()
