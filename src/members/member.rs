@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::label::{Enrolment, Label};
+use super::label::{Enrolment, Head, Label};
 use super::site::Site;
 use crate::backend::Space;
 use crate::ids::BackendId;
@@ -192,6 +192,11 @@ impl Member {
 }
 
 impl MemberState {
+    /// The checkpoint that its label names.
+    pub fn head(&self) -> Option<&Head> {
+        self.label.as_ref()?.head.as_ref()
+    }
+
     /// Whether this process is sure to know every commit that it holds. A whole member has them all
     /// from this process, even if its copy cannot be read back.
     pub fn vouches(&self) -> bool {

@@ -45,7 +45,7 @@ pub fn key(name: &str) -> u64 {
 
 /// Whether a member has the checkpoint that its label names.
 pub fn holds_checkpoint(members: &Members, member: &Arc<Member>) -> Result<bool> {
-    let name = member.state().label.as_ref().and_then(|l| l.head.as_ref()).map(checkpoint_name);
+    let name = member.state().head().map(checkpoint_name);
     match members.list(member, FOLDER).wait() {
         Ok(found) => Ok(found.iter().any(|own| Some(format!("{FOLDER}/{own}")) == name)),
         Err(error) if backend::is_local_limit(&error) => Err(error.into()),

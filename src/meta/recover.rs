@@ -42,7 +42,7 @@ pub fn recover(members: &Members) -> Result<Recovered> {
         let holds_tree = log::holds_checkpoint(members, member)?;
         let mut state = member.state();
         state.holds_tree = holds_tree;
-        let head = state.label.as_ref().and_then(|label| label.head.clone());
+        let head = state.head().cloned();
         labelled.extend(head.map(|head| (head, state.enrolment.location.clone())));
     }
     // A backend that has lost only its label still has good copies.
@@ -82,7 +82,7 @@ pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Resul
 
 /// Whether one member alone has a whole checkpoint, and every commit up to `last_commit`.
 pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -> Result<bool> {
-    let head = member.state().label.as_ref().and_then(|label| label.head.clone());
+    let head = member.state().head().cloned();
     let Some(head) = head else { return Ok(false) };
     for name in members.list(member, log::FOLDER).wait().unwrap_or_default() {
         let _ = members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait();

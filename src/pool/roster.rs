@@ -62,10 +62,8 @@ impl Pool {
     pub fn save_roster(&self) -> Result<()> {
         let _membership = self.membership.lock();
         let roster = self.members.roster();
-        let is_saved = self.members.is_quorum(|_, it| {
-            let head = it.label.as_ref().and_then(|label| label.head.as_ref());
-            head.is_some_and(|head| head.roster == roster)
-        });
+        let is_saved =
+            self.members.is_quorum(|_, it| it.head().is_some_and(|head| head.roster == roster));
         if is_saved { Ok(()) } else { self.checkpoint() }
     }
 

@@ -31,11 +31,15 @@ impl Scene {
         self.disks.iter().for_each(|it| change(&mut it.disk.lock()));
     }
 
-    /// A mount in which all disks but the first stop after some steps.
-    fn interrupt_a_mount(&self, steps: u32) {
+    /// Runs `work`, in which all disks but the first stop after some steps.
+    fn interrupt(&self, steps: u32, work: impl FnOnce()) {
         self.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(steps));
-        drop(open(&self.config, &self.disks, Access::ReadWrite));
+        work();
         self.each_disk(|disk| disk.power = None);
+    }
+
+    fn interrupt_a_mount(&self, steps: u32) {
+        self.interrupt(steps, || drop(open(&self.config, &self.disks, Access::ReadWrite)));
     }
 
     /// `writer` loses all its disks, and before it finds them again, another mount takes some steps.
@@ -102,10 +106,10 @@ fn a_writer_that_returns_with_unsaved_changes_may_crash_at_any_step() {
         let changes = AttributeChanges { uid: Some(7), ..Default::default() };
         first.set_attributes(Ino::ROOT, changes).unwrap();
         scene.lose_reach(&first, others);
-        scene.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(own));
-        first.tend_backends(Heal::Auto);
-        drop(first);
-        scene.each_disk(|disk| disk.power = None);
+        scene.interrupt(own, || {
+            first.tend_backends(Heal::Auto);
+            drop(first);
+        });
 
         scene.disks[0].disk.lock().is_mounted = false;
         let model = work_on(&scene.mount(), 2);
