@@ -227,8 +227,7 @@ impl Members {
         length: usize,
         call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
-        let mut state = member.state();
-        if !state.standing.is_attached() {
+        if !member.is_attached() {
             let pending = Pending::failed(io::Error::other("the backend is gone"));
             return Call {
                 members: self,
@@ -237,9 +236,14 @@ impl Members {
                 blame: Blame::Object,
             };
         }
-        // Keeps placement honest until the next probe.
-        state.space.free_bytes = state.space.free_bytes.saturating_sub(length as u64);
-        drop(state);
+        // Keeps admission and placement honest until the next probe.
+        let device = member.state().space.device;
+        for sharer in self.all().iter() {
+            let space = &mut sharer.state().space;
+            if space.device == device {
+                space.free_bytes = space.free_bytes.saturating_sub(length as u64);
+            }
+        }
         self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
         self.call(member, Blame::Backend, call)
     }

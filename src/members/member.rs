@@ -20,7 +20,7 @@ pub enum Standing {
     Missing,
     /// Out of reach, or not ours to write, for this reason.
     Offline(String),
-    /// Locked and read, but not written.
+    /// Locked and read. It takes no shards or commits, only deletions.
     Readable,
     /// Takes shards and commits, while its checkpoint is on the way.
     Joining,

@@ -19,17 +19,15 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    /// Returns its length once a quorum holds it. A whole member that could not take it stays
+    /// Succeeds once a quorum holds it. A whole member that could not take it stays
     /// whole, on its older checkpoint and journals.
-    pub fn write(self, members: &Members, snapshot: &Snapshot) -> Result<u64> {
+    pub fn write(self, members: &Members, snapshot: &Snapshot) -> Result<()> {
         let name = log::checkpoint_name(&self.head);
         let mut holders = self.targets.clone();
-        let mut length = 0;
         let mut frames =
             Framer::new(log::key(&name), 0, self.head.history.last_commit, snapshot.records());
         while let Some((offset, batch)) = frames.next_batch(BATCH_BYTES) {
             let batch = Bytes::from(batch);
-            length += batch.len() as u64;
             let append = |member| members.append(member, &name, offset, batch.clone());
             let calls: Vec<_> = holders.iter().map(append).collect();
             let mut answers = calls.into_iter().map(|call| call.wait());
@@ -63,25 +61,37 @@ impl Checkpoint {
             return Err(members.why_no_quorum());
         }
         holders.iter().for_each(|member| member.state().is_newcomer = false);
-        self.remove_older(members, &holders);
-        Ok(length)
+        // What a failure leaves behind goes after the next checkpoint.
+        remove_older(members, &holders, self.head.age_order(), |_| true);
+        Ok(())
     }
+}
 
-    /// What a failure leaves behind goes after the next checkpoint. Anything newer stays: it is the
-    /// work of a process that has taken over while this one was stalled.
-    fn remove_older(&self, members: &Members, holders: &[Arc<Member>]) {
-        let is_older =
-            |name: &String| log::age_order(name).is_some_and(|age| age < self.head.age_order());
-        let listings: Vec<_> = holders.iter().map(|m| members.list(m, log::FOLDER)).collect();
-        let removals: Vec<_> = (holders.iter().zip(listings))
-            .flat_map(|(member, listing)| {
-                let found = listing.wait().unwrap_or_default().into_iter();
-                let names = found.filter(is_older).map(|name| format!("{}/{name}", log::FOLDER));
-                names.map(|name| members.remove_log(member, &name))
-            })
-            .collect();
-        removals.into_iter().for_each(|removal| drop(removal.wait()));
-    }
+/// Deletes the checkpoints from before `age` that no label names: crashes leave them behind. It is
+/// only for backends that need the room, since the label of an absent one could name such a copy.
+pub fn remove_abandoned(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
+    let named: Vec<_> =
+        members.all().iter().filter_map(|it| it.state().head().map(log::checkpoint_name)).collect();
+    remove_older(members, from, age, |name| log::is_checkpoint(name) && !named.contains(name));
+}
+
+/// Anything newer stays: it is the work of a process that has taken over while this one was stalled.
+fn remove_older(
+    members: &Members,
+    from: &[Arc<Member>],
+    age: (u32, u32),
+    is_spent: impl Fn(&String) -> bool,
+) {
+    let is_older = |name: &String| log::age_order(name).is_some_and(|own| own < age);
+    let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
+    let removals: Vec<_> = (from.iter().zip(listings))
+        .flat_map(|(member, listing)| {
+            let found = listing.wait().unwrap_or_default().into_iter();
+            let names = found.filter(is_older).map(|name| format!("{}/{name}", log::FOLDER));
+            names.filter(&is_spent).map(|name| members.remove_log(member, &name))
+        })
+        .collect();
+    removals.into_iter().for_each(|removal| drop(removal.wait()));
 }
 
 fn includes(members: &[Arc<Member>], id: BackendId) -> bool {

@@ -75,6 +75,14 @@ impl Extents {
         }
     }
 
+    pub fn count(&self) -> u64 {
+        match self {
+            Self::Empty => 0,
+            Self::One(_) => 1,
+            Self::Many { by_offset, .. } => by_offset.len() as u64,
+        }
+    }
+
     /// The parts of extents that lie within `range`, in order.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Extent> + '_ {
         self.overlapping(range.clone()).map(move |extent| extent.clipped(&range))

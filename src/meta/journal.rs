@@ -36,6 +36,10 @@ impl Journal {
         self.generation.and(self.history.epoch())
     }
 
+    pub fn next_generation(&self) -> u32 {
+        self.generation.map_or(0, |generation| generation + 1)
+    }
+
     /// The bytes since the last checkpoint began.
     pub fn length(&self) -> u64 {
         self.length
@@ -118,7 +122,7 @@ impl Journal {
             });
         }
         (self.history.last_commit, self.has_skipped) = (last_commit, false);
-        let generation = self.generation.map_or(0, |generation| generation + 1);
+        let generation = self.next_generation();
         for member in promised {
             member.shift(&Standing::Readable, Standing::Joining);
         }

@@ -29,6 +29,10 @@ pub fn checkpoint_name(head: &Head) -> String {
     format!("{FOLDER}/{}{}", prefix("checkpoint", &head.history), head.generation)
 }
 
+pub fn is_checkpoint(name: &str) -> bool {
+    name.strip_prefix(FOLDER).is_some_and(|rest| rest.starts_with("/checkpoint-"))
+}
+
 /// The epoch's number and the generation, if this is the name of a journal or a checkpoint.
 pub fn age_order(name: &str) -> Option<(u32, u32)> {
     let ["journal" | "checkpoint", number, _, generation] = name.split('-').collect::<Vec<_>>()[..]

@@ -3,6 +3,7 @@
 
 mod buffer;
 mod checkpoint;
+mod estimate;
 mod extents;
 mod frame;
 mod inode;
@@ -17,6 +18,7 @@ mod tests;
 mod tree;
 
 pub use buffer::Piece;
+pub use checkpoint::remove_abandoned;
 pub use extents::{Extent, Place};
 pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
 pub use journal::Journal;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Extent, Place};
+use super::{Extent, Place, estimate};
 use crate::ids::{Ino, StripeId};
 use crate::layout::{COLD, Stripe};
 
@@ -40,6 +40,8 @@ pub struct Stripes {
     live_bytes: u64,
     /// Live bytes, and dead ones in stripes that also have live ones.
     occupied_bytes: u64,
+    /// The room that the descriptions take in a checkpoint.
+    pub(super) record_bytes: u64,
     /// Stripes whose classes may be out of date. Regrouping looks at no others.
     pub unreviewed: BTreeSet<StripeId>,
     /// Stripes that are new, gone, or have lost bytes. Compaction looks at no others.
@@ -83,6 +85,8 @@ impl Stripes {
         if !stripe.is_valid() || !self.get(stripe.id).is_none_or(same_data) {
             return false;
         }
+        self.record_bytes -= self.get(stripe.id).map_or(0, |old| estimate::stripe(&old.stripe));
+        self.record_bytes += estimate::stripe(stripe);
         let entry = self.entries.entry(stripe.id).or_insert_with(|| {
             self.empty.insert(stripe.id);
             Entry { stripe: Arc::clone(stripe), live_bytes: 0, users: Vec::new() }
@@ -97,7 +101,8 @@ impl Stripes {
     pub(super) fn remove(&mut self, id: StripeId) -> bool {
         self.unreviewed.remove(&id);
         self.resized.insert(id);
-        self.empty.remove(&id) && self.entries.remove(&id).is_some()
+        let removed = self.empty.take(&id).and_then(|id| self.entries.remove(&id));
+        removed.map(|old| self.record_bytes -= estimate::stripe(&old.stripe)).is_some()
     }
 
     pub(super) fn holds(&self, id: StripeId, offset: u32, length: u64) -> bool {

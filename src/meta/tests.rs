@@ -61,6 +61,7 @@ fn replay_and_use(bytes: &[u8]) {
     let mut restored = Tree::default();
     apply_all(&mut restored, &checkpoint).unwrap();
     assert_eq!(encoded(Snapshot::of(&restored).records()), checkpoint);
+    assert_eq!(restored.checkpoint_bytes(), tree.checkpoint_bytes());
 }
 
 #[test]
@@ -75,6 +76,40 @@ fn the_sample_replays_to_what_it_says() {
         (tree.paths_of(&[3, 1, 9, 2].map(Ino)), tree.stripes.live_bytes()),
         (paths.into(), 1)
     );
+}
+
+#[test]
+fn the_estimate_of_a_checkpoint_is_near_its_length() {
+    let long_ago = Timestamp { seconds: i64::MIN, nanoseconds: 999_999_999 };
+    for (first_ino, id, time, size, shares) in [
+        (2, 0, Timestamp::now(), 8192, 1.0..1.75),
+        (1 << 31, u32::MAX, long_ago, 1 << 62, 0.75..1.0),
+    ] {
+        let mut tree = Tree::default();
+        apply_all(&mut tree, &encoded(sample().into_iter().take(1))).unwrap();
+        let (accessed, modified, changed) = (time, time, time);
+        let attributes =
+            Attributes { permissions: 0o644, uid: id, gid: id, accessed, modified, changed };
+        for ino in (first_ino..first_ino + 1000).map(Ino) {
+            let extent = Extent { offset: size / 2, length: 4096, place: Place::Buffer(size / 2) };
+            let records = [
+                Record::Create { ino, kind: Kind::File, attributes },
+                Record::Link {
+                    directory: Ino::ROOT,
+                    name: ino.0.to_string().as_bytes().into(),
+                    ino,
+                },
+                Record::Map { ino, extent },
+                Record::Resize { ino, size },
+            ];
+            records.iter().for_each(|record| tree.apply(record).unwrap());
+        }
+        let snapshot = Snapshot::of(&tree);
+        let mut frames = frame::Framer::new(0, 0, 0, snapshot.records());
+        let length = frames.next_batch(usize::MAX).unwrap().1.len();
+        let share = tree.checkpoint_bytes() as f64 / length as f64;
+        assert!(shares.contains(&share), "{share}");
+    }
 }
 
 proptest! {

@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::buffer::Buffer;
-use super::extents::Extents;
 use super::stripes::Stripes;
 use super::{
     Body, Extent, Inode, MAX_FILE_BYTES, Name, Piece, Place, Record, ScrubMark, Timestamp, Use,
+    estimate,
 };
 use crate::error::{Error, Result};
 use crate::ids::{Ino, StripeId};
@@ -36,6 +36,8 @@ pub struct Tree {
     /// Only for files that are used enough to matter.
     pub heat: BTreeMap<Ino, StoredHeat>,
     pub scrub: ScrubMark,
+    /// The room that the inodes and their names take in a checkpoint.
+    record_bytes: u64,
 }
 
 impl Tree {
@@ -49,6 +51,12 @@ impl Tree {
 
     pub fn inode_count(&self) -> usize {
         self.inodes.len()
+    }
+
+    /// About how long its checkpoint would be, without the buffered bytes.
+    pub fn checkpoint_bytes(&self) -> u64 {
+        let heat_bytes = estimate::HEAT_BYTES * self.heat.len() as u64;
+        estimate::framed(self.record_bytes + self.stripes.record_bytes + heat_bytes)
     }
 
     pub fn next_ino(&self) -> Ino {
@@ -165,7 +173,9 @@ impl Tree {
             Record::Create { ino, ref kind, attributes } => {
                 require(!self.inodes.contains_key(&ino))?;
                 self.reserve_inos_below(ino.0.checked_add(1)?)?;
-                self.inodes.insert(ino, Arc::new(Inode::new(kind.clone(), attributes)));
+                let inode = Inode::new(kind.clone(), attributes);
+                self.record_bytes += estimate::inode(&inode);
+                self.inodes.insert(ino, Arc::new(inode));
                 self.orphans.extend((ino != Ino::ROOT).then_some(ino));
             }
             Record::Evict(ino) => {
@@ -173,6 +183,7 @@ impl Tree {
                 require(self.orphans.remove(&ino))?;
                 self.heat.remove(&ino);
                 let inode = self.inodes.remove(&ino)?;
+                self.record_bytes -= estimate::inode(&inode);
                 inode.extents().within(0..u64::MAX).for_each(|part| self.stripes.release(part));
             }
             Record::Link { directory, ref name, ino } => self.link(directory, name, ino)?,
@@ -184,15 +195,18 @@ impl Tree {
                 attributes.modified = if modified { time } else { attributes.modified };
             }
             Record::SetXattr { ino, ref name, ref value } => {
-                self.get_mut(ino)?.set_xattr(name, value.as_ref());
+                let inode = Arc::make_mut(self.inodes.get_mut(&ino)?);
+                self.record_bytes -= estimate::inode(inode);
+                inode.set_xattr(name, value.as_ref());
+                self.record_bytes += estimate::inode(inode);
             }
             Record::Resize { ino, size } => {
                 require(size <= MAX_FILE_BYTES)?;
-                *self.punch(ino, size..u64::MAX)?.0 = size;
+                *self.replace(ino, size..u64::MAX, None)? = size;
             }
             Record::Map { ino, extent } => self.map(ino, extent)?,
             Record::Punch { ino, offset, length } => {
-                self.punch(ino, offset..offset.checked_add(length)?)?;
+                self.replace(ino, offset..offset.checked_add(length)?, None)?;
             }
             Record::Move { ino, from, to } => {
                 require(self.is_sound(Extent { place: to, ..from }))?;
@@ -249,6 +263,7 @@ impl Tree {
         require(!entries.contains_key(name))?;
         entries.insert(name.clone(), ino);
         *subdirectories += u32::from(is_directory);
+        self.record_bytes += estimate::name(name);
         self.orphans.remove(&ino);
         self.get_mut(ino).map(|inode| inode.parents.push(directory))
     }
@@ -265,6 +280,7 @@ impl Tree {
             entries.remove(name);
             *subdirectories -= u32::from(is_directory);
         }
+        self.record_bytes -= estimate::name(name);
         Some(())
     }
 
@@ -280,9 +296,8 @@ impl Tree {
 
     fn map(&mut self, ino: Ino, extent: Extent) -> Option<()> {
         require(self.is_sound(extent))?;
-        let (size, extents) = self.punch(ino, extent.range())?;
+        let size = self.replace(ino, extent.range(), Some(extent))?;
         *size = extent.range().end.max(*size);
-        extents.fill(extent);
         self.stripes.acquire(ino, extent);
         if let Place::Buffer(address) = extent.place {
             self.buffer.reserve_up_to(address + extent.length);
@@ -290,12 +305,15 @@ impl Tree {
         Some(())
     }
 
-    /// Makes a hole in a file, and returns its size and extents for further change.
-    fn punch(&mut self, ino: Ino, range: Range<u64>) -> Option<(&mut u64, &mut Extents)> {
+    /// Makes a hole in a file, and fills it with `extent`. Returns the size for further change.
+    fn replace(&mut self, ino: Ino, hole: Range<u64>, extent: Option<Extent>) -> Option<&mut u64> {
         let inode = Arc::make_mut(self.inodes.get_mut(&ino)?);
         let Body::File { size, extents } = &mut inode.body else { return None };
-        extents.punch(range, |part| self.stripes.release(part));
-        Some((size, extents))
+        self.record_bytes -= estimate::EXTENT_BYTES * extents.count();
+        extents.punch(hole, |part| self.stripes.release(part));
+        extent.into_iter().for_each(|extent| extents.fill(extent));
+        self.record_bytes += estimate::EXTENT_BYTES * extents.count();
+        Some(size)
     }
 }
 

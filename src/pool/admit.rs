@@ -7,11 +7,12 @@ use parking_lot::MutexGuard;
 use super::pack::BUFFER_LIMIT_BYTES;
 use super::{Goal, Pool, State};
 use crate::error::{Error, Result};
+use crate::store::metadata_reserve;
 
 /// What a change asks of the backends.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Need {
-    /// It frees space, or takes none. A full pool must still allow it.
+    /// It leaves the tree no larger. A full pool must still allow it.
     Nothing,
     Metadata,
     Data(usize),
@@ -22,6 +23,8 @@ pub(super) enum Need {
 enum Obstacle {
     NoRoom,
     ManyRecords,
+    /// The journal is growing into the room for the checkpoint that must replace it.
+    CrampedJournal,
     FullBuffer,
     /// Overwrites leave dead bytes faster than compaction in the background clears them.
     ManyDeadBytes,
@@ -32,56 +35,66 @@ impl Pool {
     /// is kept until it is durable, so this is where a full pool says so.
     pub(super) fn admit(&self, need: Need) -> Result<MutexGuard<'_, State>> {
         self.await_quorum()?;
-        let mut waived = None;
+        let mut waived = Vec::new();
         loop {
             let state = self.state();
             if state.is_closed {
                 return Err(Error::ReadOnly("it is being unmounted"));
             }
-            let Some(obstacle) = self.obstacle(&state, need).filter(|it| Some(*it) != waived)
+            let Some(obstacle) = self.obstacles(&state, need).find(|it| !waived.contains(it))
             else {
                 return Ok(state);
             };
             drop(state);
             match obstacle {
-                Obstacle::NoRoom => self.make_room()?,
+                Obstacle::NoRoom => self.make_room(need)?,
                 Obstacle::FullBuffer => self.relieve()?,
                 Obstacle::ManyRecords => match self.sync() {
                     // A deletion may be the very thing that lets the commit succeed.
-                    Err(_) if need == Need::Nothing => waived = Some(obstacle),
+                    Err(_) if need == Need::Nothing => waived.push(obstacle),
                     outcome => outcome?,
                 },
+                Obstacle::CrampedJournal => {
+                    self.trim_journal_for_room();
+                    waived.push(obstacle);
+                }
                 Obstacle::ManyDeadBytes => {
                     self.reclaim();
-                    waived = Some(obstacle);
+                    waived.push(obstacle);
                 }
             }
         }
     }
 
-    fn obstacle(&self, state: &State, need: Need) -> Option<Obstacle> {
+    fn obstacles(&self, state: &State, need: Need) -> impl Iterator<Item = Obstacle> + use<> {
         let (capacity, stripes) = (self.store.capacity(), &state.tree.stripes);
         let buffered_bytes = state.tree.buffer.footprint_bytes();
+        let reserve = metadata_reserve(state.tree.checkpoint_bytes(), capacity.journal_limit_bytes);
+        let spare_bytes = capacity.metadata_bytes.saturating_sub(state.pending_bytes);
         let tolerated_dead_bytes = stripes.live_bytes() / 10 + capacity.stripe_bytes as u64;
-        match need {
-            Need::Metadata | Need::Data(_) if !capacity.has_metadata_room => Some(Obstacle::NoRoom),
-            // Twice, because hot data and narrow stripes take more room than was estimated.
-            Need::Data(bytes) if (2 * buffered_bytes + bytes) as u64 > capacity.available_bytes => {
-                Some(Obstacle::NoRoom)
-            }
-            _ if state.pending_bytes >= capacity.journal_limit_bytes => Some(Obstacle::ManyRecords),
-            Need::Data(_) if buffered_bytes >= BUFFER_LIMIT_BYTES => Some(Obstacle::FullBuffer),
-            Need::Data(_) if stripes.dead_bytes() > tolerated_dead_bytes => {
-                Some(Obstacle::ManyDeadBytes)
-            }
-            _ => None,
-        }
+        let is_data = matches!(need, Need::Data(_));
+        // Twice, because hot data and narrow stripes take more room than was estimated.
+        let lacks_data_room = matches!(
+            need, Need::Data(bytes) if (2 * buffered_bytes + bytes) as u64 > capacity.available_bytes
+        );
+        // A pool full of data leaves a quarter of the reserve to new names, and one full of names
+        // leaves another to the journal.
+        let lacks_metadata_room = need != Need::Nothing && spare_bytes < reserve / 4 * 3;
+        [
+            (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
+            (Obstacle::ManyRecords, state.pending_bytes >= capacity.journal_limit_bytes),
+            (Obstacle::CrampedJournal, spare_bytes < reserve / 2),
+            (Obstacle::FullBuffer, is_data && buffered_bytes >= BUFFER_LIMIT_BYTES),
+            (Obstacle::ManyDeadBytes, is_data && stripes.dead_bytes() > tolerated_dead_bytes),
+        ]
+        .into_iter()
+        .filter_map(|(obstacle, is_there)| is_there.then_some(obstacle))
     }
 
     /// Whether any change of up to this size would be accepted with no I/O.
     #[cfg(test)]
     pub fn admits_at_once(&self, bytes: usize) -> bool {
-        self.obstacle(&self.state(), Need::Data(bytes)).is_none()
+        self.obstacles(&self.state(), Need::Data(bytes)).next().is_none()
     }
 
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
@@ -112,19 +125,27 @@ impl Pool {
     }
 
     /// Frees something, or fails with `NoSpace`.
-    fn make_room(&self) -> Result<()> {
-        let before = self.store.capacity().available_bytes;
+    fn make_room(&self, need: Need) -> Result<()> {
         let had_buffered = self.state().tree.buffer.footprint_bytes();
         self.flush(Goal::Seal)?;
         let has_sealed = self.state().tree.buffer.footprint_bytes() < had_buffered;
         let has_collected = self.collect_garbage();
+        self.trim_journal_for_room();
         self.members.probe();
         self.store.refresh_capacity();
-        let has_gained = self.store.capacity().available_bytes > before;
-        if has_sealed || has_collected || has_gained || self.reclaim() {
+        let has_room = !self.obstacles(&self.state(), need).any(|it| it == Obstacle::NoRoom);
+        if has_room || has_sealed || has_collected || self.reclaim() {
             return Ok(());
         }
         Err(Error::NoSpace)
+    }
+
+    /// Also waits for a checkpoint that is under way, since that holds room until it ends.
+    fn trim_journal_for_room(&self) {
+        let worthwhile_bytes = self.store.capacity().journal_limit_bytes / 2;
+        if let Err(error) = self.trim_journal_beyond(worthwhile_bytes) {
+            tracing::warn!(%error, "cannot write a checkpoint");
+        }
     }
 
     fn reclaim(&self) -> bool {

@@ -96,6 +96,9 @@ impl Pool {
     pub(super) fn checkpoint(&self) -> Result<()> {
         let members = &*self.members;
         let number = self.journal.lock().epoch_to_promise(members)?;
+        let cramped = self.store.cramped();
+        let next_age = (number, self.journal.lock().next_generation());
+        meta::remove_abandoned(members, &members.those(|it| cramped.contains(&it.id)), next_age);
         let behind = members.those(|member| member.is_behind() && member.state().is_due());
         let promised = members.relabel(&behind, |label| {
             label.promised_epoch = label.promised_epoch.max(number);
@@ -117,8 +120,9 @@ impl Pool {
         };
         let checkpoint = journal.rotate(members, number, &promised)?;
         drop(journal);
-        let length = checkpoint.write(members, &snapshot)?;
-        self.store.checkpoint_bytes.store(length, Ordering::Relaxed);
+        let outcome = checkpoint.write(members, &snapshot);
+        self.measure_space();
+        outcome?;
         let mut state = self.state();
         state.durable = state.durable.max(emitted);
         Ok(())

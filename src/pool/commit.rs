@@ -5,6 +5,7 @@
 //! meanwhile. Their records come after the seals' in the journal although they were applied before
 //! them, which is sound because `Move` commutes with them.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::pack::{self, Batch, Goal, Packing};
@@ -110,6 +111,7 @@ impl Pool {
         };
         let mut snapshot = wants_snapshot.then(|| Snapshot::of(&state.tree));
         let is_dirty = state.has_unsaved_changes();
+        self.store.checkpoint_bytes.store(state.tree.checkpoint_bytes(), Ordering::Relaxed);
         let mut cut = state.cut();
         drop(state);
 
@@ -141,7 +143,7 @@ impl Pool {
         cut.records.extend(fresh.into_iter().flat_map(Piece::into_records));
         self.state().journalled_address = cut.next_address;
         if can_commit && (is_dirty || !cut.records.is_empty()) {
-            let outcome = journal.commit(&self.members, cut.records);
+            let outcome = self.commit(journal, cut.records);
             let mut state = self.state();
             match outcome {
                 Ok(()) => state.durable = state.durable.max(cut.emitted),
@@ -152,6 +154,17 @@ impl Pool {
             journal.skip_commit();
         }
         Ok(snapshot.map(|snapshot| (snapshot, cut.emitted)))
+    }
+
+    fn commit(&self, journal: &mut Journal, records: Vec<Record>) -> Result<()> {
+        // Admission must see the journal's room go, but not at the cost of every small fsync.
+        let step_bytes = (self.store.capacity().journal_limit_bytes / 8).max(1);
+        let steps = journal.length() / step_bytes;
+        let outcome = journal.commit(&self.members, records);
+        if journal.length() / step_bytes != steps {
+            self.store.refresh_capacity();
+        }
+        outcome
     }
 
     /// Seals batches and hands their records to `apply`. Returns the pieces that are still

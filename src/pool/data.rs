@@ -112,7 +112,8 @@ impl Pool {
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocate) -> Result<()> {
         let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(Error::FileTooLarge)?;
-        let mut state = self.admit(Need::Nothing)?;
+        // A hole may split an extent in two.
+        let mut state = self.admit(if how.zeroes { Need::Metadata } else { Need::Nothing })?;
         let size = state.file_size(ino)?;
         if how.zeroes {
             state.emit(Record::Punch { ino, offset, length })?;

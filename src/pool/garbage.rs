@@ -67,8 +67,13 @@ impl Pool {
         for shard in shards {
             self.store.damage.lock().clear(shard);
         }
+        self.measure_space();
+        true
+    }
+
+    /// Writes are counted as they happen, but only a probe sees what deletions have freed.
+    pub(super) fn measure_space(&self) {
         self.members.probe_local();
         self.store.refresh_capacity();
-        true
     }
 }

@@ -125,7 +125,6 @@ impl Pool {
         tree.apply(&Record::Create { ino: Ino::ROOT, kind: Kind::Directory, attributes })?;
         let pool = Self::assemble(config, members, tree, History::default(), Access::ReadWrite);
         pool.checkpoint()?;
-        pool.store.refresh_capacity();
         Ok(pool)
     }
 
@@ -139,7 +138,7 @@ impl Pool {
         let members = Arc::new(members);
         let journalled_address = tree.buffer.next_address();
         Self {
-            store: Store::new(Arc::clone(&members), config.layout.clone()),
+            store: Store::new(Arc::clone(&members), config.layout.clone(), tree.checkpoint_bytes()),
             heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree)),
             state: Mutex::new(State { tree, journalled_address, ..State::default() }),
             journal: Mutex::new(Journal::after(history)),

@@ -68,8 +68,7 @@ impl Pool {
         check_name(name)?;
         let is_tag = name == CLASS_XATTR.as_bytes();
         let value = if is_tag { self.parse_tag(value)? } else { value.into() };
-        // Making files colder is one way out of a full pool.
-        let mut state = self.admit(if is_tag { Need::Nothing } else { Need::Metadata })?;
+        let mut state = self.admit(Need::Metadata)?;
         let inode = state.tree.get(ino)?;
         let others = inode.xattrs.iter().filter(|(own, _)| **own != *name);
         let (list_bytes, value_bytes) = others

@@ -4,8 +4,10 @@
 //! bug. `UDLRCFS_SEEDS=FROM..TO` chooses the seeds, and a failing seed fails the same way again.
 
 mod faults;
+mod full;
 mod model;
-mod scenes;
+mod scene;
+mod sequences;
 mod world;
 
 use world::{Bug, World};

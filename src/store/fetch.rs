@@ -201,9 +201,10 @@ impl Store {
     /// Deletes shards that nothing points at. What a backend misses goes after its next inventory.
     pub fn remove(&self, shards: &[Shard]) {
         let backends: BTreeSet<BackendId> = shards.iter().map(|shard| shard.backend).collect();
-        let writable = self.members.those(|m| backends.contains(&m.id) && m.is_writable());
+        // One that is behind may need this room for the checkpoint that catches it up.
+        let attached = self.members.those(|m| backends.contains(&m.id) && m.is_attached());
         for batch in shards.chunks(REMOVALS_PER_CALL * backends.len().max(1)) {
-            let calls: Vec<_> = (writable.iter())
+            let calls: Vec<_> = (attached.iter())
                 .map(|member| {
                     let own = batch.iter().filter(|shard| shard.backend == member.id);
                     self.members.remove(member, &own.map(|s| shard::name(s.id)).collect::<Vec<_>>())

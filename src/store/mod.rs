@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 pub use damage::{Damage, Flaw};
 pub use read::Wanted;
 pub use scrub::Verdict;
-pub use space::Capacity;
+pub use space::{Capacity, metadata_reserve};
 
 use crate::code::{Code, Plan};
 use crate::error::{Error, Result};
@@ -40,7 +40,7 @@ pub struct Store {
     layout: Mutex<Arc<Layout>>,
     /// The next id for a stripe or a group. 0 until an epoch has begun.
     next_id: AtomicU64,
-    /// The length of the last checkpoint, for which each backend keeps room.
+    /// The length of a checkpoint as of the last commit, for which each backend keeps room.
     pub checkpoint_bytes: AtomicU64,
     capacity: Mutex<Capacity>,
     plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
@@ -68,14 +68,14 @@ fn count(counter: &AtomicU64, amount: usize) {
 }
 
 impl Store {
-    pub fn new(members: Arc<Members>, layout: Layout) -> Self {
+    pub fn new(members: Arc<Members>, layout: Layout, checkpoint_bytes: u64) -> Self {
         let store = Self {
             members,
             counters: Counters::default(),
             damage: Mutex::default(),
             layout: Mutex::new(Arc::new(layout)),
             next_id: AtomicU64::new(0),
-            checkpoint_bytes: AtomicU64::new(0),
+            checkpoint_bytes: AtomicU64::new(checkpoint_bytes),
             capacity: Mutex::default(),
             plans: Mutex::new(LruCache::new(CACHED_PLANS)),
         };

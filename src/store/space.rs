@@ -24,8 +24,14 @@ pub struct Capacity {
     pub journal_limit_bytes: u64,
     /// The size of all backends together, parity included.
     pub raw_bytes: u64,
-    /// Whether the tree may grow and still find room for its checkpoints on a quorum.
-    pub has_metadata_room: bool,
+    /// What is free on each backend of a quorum, for journals and checkpoints.
+    pub metadata_bytes: u64,
+}
+
+/// What shards leave free on each backend, so that a full pool can still be mounted and deleted
+/// from: the longest journal, the checkpoint after it, and the journal that grows meanwhile.
+pub fn metadata_reserve(checkpoint_bytes: u64, journal_limit_bytes: u64) -> u64 {
+    3 * checkpoint_bytes + 4 * journal_limit_bytes
 }
 
 /// What one backend can take in shards.
@@ -67,14 +73,8 @@ impl Store {
             let objects = room.objects.saturating_sub(RESERVED_OBJECTS);
             room.bytes.saturating_sub(headroom_bytes).min(objects.saturating_mul(shard_bytes / 4))
         });
-        let metadata_bytes = self.metadata_reserve(journal_limit_bytes) * 3 / 4;
-        let attached = self.shares(Member::is_attached);
-        let has_room =
-            |id| attached.iter().any(|(own, it)| *own == id && it.free_bytes >= metadata_bytes);
-        let has_metadata_room = self.members.is_quorum(|id, _| has_room(id));
         *self.capacity.lock() = Capacity {
-            has_metadata_room,
-
+            metadata_bytes: self.free_on_a_quorum(),
             available_bytes: storable(&layout, available.collect()),
             stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),
             journal_limit_bytes,
@@ -114,14 +114,28 @@ impl Store {
         self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
     }
 
-    /// Enough for the longest journal and the checkpoint after it, so that a full pool can still be
-    /// mounted and deleted from.
-    fn metadata_reserve(&self, journal_limit_bytes: u64) -> u64 {
-        3 * self.checkpoint_bytes.load(Ordering::Relaxed) + 4 * journal_limit_bytes
+    /// The attached backends that have given up part of their reserve for metadata.
+    pub fn cramped(&self) -> Vec<BackendId> {
+        let journal_limit_bytes = self.capacity().journal_limit_bytes;
+        let spaces = self.shares(Member::is_attached).into_iter();
+        let rooms = spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes));
+        rooms.filter(|room| room.bytes == 0).map(|room| room.backend).collect()
+    }
+
+    fn free_on_a_quorum(&self) -> u64 {
+        let mut attached = self.shares(Member::is_attached);
+        attached.sort_unstable_by_key(|(_, space)| space.free_bytes);
+        let is_common = |(_, least): &(BackendId, Space)| {
+            let has_as_much = |(_, it): &&(BackendId, Space)| it.free_bytes >= least.free_bytes;
+            self.members.is_quorum(|id, _| attached.iter().filter(has_as_much).any(|it| it.0 == id))
+        };
+        let common = &attached[..attached.partition_point(is_common)];
+        common.last().map_or(0, |(_, space)| space.free_bytes)
     }
 
     fn room(&self, backend: BackendId, space: Space, journal_limit_bytes: u64) -> Room {
-        let reserve = self.metadata_reserve(journal_limit_bytes);
+        let checkpoint_bytes = self.checkpoint_bytes.load(Ordering::Relaxed);
+        let reserve = metadata_reserve(checkpoint_bytes, journal_limit_bytes);
         let objects = space.free_objects.saturating_sub(RESERVED_OBJECTS);
         Room { backend, bytes: space.free_bytes.saturating_sub(reserve), objects }
     }

@@ -71,6 +71,20 @@ fn a_full_pool_still_mounts_deletes_and_compacts() {
 }
 
 #[test]
+fn backends_that_share_a_disk_keep_their_reserves() {
+    let rig = Rig::new(6, "");
+    rig.plug_in(0, "size=192M");
+    rig.sh("for d in d1 d2 d3 d4 d5; do mkdir $d d0/$d; mount --bind d0/$d $d; done");
+    rig.mount();
+    let taken = fill(&rig, "file");
+    let disk = rustix::fs::statvfs(rig.backend(0)).unwrap();
+    // Each keeps back four journals of 1/64 of its share.
+    assert!(disk.f_bavail >= disk.f_blocks / 16 && taken > 96 * MIB, "{taken}");
+    rig.remount();
+    assert_filled(&rig, "file", taken);
+}
+
+#[test]
 fn a_pool_that_is_full_of_names_or_out_of_inodes_says_so_and_recovers() {
     let rig = Rig::on_disks(&["size=8M"; 6], "");
     let name = |index: usize| rig.at(format!("{index:0200}"));

@@ -3,53 +3,12 @@
 use std::sync::Arc;
 
 use super::model::Model;
+use super::scene::{MOUNT_STEPS, Scene};
 use super::world::{configuration, open};
-use crate::backend::simulated::{Disk, Simulated};
-use crate::config::{Config, Heal};
+use crate::backend::simulated::Disk;
+use crate::config::Heal;
 use crate::ids::Ino;
 use crate::pool::{Access, AttributeChanges, Pool};
-
-/// More steps of writing than a mount takes on any one disk.
-const MOUNT_STEPS: u32 = 16;
-
-struct Scene {
-    config: Config,
-    disks: Vec<Simulated>,
-}
-
-impl Scene {
-    fn new(disks: usize) -> Self {
-        let disk = |id| Simulated::new(id as u64, 3 << 20);
-        Self { config: configuration(disks), disks: (0..disks).map(disk).collect() }
-    }
-
-    fn mount(&self) -> Pool {
-        open(&self.config, &self.disks, Access::ReadWrite).unwrap()
-    }
-
-    fn each_disk(&self, change: impl Fn(&mut Disk)) {
-        self.disks.iter().for_each(|it| change(&mut it.disk.lock()));
-    }
-
-    /// Runs `work`, in which all disks but the first stop after some steps.
-    fn interrupt(&self, steps: u32, work: impl FnOnce()) {
-        self.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(steps));
-        work();
-        self.each_disk(|disk| disk.power = None);
-    }
-
-    fn interrupt_a_mount(&self, steps: u32) {
-        self.interrupt(steps, || drop(open(&self.config, &self.disks, Access::ReadWrite)));
-    }
-
-    /// `writer` loses all its disks, and before it finds them again, another mount takes some steps.
-    fn lose_reach(&self, writer: &Pool, steps: u32) {
-        self.each_disk(|disk| disk.is_mounted = false);
-        writer.tend_backends(Heal::Auto);
-        self.each_disk(|disk| disk.is_mounted = true);
-        self.interrupt_a_mount(steps);
-    }
-}
 
 /// Makes some changes and syncs them.
 fn work_on(pool: &Pool, seed: u64) -> Model {

@@ -1,0 +1,154 @@
+//! Pools whose disks are full of metadata. No monitor runs here, so nothing depends on its timing.
+
+use super::scene::{MOUNT_STEPS, Scene};
+use crate::backend::simulated::Disk;
+use crate::config::Heal;
+use crate::control::{Health, Status};
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::Kind;
+use crate::pool::{Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode};
+use crate::upkeep::Upkeep;
+
+const DISK_BYTES: u64 = 1 << 20;
+
+fn name(index: u64, length: usize) -> Vec<u8> {
+    format!("{index:0length$}").into()
+}
+
+fn create(pool: &Pool, name: &[u8]) -> Result<Ino> {
+    let node = NewNode { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0 };
+    let ino = pool.create_node(Ino::ROOT, Some(name), node)?.ino;
+    pool.state().forget(ino, 1);
+    Ok(ino)
+}
+
+/// Repeats a change until the pool refuses it, and returns how often it was made.
+fn until_full<T>(mut change: impl FnMut(u64) -> Result<T>) -> u64 {
+    let refusal = |index| change(index).err().map(|error| (index, error));
+    let (count, error) = (0..200_000).find_map(refusal).expect("it is never refused");
+    assert!(matches!(error, Error::NoSpace), "{error}");
+    count
+}
+
+fn names(pool: &Pool) -> Vec<Box<[u8]>> {
+    pool.state().tree.entries(Ino::ROOT).unwrap().keys().cloned().collect()
+}
+
+/// Syncs, and ends the process without an unmount. Returns the names that must survive.
+fn crash(pool: Pool) -> Vec<Box<[u8]>> {
+    pool.sync().unwrap();
+    names(&pool)
+}
+
+fn assert_can_be_emptied(scene: &Scene, expected: &[Box<[u8]>]) {
+    let pool = scene.mount();
+    assert!(pool.members.all().iter().all(|member| member.is_writable()));
+    assert!(names(&pool) == expected);
+    expected.iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
+    let again = create(&pool, b"again").unwrap();
+    pool.write(again, 0, vec![1; 100_000].into()).unwrap();
+    pool.sync().unwrap();
+}
+
+#[test]
+fn names_fill_a_pool_only_so_far_that_it_can_be_emptied() {
+    for length in [6, 60, 255] {
+        let scene = Scene::sized(3, DISK_BYTES);
+        let pool = scene.mount();
+        let count = until_full(|index| create(&pool, &name(index, length)));
+        assert!(count * (length as u64 + 100) > DISK_BYTES / 5, "only {count} of {length} bytes");
+        assert_can_be_emptied(&scene, &crash(pool));
+    }
+}
+
+#[test]
+fn every_change_that_grows_the_tree_is_refused_in_time() {
+    type Growth = fn(&Pool, u64) -> Result<()>;
+    /// The first file has data, and `index` names a file as long as there are any.
+    fn file(index: u64) -> Ino {
+        Ino(Ino::ROOT.0 + 1 + index)
+    }
+    let growths: [Growth; 5] = [
+        |pool, index| {
+            let (from, to) = (name(index, 6), name(index, 255));
+            pool.rename((Ino::ROOT, &from), (Ino::ROOT, &to), Rename::Replace)
+        },
+        |pool, index| pool.link(file(0), Ino::ROOT, &name(index, 99)).map(drop),
+        |pool, index| pool.set_xattr(file(index), b"user.a", &[7; 9000], XattrMode::Set, |_| true),
+        |pool, index| {
+            pool.set_xattr(file(index), CLASS_XATTR.as_bytes(), b"hot", XattrMode::Set, |_| true)
+        },
+        |pool, index| {
+            pool.allocate(file(0), 2 * index, 1, Allocate { zeroes: true, keeps_size: true })
+        },
+    ];
+    for grow in growths {
+        let scene = Scene::sized(3, DISK_BYTES);
+        let pool = scene.mount();
+        pool.write(create(&pool, &name(0, 6)).unwrap(), 0, vec![1; 100_000].into()).unwrap();
+        let count = until_full(|index| create(&pool, &name(index + 1, 6)));
+        (count - 100..count).for_each(|it| pool.remove(Ino::ROOT, &name(it, 6), false).unwrap());
+        assert!(until_full(|index| grow(&pool, index)) > 0);
+        assert_can_be_emptied(&scene, &crash(pool));
+    }
+}
+
+#[test]
+fn scattered_bytes_fill_a_pool_with_their_extents() {
+    let scene = Scene::sized(3, DISK_BYTES);
+    let pool = scene.mount();
+    let file = create(&pool, b"sparse").unwrap();
+    assert!(until_full(|index| pool.write(file, 2 * index, "x".into())) > 1000);
+    assert_can_be_emptied(&scene, &crash(pool));
+}
+
+#[test]
+fn a_full_pool_takes_changes_that_need_no_room_and_may_crash_after_any() {
+    let scene = Scene::sized(3, DISK_BYTES);
+    let pool = scene.mount();
+    until_full(|index| create(&pool, &name(index, 200)));
+    for uid in 0..20_000 {
+        let changes = AttributeChanges { uid: Some(uid), ..Default::default() };
+        pool.set_attributes(Ino::ROOT, changes).unwrap();
+        if uid % 1000 == 0 {
+            assert!(scene.copy().mount().members.can_commit(), "after {uid} changes");
+        }
+    }
+    assert_can_be_emptied(&scene, &crash(pool));
+}
+
+#[test]
+fn checkpoints_that_crashes_left_unfinished_make_way() {
+    for steps in 0..MOUNT_STEPS {
+        let scene = Scene::sized(3, DISK_BYTES);
+        let pool = scene.mount();
+        until_full(|index| create(&pool, &name(index, 200)));
+        let expected = crash(pool);
+        for _ in 0..4 {
+            scene.each_disk(|disk| disk.power = Some(steps));
+            drop(scene.try_mount());
+            scene.each_disk(|disk| disk.power = None);
+            scene.each_disk(Disk::write_back);
+        }
+        assert_can_be_emptied(&scene, &expected);
+    }
+}
+
+#[test]
+fn a_full_disk_that_missed_deletions_catches_up_with_a_larger_tree() {
+    let scene = Scene::sized(3, DISK_BYTES);
+    let upkeep = Upkeep::new(scene.mount());
+    let (pool, absent) = (&*upkeep.pool, &scene.disks[0].disk);
+    let file = create(pool, b"large").unwrap();
+    until_full(|index| pool.write(file, index * 10_000, vec![1; 10_000].into()));
+    absent.lock().is_mounted = false;
+    pool.tend_backends(Heal::Auto);
+    pool.remove(Ino::ROOT, b"large", false).unwrap();
+    until_full(|index| create(pool, &name(index, 255)));
+    let used: usize = absent.lock().objects.values().map(|bytes| bytes.len()).sum();
+    absent.lock().foreign_bytes = DISK_BYTES - used as u64 - 100_000;
+    absent.lock().is_mounted = true;
+    upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
+    assert_eq!(Status::of(&upkeep).health, Health::Healthy);
+}

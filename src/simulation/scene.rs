@@ -1,0 +1,63 @@
+//! Simulated disks that a test mounts and interrupts step by step.
+
+use super::world::{configuration, open};
+use crate::backend::simulated::{Disk, Simulated};
+use crate::config::{Config, Heal};
+use crate::error::Result;
+use crate::pool::{Access, Pool};
+
+/// More steps of writing than a mount takes on any one disk.
+pub const MOUNT_STEPS: u32 = 16;
+
+pub struct Scene {
+    config: Config,
+    pub disks: Vec<Simulated>,
+}
+
+impl Scene {
+    pub fn new(disks: usize) -> Self {
+        Self::sized(disks, 3 << 20)
+    }
+
+    pub fn sized(disks: usize, bytes: u64) -> Self {
+        let disk = |id| Simulated::new(id as u64, bytes);
+        Self { config: configuration(disks), disks: (0..disks).map(disk).collect() }
+    }
+
+    /// Other disks, with what these hold now.
+    pub fn copy(&self) -> Self {
+        let disks = self.disks.iter().map(|it| Simulated::holding(it.disk.lock().clone()));
+        Self { config: self.config.clone(), disks: disks.collect() }
+    }
+
+    pub fn try_mount(&self) -> Result<Pool> {
+        open(&self.config, &self.disks, Access::ReadWrite)
+    }
+
+    pub fn mount(&self) -> Pool {
+        self.try_mount().unwrap()
+    }
+
+    pub fn each_disk(&self, change: impl Fn(&mut Disk)) {
+        self.disks.iter().for_each(|it| change(&mut it.disk.lock()));
+    }
+
+    /// Runs `work`, in which all disks but the first stop after some steps.
+    pub fn interrupt(&self, steps: u32, work: impl FnOnce()) {
+        self.disks[1..].iter().for_each(|it| it.disk.lock().power = Some(steps));
+        work();
+        self.each_disk(|disk| disk.power = None);
+    }
+
+    pub fn interrupt_a_mount(&self, steps: u32) {
+        self.interrupt(steps, || drop(self.try_mount()));
+    }
+
+    /// `writer` loses all its disks, and before it finds them again, another mount takes some steps.
+    pub fn lose_reach(&self, writer: &Pool, steps: u32) {
+        self.each_disk(|disk| disk.is_mounted = false);
+        writer.tend_backends(Heal::Auto);
+        self.each_disk(|disk| disk.is_mounted = true);
+        self.interrupt_a_mount(steps);
+    }
+}
