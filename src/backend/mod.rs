@@ -126,6 +126,14 @@ pub fn is_local_limit(error: &io::Error) -> bool {
         || matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS))
 }
 
+/// A backend's answer, `None` if it has failed, or the error if the fault is this machine's.
+pub fn answer<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if is_local_limit(&error) => Err(error),
+        outcome => Ok(outcome.ok()),
+    }
+}
+
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

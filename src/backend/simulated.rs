@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use fastrand::Rng;
@@ -37,6 +38,8 @@ pub struct Disk {
     pub is_disturbed: bool,
     /// The steps of writing that are left before the power fails.
     pub power: Option<u32>,
+    /// The calls from now, counted from 0, for which the machine has no memory.
+    pub shortage: Range<u32>,
     /// The chance, in 256, that a step of writing fails.
     pub flakiness: u8,
     /// A planted bug: objects with this in their name are never synced.
@@ -58,6 +61,7 @@ impl Simulated {
             is_mounted: true,
             is_disturbed: false,
             power: None,
+            shortage: 0..0,
             flakiness: 0,
             never_syncs: None,
             never_reads: None,
@@ -119,12 +123,18 @@ impl Disk {
         self.total_bytes.saturating_sub(used as u64 + self.foreign_bytes)
     }
 
-    fn powered(&self) -> io::Result<()> {
+    /// Whether the machine can make a call at all.
+    fn running(&mut self) -> io::Result<()> {
+        let Range { start, end } = self.shortage;
+        self.shortage = start.saturating_sub(1)..end.saturating_sub(1);
+        if (start..end).contains(&0) {
+            return Err(io::Error::from_raw_os_error(libc::ENOMEM));
+        }
         if self.power == Some(0) { Err(io::Error::other("no power")) } else { Ok(()) }
     }
 
-    fn undisturbed(&self) -> io::Result<()> {
-        self.powered()?;
+    fn undisturbed(&mut self) -> io::Result<()> {
+        self.running()?;
         if self.is_disturbed || !self.is_mounted { Err(ErrorKind::NotFound.into()) } else { Ok(()) }
     }
 
@@ -203,15 +213,15 @@ impl Backend for Simulated {
     }
 
     fn check(&self) -> io::Result<Space> {
-        let disk = self.disk.lock();
+        let mut disk = self.disk.lock();
         disk.undisturbed()?;
         let (total_bytes, free_bytes) = (disk.total_bytes, disk.free_bytes());
         Ok(Space { total_bytes, free_bytes, free_objects: u64::MAX, device: disk.id })
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let disk = self.disk.lock();
-        disk.powered()?;
+        let mut disk = self.disk.lock();
+        disk.running()?;
         if disk.never_reads.is_some_and(|word| name.contains(word)) {
             return Err(io::Error::other("bad sector"));
         }
@@ -222,8 +232,8 @@ impl Backend for Simulated {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        let disk = self.disk.lock();
-        disk.powered()?;
+        let mut disk = self.disk.lock();
+        disk.running()?;
         let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
         let below =
             disk.objects.keys().filter_map(|name| name.strip_prefix(&prefix)?.split('/').next());

@@ -92,12 +92,12 @@ impl Members {
     }
 
     /// Whether both copies within a member's label are as they were written.
-    pub fn is_label_intact(&self, member: &Arc<Member>) -> bool {
+    pub fn is_label_intact(&self, member: &Arc<Member>) -> io::Result<bool> {
         let read = self.call(member, Blame::Object, |backend| {
             backend.evict(LABEL);
             backend.read(LABEL, 0, MAX_LABEL_BYTES)
         });
-        read.wait().ok() == member.state().label.as_ref().map(Label::encode)
+        Ok(backend::answer(read.wait())? == member.state().label.as_ref().map(Label::encode))
     }
 
     /// Tries to attach a member that is gone. `vet` may refuse its label, with a reason.

@@ -81,9 +81,9 @@ impl Site {
             return Pending::failed(no_answer());
         }
         let running = Running::new(self);
-        let work = move || outlasting_local_limits(|| call(&*running.0.backend));
+        let work = move || call(&*running.0.backend);
         let answer = if self.backend.may_block() {
-            workers::spawn(work)
+            workers::spawn(move || outlasting_local_limits(&work))
         } else {
             let (sender, receiver) = bounded(1);
             let _ = sender.send(work());

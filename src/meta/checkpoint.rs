@@ -69,7 +69,7 @@ impl Checkpoint {
 
 /// Deletes the checkpoints from before `age` that no label names: crashes leave them behind. It is
 /// only for backends that need the room, since the label of an absent one could name such a copy.
-pub fn remove_abandoned(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
+pub fn remove_unfinished(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
     let named: Vec<_> =
         members.all().iter().filter_map(|it| it.state().head().map(log::checkpoint_name)).collect();
     remove_older(members, from, age, |name| log::is_checkpoint(name) && !named.contains(name));

@@ -18,6 +18,8 @@ pub struct Journal {
     length: u64,
     /// There are changes that only the next checkpoint will hold.
     has_skipped: bool,
+    /// The last epoch in the history is this process's, and never reached a quorum.
+    was_abandoned: bool,
     /// The members that have every commit of this generation.
     followers: Vec<Arc<Member>>,
 }
@@ -25,7 +27,8 @@ pub struct Journal {
 impl Journal {
     /// A journal that goes on from `history`, in a new epoch.
     pub fn after(history: History) -> Self {
-        Self { history, generation: None, length: 0, has_skipped: false, followers: Vec::new() }
+        let (generation, length, has_skipped, was_abandoned, followers) = Default::default();
+        Self { history, generation, length, has_skipped, was_abandoned, followers }
     }
 
     pub fn history(&self) -> &History {
@@ -84,6 +87,15 @@ impl Journal {
         self.followers.drain(..).for_each(|member| member.fall_behind());
     }
 
+    /// Ends an epoch whose first checkpoint has failed. The next takes its place in the history:
+    /// a quorum knows nothing of this one, so a change that it was credited with would diverge.
+    pub fn abandon_epoch(&mut self) {
+        if self.own_epoch().is_some_and(|epoch| epoch.adopted == self.history.last_commit) {
+            self.end_epoch();
+            self.was_abandoned = true;
+        }
+    }
+
     /// The number to promise before the next checkpoint.
     ///
     /// Another process may have begun a later epoch while the backends were out of reach. A mount
@@ -113,9 +125,13 @@ impl Journal {
             // divergence. Only a forced epoch acknowledges one there, and so must own it.
             let adopted = if members.is_forced() { self.history.last_commit } else { last_commit };
             let witnesses = promised.iter().filter(|member| member.state().holds_tree).count();
+            let nonce = ids::nonce()?;
+            if std::mem::take(&mut self.was_abandoned) {
+                self.history.epochs.pop();
+            }
             self.history.begin(Epoch {
                 number,
-                nonce: ids::nonce()?,
+                nonce,
                 adopted,
                 had_majority: 2 * witnesses > members.all().len(),
                 is_forced: members.is_forced(),

@@ -50,11 +50,8 @@ pub fn key(name: &str) -> u64 {
 /// Whether a member has the checkpoint that its label names.
 pub fn holds_checkpoint(members: &Members, member: &Arc<Member>) -> Result<bool> {
     let name = member.state().head().map(checkpoint_name);
-    match members.list(member, FOLDER).wait() {
-        Ok(found) => Ok(found.iter().any(|own| Some(format!("{FOLDER}/{own}")) == name)),
-        Err(error) if backend::is_local_limit(&error) => Err(error.into()),
-        Err(_) => Ok(false),
-    }
+    let found = backend::answer(members.list(member, FOLDER).wait())?.unwrap_or_default();
+    Ok(found.iter().any(|own| Some(format!("{FOLDER}/{own}")) == name))
 }
 
 pub struct Reader<'a> {

@@ -84,8 +84,8 @@ pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Resul
 pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -> Result<bool> {
     let head = member.state().head().cloned();
     let Some(head) = head else { return Ok(false) };
-    for name in members.list(member, log::FOLDER).wait().unwrap_or_default() {
-        let _ = members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait();
+    for name in backend::answer(members.list(member, log::FOLDER).wait())?.unwrap_or_default() {
+        backend::answer(members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait())?;
     }
     let mut reader =
         Reader::new(members, std::slice::from_ref(member), log::checkpoint_name(&head));
@@ -180,10 +180,9 @@ fn journal_generations(
     let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
     let (mut generations, mut has_failed) = (BTreeSet::new(), false);
     for listing in listings {
-        let names = match listing.wait() {
-            Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
-            listed => listed.inspect_err(|_| has_failed = true).unwrap_or_default(),
-        };
+        let names = backend::answer(listing.wait())?;
+        has_failed |= names.is_none();
+        let names = names.unwrap_or_default();
         generations
             .extend(names.iter().filter_map(|n| n.strip_prefix(&prefix)?.parse::<u32>().ok()));
     }

@@ -97,8 +97,9 @@ impl Pool {
         let members = &*self.members;
         let number = self.journal.lock().epoch_to_promise(members)?;
         let cramped = self.store.cramped();
-        let next_age = (number, self.journal.lock().next_generation());
-        meta::remove_abandoned(members, &members.those(|it| cramped.contains(&it.id)), next_age);
+        let cramped = members.those(|member| cramped.contains(&member.id));
+        let generation = self.journal.lock().next_generation();
+        meta::remove_unfinished(members, &cramped, (number, generation));
         let behind = members.those(|member| member.is_behind() && member.state().is_due());
         let promised = members.relabel(&behind, |label| {
             label.promised_epoch = label.promised_epoch.max(number);
@@ -121,6 +122,9 @@ impl Pool {
         let checkpoint = journal.rotate(members, number, &promised)?;
         drop(journal);
         let outcome = checkpoint.write(members, &snapshot);
+        if outcome.is_err() && generation == 0 && !members.can_commit() {
+            self.journal.lock().abandon_epoch();
+        }
         self.measure_space();
         outcome?;
         let mut state = self.state();
@@ -135,7 +139,7 @@ impl Pool {
         let last_commit = self.journal.lock().history().last_commit;
         let mut damaged = 0;
         for member in self.members.those(Member::is_attached) {
-            if !(self.members.is_label_intact(&member)
+            if !(self.members.is_label_intact(&member)?
                 && meta::is_intact_on(&self.members, &member, last_commit)?)
             {
                 tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");

@@ -7,8 +7,14 @@ use super::scene::{MOUNT_STEPS, Scene};
 use super::world::{configuration, open};
 use crate::backend::simulated::Disk;
 use crate::config::Heal;
+use crate::control::{Health, Status};
 use crate::ids::Ino;
+use crate::meta::{Record, Timestamp};
 use crate::pool::{Access, AttributeChanges, Pool};
+use crate::upkeep::Upkeep;
+
+/// The steps in which a mount promises its epoch, and does nothing more.
+const PROMISE_STEPS: u32 = 3;
 
 /// Makes some changes and syncs them.
 fn work_on(pool: &Pool, seed: u64) -> Model {
@@ -16,6 +22,15 @@ fn work_on(pool: &Pool, seed: u64) -> Model {
     (0..20).for_each(|_| model.operate(pool, &mut random).unwrap());
     pool.sync().unwrap();
     model
+}
+
+/// The pool goes on without the first disk, and whatever that holds does not keep it from returning.
+fn assert_rejoins(scene: &Scene, case: &str) {
+    scene.disks[0].disk.lock().is_mounted = false;
+    let model = work_on(&scene.mount(), 2);
+    scene.disks[0].disk.lock().is_mounted = true;
+    let pool = scene.try_mount().unwrap_or_else(|error| panic!("{case}: {error}"));
+    assert!(Model::of(&pool).unwrap() == model, "{case}");
 }
 
 #[test]
@@ -70,10 +85,25 @@ fn a_writer_that_returns_with_unsaved_changes_may_crash_at_any_step() {
             drop(first);
         });
 
-        scene.disks[0].disk.lock().is_mounted = false;
-        let model = work_on(&scene.mount(), 2);
-        scene.disks[0].disk.lock().is_mounted = true;
-        assert!(Model::of(&scene.mount()).unwrap() == model, "{others} and {own} steps");
+        assert_rejoins(&scene, &format!("{others} and {own} steps"));
+    }
+}
+
+#[test]
+fn a_returning_writer_may_fail_once_take_a_late_change_and_crash_in_its_second_try() {
+    for (failed, own) in (0..MOUNT_STEPS).flat_map(|a| (0..MOUNT_STEPS).map(move |b| (a, b))) {
+        let scene = Scene::new(3);
+        let first = scene.mount();
+        work_on(&first, 1);
+        scene.lose_reach(&first, PROMISE_STEPS);
+        scene.interrupt(failed, || _ = first.tend_backends(Heal::Auto));
+        let late = Record::Touch { ino: Ino::ROOT, time: Timestamp::now(), modified: true };
+        first.state().emit(late).unwrap();
+        scene.interrupt(own, || {
+            first.tend_backends(Heal::Auto);
+            drop(first);
+        });
+        assert_rejoins(&scene, &format!("{failed} and {own} steps"));
     }
 }
 
@@ -114,4 +144,33 @@ fn a_copy_that_cannot_be_read_is_replaced_even_at_the_edge_of_the_quorum() {
     assert_eq!(pool.scrub_metadata(true).unwrap(), 1);
     scene.disks[1].disk.lock().never_reads = None;
     assert_eq!(pool.scrub_metadata(false).unwrap(), 0);
+}
+
+#[test]
+fn memory_may_run_out_at_any_call_and_no_backend_is_blamed() {
+    let mut disturbed = 0;
+    for calls in (0..150).flat_map(|first| [first..first + 1, first..u32::MAX]) {
+        let scene = Scene::new(4);
+        let upkeep = Upkeep::new(scene.mount());
+        let (pool, mut random) = (&*upkeep.pool, fastrand::Rng::with_seed(2));
+        let mut model = work_on(pool, 1);
+        (0..40).for_each(|_| model.operate(pool, &mut random).unwrap());
+
+        scene.each_disk(|disk| disk.shortage = calls.clone());
+        let outcomes = [pool.sync(), Model::of(pool).map(drop), pool.trim_journal_beyond(0)];
+        let scrubbed = upkeep.scrub(&mut |_| true);
+        disturbed += u32::from(scrubbed.is_err() || outcomes.iter().any(Result::is_err));
+        assert!(pool.members.all().iter().all(|it| it.is_attached()), "calls {calls:?}");
+
+        let damaged_copies = scrubbed.map_or(0, |found| found.damaged_metadata_copies);
+        assert_eq!(damaged_copies, 0, "calls {calls:?}");
+
+        scene.each_disk(|disk| disk.shortage = 0..0);
+        upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
+        let status = Status::of(&upkeep);
+        assert_eq!((status.health, upkeep.tally().healed), (Health::Healthy, 0), "calls {calls:?}");
+        drop(upkeep);
+        assert!(Model::of(&scene.mount()).unwrap() == model, "calls {calls:?}");
+    }
+    assert!((40..300).contains(&disturbed), "{disturbed}");
 }

@@ -152,7 +152,11 @@ impl Store {
     }
 
     /// The shards whose header is wrong. It also makes their next read come from the medium.
-    pub(super) fn verify_headers(&self, stripe: &Stripe, shards: &[Shard]) -> Vec<Shard> {
+    pub(super) fn verify_headers(
+        &self,
+        stripe: &Stripe,
+        shards: &[Shard],
+    ) -> io::Result<Vec<Shard>> {
         let start = |shard: &Shard| {
             let member = self.members.get(shard.backend)?;
             Some((
@@ -161,11 +165,13 @@ impl Store {
             ))
         };
         let calls: Vec<_> = shards.iter().filter_map(start).collect();
-        let wrong = calls.into_iter().filter_map(|(shard, call)| {
-            (call.wait().ok()? != shard::header(self.members.pool, stripe, shard.id))
-                .then_some(shard)
-        });
-        wrong.collect()
+        let mut wrong = Vec::new();
+        for (shard, call) in calls {
+            let expected = shard::header(self.members.pool, stripe, shard.id);
+            let found = backend::answer(call.wait())?;
+            wrong.extend(found.is_some_and(|found| found != expected).then_some(shard));
+        }
+        Ok(wrong)
     }
 
     /// Writes shards in parallel, and answers for each.

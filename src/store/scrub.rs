@@ -24,7 +24,7 @@ impl Store {
         let shards: Vec<Shard> = stripe.shards().collect();
         let attached: Vec<_> =
             shards.iter().copied().filter(|it| self.members.is_attached(it.backend)).collect();
-        let bad_headers = self.verify_headers(stripe, &attached);
+        let bad_headers = self.verify_headers(stripe, &attached)?;
         let fetched = self.fetch(stripe, &attached, &(0..stripe.geometry.shard_bytes))?;
         for (shard, _) in attached.iter().zip(&fetched).filter(|(_, blocks)| blocks.is_whole()) {
             let mut damage = self.damage.lock();

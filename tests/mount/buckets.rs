@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use rustix::process::Signal;
+
 use crate::support::garage::{Garage, KEY_ID, SECRET};
 use crate::support::*;
 
@@ -68,6 +70,33 @@ fn six_buckets_on_three_servers_survive_one_server_after_another() {
 
 #[test]
 #[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_server_that_hangs_is_worked_around_and_taken_back() {
+    let [sound, hung] = [(); 2].map(|()| Garage::start(&["one"]));
+    let servers = [&sound, &sound, &sound, &sound, &hung, &hung];
+    let entries = (0..).zip(servers).map(|(index, it)| it.entry("one", &format!("{index}")));
+    let rig = configured(&entries.collect::<String>());
+    rig.mount();
+    fs::write(rig.at("before"), noise(1, 20 * MIB)).unwrap();
+    rig.wait();
+
+    // Its connections stay open, and what is sent to it is carried out when it wakes.
+    hung.signal(Signal::STOP);
+    fs::write(rig.at("during"), noise(2, 20 * MIB)).unwrap();
+    rig.sh("sync mnt/during");
+    assert_holds(&rig.at("before"), &noise(1, 20 * MIB));
+    assert_eq!(rig.states(), ["online", "online", "online", "online", "offline", "offline"]);
+    rig.try_sh("udlrcfs status mnt").exits(3).says("io_timeout");
+
+    hung.signal(Signal::CONT);
+    eventually("it is taken back", || rig.status()["health"] == "healthy");
+    rig.sh("udlrcfs scrub mnt");
+    rig.remount();
+    assert_holds(&rig.at("before"), &noise(1, 20 * MIB));
+    assert_holds(&rig.at("during"), &noise(2, 20 * MIB));
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
 fn a_lease_keeps_out_a_second_machine_until_the_first_has_died() {
     let server = Garage::start(&["one"]);
     let (first, second) = (configured(&six_buckets(&server)), configured(&six_buckets(&server)));
@@ -81,9 +110,9 @@ fn a_lease_keeps_out_a_second_machine_until_the_first_has_died() {
     refused.exits(1).says("in use by another");
 
     // The first only seems dead, and must not be believed when it wakes.
-    first.signal(rustix::process::Signal::STOP);
+    first.signal(Signal::STOP);
     second.sh(&format!("unshare --mount sh -ec '{hide}; udlrcfs mount mnt --backends dirs.toml; echo 4 >>mnt/log; udlrcfs umount mnt'"));
-    first.signal(rustix::process::Signal::CONT);
+    first.signal(Signal::CONT);
     first.try_sh("echo stale >>mnt/log; sync mnt/log").exits(1);
     first.crash();
     second.mount();

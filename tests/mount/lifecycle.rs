@@ -78,25 +78,15 @@ fn a_second_mount_is_refused_even_after_backends_were_recreated() {
 #[test]
 fn an_ordinary_user_can_mount() {
     let rig = Rig::new(6, "");
-    // Debian lets everyone open /dev/fuse. Some containers do not, so this test brings its own.
-    fs::write(
-        rig.root.join("as-user.sh"),
+    let ran = rig.sh_as_nobody(
         "
-        trap 'fusermount3 -uzq mnt || true' EXIT
         ./udlrcfs mount mnt --backends dirs.toml
         echo mine >mnt/file; ./udlrcfs class mnt/file hot; ./udlrcfs wait mnt; ./udlrcfs umount mnt
         rm -rf d0 d1
         ./udlrcfs mount mnt --backends dirs.toml
         cat mnt/file; ./udlrcfs wait mnt; ./udlrcfs status mnt; ./udlrcfs umount mnt
-    ",
-    )
-    .unwrap();
-    let ran = rig.sh("
-        cp \"$(command -v udlrcfs)\" .; chown nobody .; mkdir dev
-        unshare --mount sh -ec '
-            mount -t tmpfs -o dev none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-            setpriv --reuid nobody --regid nogroup --clear-groups bash -e as-user.sh'
-    ");
+        ",
+    );
     ran.says("created pool").says("mine").says("healthy");
 }
 

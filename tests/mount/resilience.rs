@@ -105,3 +105,32 @@ fn running_out_of_descriptors_fails_no_backend() {
     assert!(!["offline", "missing", "rotten"].iter().any(|word| rig.log().contains(word)));
     assert_eq!(rig.status()["background"]["healed"], 0);
 }
+
+/// Root is exempt from the limit on threads, so this pool is another user's.
+#[test]
+fn running_out_of_threads_fails_no_backend() {
+    let rig = Rig::new(6, "");
+    fs::write(rig.root.join("data"), noise(3, 60 * MIB)).unwrap();
+    let ran = rig.sh_as_nobody(
+        "
+        ./udlrcfs mount -f mnt --backends dirs.toml 2>>log & daemon=$!
+        until mountpoint -q mnt; do sleep 0.1; done
+        cp data mnt/stored; ./udlrcfs umount mnt; wait $daemon
+        ./udlrcfs mount -f mnt --backends dirs.toml 2>>log & daemon=$!
+        until ./udlrcfs wait mnt; do sleep 0.1; done
+
+        prlimit --pid $daemon --nproc=1:
+        for job in 1 2 3 4; do
+            (cp data mnt/$job && sync mnt/$job && cmp data mnt/stored || echo refused) & jobs+=($!)
+        done
+        wait ${jobs[@]}
+        prlimit --pid $daemon --nproc=$(ulimit -Hu):
+
+        until cp data mnt/later && ./udlrcfs wait mnt; do sleep 0.1; done
+        cmp data mnt/stored; cmp data mnt/later; ./udlrcfs status mnt
+        ./udlrcfs umount mnt; wait $daemon
+        ",
+    );
+    ran.says("refused").says("healthy");
+    assert!(!["offline", "missing", "rotten"].iter().any(|word| rig.log().contains(word)));
+}

@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use object_store::ObjectStore;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
+use rustix::process::{Pid, Signal};
 
 pub const KEY_ID: &str = "GK0123456789abcdef01234567";
 pub const SECRET: &str = "5ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2";
@@ -76,6 +77,11 @@ impl Garage {
                 && std::net::TcpStream::connect(&self.endpoint["http://".len()..]).is_ok()
         };
         assert!((0..600).any(is_up), "Garage has not started");
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        let server = Pid::from_child(self.server.as_ref().unwrap());
+        rustix::process::kill_process(server, signal).unwrap();
     }
 
     pub fn kill(&mut self) {

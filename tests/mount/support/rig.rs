@@ -122,6 +122,21 @@ impl Rig {
         self.try_sh(script).exits(0)
     }
 
+    /// Runs a script as an ordinary user, who finds the program at `./udlrcfs`.
+    #[track_caller]
+    pub fn sh_as_nobody(&self, script: &str) -> Ran {
+        let script = format!("trap 'fusermount3 -uzq mnt || true' EXIT\n{script}");
+        fs::write(self.root.join("as-user.sh"), script).unwrap();
+        // Debian lets everyone open /dev/fuse. Some containers do not, so this brings its own.
+        self.sh("
+            cp \"$(command -v udlrcfs)\" .; chown nobody .; mkdir dev
+            unshare --mount sh -ec '
+                mount -t tmpfs -o dev none dev; mknod -m 666 dev/fuse c 10 229
+                mount --bind dev/fuse /dev/fuse
+                setpriv --reuid nobody --regid nogroup --clear-groups bash -e as-user.sh'
+        ")
+    }
+
     #[track_caller]
     pub fn mount(&self) {
         self.mount_with(&[]);
