@@ -118,7 +118,7 @@ impl Simulated {
 }
 
 impl Disk {
-    fn free_bytes(&self) -> u64 {
+    pub fn free_bytes(&self) -> u64 {
         let used: usize = self.objects.values().map(|bytes| bytes.len()).sum();
         self.total_bytes.saturating_sub(used as u64 + self.foreign_bytes)
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::{BackendId, Ino};
 use crate::layout::{Stripe, domains};
-use crate::members::Member;
+use crate::members::{Head, Member, Standing};
 use crate::pool::Pool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,8 +37,7 @@ pub struct Assessment {
 
 impl Assessment {
     pub fn of(pool: &Pool, stripes: &[Arc<Stripe>]) -> Self {
-        let copies = pool.members.those(|m| m.is_attached() && m.state().holds_tree).len();
-        let gone = pool.members.all().len() - copies;
+        let gone = pool.members.all().len().saturating_sub(current_copies(pool));
         let can_lose = pool.store.layout().tolerate.saturating_sub(gone);
         let has_domains = pool.members.all().iter().any(|it| pool.members.domain(it.id).is_some());
         let domains_of = |backends: &[BackendId], spare| {
@@ -105,6 +104,22 @@ impl Assessment {
         let files = path_texts(pool, &inos).into_iter().zip(self.unreadable.values().cloned());
         files.map(|(path, ranges)| UnreadableFile { path, ranges }).collect()
     }
+}
+
+/// The backends that have the tree as it is. An older copy survives no loss: it would undo commits.
+fn current_copies(pool: &Pool) -> usize {
+    let all = pool.members.all();
+    let whole = all.iter().filter(|member| member.state().standing == Standing::Whole).count();
+    if whole > 0 {
+        return whole;
+    }
+    // Nothing is being written, so the labels tell.
+    let age = |member: &Arc<Member>| {
+        let state = member.state();
+        state.head().filter(|_| state.vouches()).map(Head::age_order)
+    };
+    let ages: Vec<_> = all.iter().filter_map(age).collect();
+    ages.iter().filter(|&age| Some(age) == ages.iter().max()).count()
 }
 
 pub fn path_texts(pool: &Pool, inos: &[Ino]) -> Vec<String> {

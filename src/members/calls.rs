@@ -170,7 +170,7 @@ impl Members {
         compose: impl Fn(&dyn Fn(&[IoSlice<'_>]) -> io::Result<()>) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.write(member, length, move |backend| compose(&|parts| backend.put(&name, parts)))
+        self.write(member, (length, 1), move |backend| compose(&|parts| backend.put(&name, parts)))
     }
 
     pub fn append(
@@ -181,17 +181,20 @@ impl Members {
         bytes: Bytes,
     ) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.write(member, bytes.len(), move |backend| backend.append(&name, offset, &bytes))
+        let taken = (bytes.len(), u64::from(offset == 0));
+        self.write(member, taken, move |backend| backend.append(&name, offset, &bytes))
     }
 
     pub fn remove(&self, member: &Arc<Member>, names: &[String]) -> Call<'_, ()> {
         let names: Vec<_> = names.iter().map(|name| self.qualified(name)).collect();
-        self.write(member, 0, move |backend| names.iter().try_for_each(|name| backend.remove(name)))
+        self.write(member, (0, 0), move |backend| {
+            names.iter().try_for_each(|name| backend.remove(name))
+        })
     }
 
     pub fn remove_log(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.write(member, 0, move |backend| backend.remove_log(&name))
+        self.write(member, (0, 0), move |backend| backend.remove_log(&name))
     }
 
     /// Replaces labels in parallel, and returns the members on which that succeeded.
@@ -203,7 +206,7 @@ impl Members {
             edit(&mut label);
             let bytes = label.encode();
             let put = move |backend: &dyn Backend| backend.put(LABEL, &[IoSlice::new(&bytes)]);
-            (label, self.write(member, 0, put))
+            (label, self.write(member, (0, 0), put))
         };
         let calls: Vec<_> = members.iter().map(start).collect();
         let finished = members.iter().zip(calls).filter_map(|(member, (label, call))| {
@@ -224,7 +227,7 @@ impl Members {
     fn write(
         &self,
         member: &Arc<Member>,
-        length: usize,
+        (length, objects): (usize, u64),
         call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
         if !member.is_attached() {
@@ -242,6 +245,7 @@ impl Members {
             let space = &mut sharer.state().space;
             if space.device == device {
                 space.free_bytes = space.free_bytes.saturating_sub(length as u64);
+                space.free_objects = space.free_objects.saturating_sub(objects);
             }
         }
         self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);

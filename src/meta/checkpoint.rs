@@ -62,17 +62,20 @@ impl Checkpoint {
         }
         holders.iter().for_each(|member| member.state().is_newcomer = false);
         // What a failure leaves behind goes after the next checkpoint.
-        remove_older(members, &holders, self.head.age_order(), |_| true);
+        remove_older(members, &holders, self.head.age_order(), |_, _| true);
         Ok(())
     }
 }
 
-/// Deletes the checkpoints from before `age` that no label names: crashes leave them behind. It is
-/// only for backends that need the room, since the label of an absent one could name such a copy.
-pub fn remove_unfinished(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
-    let named: Vec<_> =
-        members.all().iter().filter_map(|it| it.state().head().map(log::checkpoint_name)).collect();
-    remove_older(members, from, age, |name| log::is_checkpoint(name) && !named.contains(name));
+/// Deletes what crashes and failures have left from before `age`. It is only for backends that
+/// need the room, since these could be spare copies of what another's label names.
+pub fn shed_leftovers(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
+    let whole = members.those(|member| member.state().standing == Standing::Whole);
+    let are_commits_safe = members.can_commit() && whole.len() > members.tolerate();
+    remove_older(members, from, age, |member, name| match log::is_checkpoint(name) {
+        true => member.state().head().is_none_or(|head| log::checkpoint_name(head) != name),
+        false => are_commits_safe && member.is_behind(),
+    });
 }
 
 /// Anything newer stays: it is the work of a process that has taken over while this one was stalled.
@@ -80,7 +83,7 @@ fn remove_older(
     members: &Members,
     from: &[Arc<Member>],
     age: (u32, u32),
-    is_spent: impl Fn(&String) -> bool,
+    is_spent: impl Fn(&Member, &str) -> bool,
 ) {
     let is_older = |name: &String| log::age_order(name).is_some_and(|own| own < age);
     let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
@@ -88,7 +91,9 @@ fn remove_older(
         .flat_map(|(member, listing)| {
             let found = listing.wait().unwrap_or_default().into_iter();
             let names = found.filter(is_older).map(|name| format!("{}/{name}", log::FOLDER));
-            names.filter(&is_spent).map(|name| members.remove_log(member, &name))
+            names
+                .filter(|name| is_spent(member, name))
+                .map(|name| members.remove_log(member, &name))
         })
         .collect();
     removals.into_iter().for_each(|removal| drop(removal.wait()));

@@ -18,7 +18,7 @@ mod tests;
 mod tree;
 
 pub use buffer::Piece;
-pub use checkpoint::remove_unfinished;
+pub use checkpoint::shed_leftovers;
 pub use extents::{Extent, Place};
 pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
 pub use journal::Journal;

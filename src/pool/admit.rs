@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use super::pack::BUFFER_LIMIT_BYTES;
 use super::{Goal, Pool, State};
 use crate::error::{Error, Result};
-use crate::store::metadata_reserve;
+use crate::store::Reserve;
 
 /// What a change asks of the backends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub(super) enum Need {
     /// It leaves the tree no larger. A full pool must still allow it.
     Nothing,
     Metadata,
-    Data(usize),
+    Data(u64),
 }
 
 /// What must be done before a change can be accepted.
@@ -35,7 +35,7 @@ impl Pool {
     /// is kept until it is durable, so this is where a full pool says so.
     pub(super) fn admit(&self, need: Need) -> Result<MutexGuard<'_, State>> {
         self.await_quorum()?;
-        let mut waived = Vec::new();
+        let (mut waived, mut was_futile) = (Vec::new(), false);
         loop {
             let state = self.state();
             if state.is_closed {
@@ -47,7 +47,13 @@ impl Pool {
             };
             drop(state);
             match obstacle {
-                Obstacle::NoRoom => self.make_room(need)?,
+                Obstacle::NoRoom => {
+                    // The first try may only have waited for another thread to free something.
+                    let is_futile = !self.make_room(need)?;
+                    if std::mem::replace(&mut was_futile, is_futile) && is_futile {
+                        return Err(Error::NoSpace);
+                    }
+                }
                 Obstacle::FullBuffer => self.relieve()?,
                 Obstacle::ManyRecords => match self.sync() {
                     // A deletion may be the very thing that lets the commit succeed.
@@ -69,21 +75,24 @@ impl Pool {
     fn obstacles(&self, state: &State, need: Need) -> impl Iterator<Item = Obstacle> + use<> {
         let (capacity, stripes) = (self.store.capacity(), &state.tree.stripes);
         let buffered_bytes = state.tree.buffer.footprint_bytes();
-        let reserve = metadata_reserve(state.tree.checkpoint_bytes(), capacity.journal_limit_bytes);
+        let reserve = Reserve::bytes(state.tree.checkpoint_bytes(), capacity.journal_limit_bytes);
         let spare_bytes = capacity.metadata_bytes.saturating_sub(state.pending_bytes);
         let tolerated_dead_bytes = stripes.live_bytes() / 10 + capacity.stripe_bytes as u64;
         let is_data = matches!(need, Need::Data(_));
         // Twice, because hot data and narrow stripes take more room than was estimated.
         let lacks_data_room = matches!(
-            need, Need::Data(bytes) if (2 * buffered_bytes + bytes) as u64 > capacity.available_bytes
+            need, Need::Data(bytes) if 2 * buffered_bytes as u64 + bytes > capacity.available_bytes
         );
-        // A pool full of data leaves a quarter of the reserve to new names, and one full of names
-        // leaves another to the journal.
-        let lacks_metadata_room = need != Need::Nothing && spare_bytes < reserve / 4 * 3;
+        // Bytes that were accepted, and are too many for the journal, must still find room in stripes.
+        let needed_bytes = match buffered_bytes as u64 {
+            bytes if bytes > capacity.journal_limit_bytes / 2 => reserve.whole() + 2 * bytes,
+            _ => reserve.core(),
+        };
+        let lacks_metadata_room = need != Need::Nothing && spare_bytes < needed_bytes;
         [
             (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
             (Obstacle::ManyRecords, state.pending_bytes >= capacity.journal_limit_bytes),
-            (Obstacle::CrampedJournal, spare_bytes < reserve / 2),
+            (Obstacle::CrampedJournal, spare_bytes < reserve.last()),
             (Obstacle::FullBuffer, is_data && buffered_bytes >= BUFFER_LIMIT_BYTES),
             (Obstacle::ManyDeadBytes, is_data && stripes.dead_bytes() > tolerated_dead_bytes),
         ]
@@ -94,7 +103,7 @@ impl Pool {
     /// Whether any change of up to this size would be accepted with no I/O.
     #[cfg(test)]
     pub fn admits_at_once(&self, bytes: usize) -> bool {
-        self.obstacles(&self.state(), Need::Data(bytes)).next().is_none()
+        self.obstacles(&self.state(), Need::Data(bytes as u64)).next().is_none()
     }
 
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
@@ -124,20 +133,17 @@ impl Pool {
         Ok(())
     }
 
-    /// Frees something, or fails with `NoSpace`.
-    fn make_room(&self, need: Need) -> Result<()> {
+    /// False if it has found nothing to free.
+    fn make_room(&self, need: Need) -> Result<bool> {
         let had_buffered = self.state().tree.buffer.footprint_bytes();
         self.flush(Goal::Seal)?;
         let has_sealed = self.state().tree.buffer.footprint_bytes() < had_buffered;
-        let has_collected = self.collect_garbage();
+        let has_collected = self.collect_garbage_after_readers();
         self.trim_journal_for_room();
         self.members.probe();
         self.store.refresh_capacity();
         let has_room = !self.obstacles(&self.state(), need).any(|it| it == Obstacle::NoRoom);
-        if has_room || has_sealed || has_collected || self.reclaim() {
-            return Ok(());
-        }
-        Err(Error::NoSpace)
+        Ok(has_room || has_sealed || has_collected || self.reclaim())
     }
 
     /// Also waits for a checkpoint that is under way, since that holds room until it ends.

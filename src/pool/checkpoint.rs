@@ -8,6 +8,7 @@ use crate::config::Heal;
 use crate::error::Result;
 use crate::members::{Label, Member, Return};
 use crate::meta;
+use crate::store::Reserve;
 
 impl Pool {
     /// A checkpoint costs its length, so a large tree earns a long journal.
@@ -96,10 +97,10 @@ impl Pool {
     pub(super) fn checkpoint(&self) -> Result<()> {
         let members = &*self.members;
         let number = self.journal.lock().epoch_to_promise(members)?;
-        let cramped = self.store.cramped();
+        let cramped = self.store.short_of(Reserve::last);
         let cramped = members.those(|member| cramped.contains(&member.id));
         let generation = self.journal.lock().next_generation();
-        meta::remove_unfinished(members, &cramped, (number, generation));
+        meta::shed_leftovers(members, &cramped, (number, generation));
         let behind = members.those(|member| member.is_behind() && member.state().is_due());
         let promised = members.relabel(&behind, |label| {
             label.promised_epoch = label.promised_epoch.max(number);

@@ -93,7 +93,7 @@ impl Pool {
         } else if bytes.is_empty() {
             return Ok(());
         }
-        let mut state = self.admit(Need::Data(bytes.len()))?;
+        let mut state = self.admit(Need::Data(bytes.len() as u64))?;
         state.file_size(ino)?;
         state.foreground_count += 1;
         let extent = state.tree.buffer_write(ino, offset, bytes);
@@ -112,17 +112,19 @@ impl Pool {
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocate) -> Result<()> {
         let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(Error::FileTooLarge)?;
-        // A hole may split an extent in two.
-        let mut state = self.admit(if how.zeroes { Need::Metadata } else { Need::Nothing })?;
+        let mapped_bytes: u64 = {
+            let state = self.state();
+            state.tree.get(ino)?.extents().within(offset..end).map(|extent| extent.length).sum()
+        };
+        let mut state = self.admit(match length - mapped_bytes {
+            // A hole may split an extent in two.
+            _ if how.zeroes => Need::Metadata,
+            0 => Need::Nothing,
+            bytes => Need::Data(bytes),
+        })?;
         let size = state.file_size(ino)?;
         if how.zeroes {
             state.emit(Record::Punch { ino, offset, length })?;
-        } else {
-            let mapped: u64 =
-                state.tree.get(ino)?.extents().within(offset..end).map(|e| e.length).sum();
-            if length - mapped > self.store.capacity().available_bytes {
-                return Err(Error::NoSpace);
-            }
         }
         if end > size && !how.keeps_size {
             state.emit(Record::Resize { ino, size: end })?;

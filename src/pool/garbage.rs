@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
-use super::Pool;
+use super::{Pool, State};
 use crate::layout::Shard;
 
 #[derive(Default)]
@@ -44,6 +45,19 @@ impl Pool {
     pub fn collect_garbage(&self) -> bool {
         let durable = self.state().durable;
         self.collect_garbage_up_to(durable)
+    }
+
+    /// Like `collect_garbage`, but waits if only readers are in the way.
+    pub(super) fn collect_garbage_after_readers(&self) -> bool {
+        let deadline = Instant::now() + self.config.io_timeout;
+        let is_pinned = |state: &State| {
+            let oldest = state.garbage.batches.front();
+            oldest.is_some_and(|it| it.after <= state.durable && it.readers.strong_count() > 0)
+        };
+        while is_pinned(&self.state()) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.collect_garbage()
     }
 
     /// Whether any of these shards is waiting to be deleted.

@@ -1,13 +1,18 @@
 //! Pools whose disks are full of metadata. No monitor runs here, so nothing depends on its timing.
 
+use std::time::Duration;
+
 use super::scene::{MOUNT_STEPS, Scene};
+use super::world::open;
 use crate::backend::simulated::Disk;
 use crate::config::Heal;
 use crate::control::{Health, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Kind;
-use crate::pool::{Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode};
+use crate::pool::{
+    Access, Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode,
+};
 use crate::upkeep::Upkeep;
 
 const DISK_BYTES: u64 = 1 << 20;
@@ -29,6 +34,23 @@ fn until_full<T>(mut change: impl FnMut(u64) -> Result<T>) -> u64 {
     let (count, error) = (0..200_000).find_map(refusal).expect("it is never refused");
     assert!(matches!(error, Error::NoSpace), "{error}");
     count
+}
+
+fn fill(pool: &Pool, name: &[u8]) {
+    let file = create(pool, name).unwrap();
+    until_full(|index| pool.write(file, index * 10_000, vec![1; 10_000].into()));
+}
+
+/// Lets another program take the rest of a disk.
+fn leave_free(disk: &mut Disk, bytes: u64) {
+    disk.foreign_bytes += disk.free_bytes() - bytes;
+}
+
+/// The health once upkeep is done, and how many backends can be lost.
+fn settled(upkeep: &Upkeep) -> (Health, usize) {
+    upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
+    let status = Status::of(upkeep);
+    (status.health, status.can_lose)
 }
 
 fn names(pool: &Pool) -> Vec<Box<[u8]>> {
@@ -54,7 +76,7 @@ fn assert_can_be_emptied(scene: &Scene, expected: &[Box<[u8]>]) {
 #[test]
 fn names_fill_a_pool_only_so_far_that_it_can_be_emptied() {
     for length in [6, 60, 255] {
-        let scene = Scene::sized(3, DISK_BYTES);
+        let scene = Scene::sized(&[DISK_BYTES; 3]);
         let pool = scene.mount();
         let count = until_full(|index| create(&pool, &name(index, length)));
         assert!(count * (length as u64 + 100) > DISK_BYTES / 5, "only {count} of {length} bytes");
@@ -84,7 +106,7 @@ fn every_change_that_grows_the_tree_is_refused_in_time() {
         },
     ];
     for grow in growths {
-        let scene = Scene::sized(3, DISK_BYTES);
+        let scene = Scene::sized(&[DISK_BYTES; 3]);
         let pool = scene.mount();
         pool.write(create(&pool, &name(0, 6)).unwrap(), 0, vec![1; 100_000].into()).unwrap();
         let count = until_full(|index| create(&pool, &name(index + 1, 6)));
@@ -96,7 +118,7 @@ fn every_change_that_grows_the_tree_is_refused_in_time() {
 
 #[test]
 fn scattered_bytes_fill_a_pool_with_their_extents() {
-    let scene = Scene::sized(3, DISK_BYTES);
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
     let pool = scene.mount();
     let file = create(&pool, b"sparse").unwrap();
     assert!(until_full(|index| pool.write(file, 2 * index, "x".into())) > 1000);
@@ -105,7 +127,7 @@ fn scattered_bytes_fill_a_pool_with_their_extents() {
 
 #[test]
 fn a_full_pool_takes_changes_that_need_no_room_and_may_crash_after_any() {
-    let scene = Scene::sized(3, DISK_BYTES);
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
     let pool = scene.mount();
     until_full(|index| create(&pool, &name(index, 200)));
     for uid in 0..20_000 {
@@ -119,14 +141,17 @@ fn a_full_pool_takes_changes_that_need_no_room_and_may_crash_after_any() {
 }
 
 #[test]
-fn checkpoints_that_crashes_left_unfinished_make_way() {
-    for steps in 0..MOUNT_STEPS {
-        let scene = Scene::sized(3, DISK_BYTES);
-        let pool = scene.mount();
-        until_full(|index| create(&pool, &name(index, 200)));
-        let expected = crash(pool);
-        for _ in 0..4 {
+fn what_crashes_in_checkpoints_leave_behind_makes_way() {
+    let full = Scene::sized(&[4 * DISK_BYTES; 3]);
+    let pool = full.mount();
+    until_full(|index| create(&pool, &name(index, 255)));
+    let expected = crash(pool);
+    // A disk that outlasts the others gets a label that they lack.
+    for (steps, lead) in (0..MOUNT_STEPS).flat_map(|steps| [(steps, 0), (steps, 3)]) {
+        let scene = full.copy();
+        for leader in [0, 1, 0, 2] {
             scene.each_disk(|disk| disk.power = Some(steps));
+            scene.disks[leader].disk.lock().power = Some(steps + lead);
             drop(scene.try_mount());
             scene.each_disk(|disk| disk.power = None);
             scene.each_disk(Disk::write_back);
@@ -137,18 +162,108 @@ fn checkpoints_that_crashes_left_unfinished_make_way() {
 
 #[test]
 fn a_full_disk_that_missed_deletions_catches_up_with_a_larger_tree() {
-    let scene = Scene::sized(3, DISK_BYTES);
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
     let upkeep = Upkeep::new(scene.mount());
     let (pool, absent) = (&*upkeep.pool, &scene.disks[0].disk);
-    let file = create(pool, b"large").unwrap();
-    until_full(|index| pool.write(file, index * 10_000, vec![1; 10_000].into()));
+    fill(pool, b"large");
     absent.lock().is_mounted = false;
     pool.tend_backends(Heal::Auto);
     pool.remove(Ino::ROOT, b"large", false).unwrap();
     until_full(|index| create(pool, &name(index, 255)));
-    let used: usize = absent.lock().objects.values().map(|bytes| bytes.len()).sum();
-    absent.lock().foreign_bytes = DISK_BYTES - used as u64 - 100_000;
+    leave_free(&mut absent.lock(), 100_000);
     absent.lock().is_mounted = true;
-    upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
-    assert_eq!(Status::of(&upkeep).health, Health::Healthy);
+    assert_eq!(settled(&upkeep), (Health::Healthy, 1));
+}
+
+#[test]
+fn a_mirror_takes_no_more_names_than_its_smaller_half_can_hold() {
+    let scene = Scene::sized(&[DISK_BYTES, 8 * DISK_BYTES]);
+    let pool = scene.mount();
+    until_full(|index| create(&pool, &name(index, 255)));
+    let expected = crash(pool);
+    scene.disks[1].disk.lock().replace(Default::default());
+    assert!(names(&scene.mount()) == expected);
+}
+
+#[test]
+fn a_disk_too_small_for_the_names_counts_as_lost_until_they_are_fewer() {
+    let scene = Scene::sized(&[DISK_BYTES, 8 * DISK_BYTES, 8 * DISK_BYTES]);
+    let upkeep = Upkeep::new(scene.mount());
+    let pool = &*upkeep.pool;
+    until_full(|index| create(pool, &name(index, 255)));
+    assert_eq!(settled(&upkeep), (Health::Degraded, 0));
+    assert!(scene.disks[0].disk.lock().free_bytes() > DISK_BYTES / 2, "journals fill it");
+    let unmounted = scene.copy();
+    let unmounted = open(&unmounted.config, &unmounted.disks, Access::ReadOnly).unwrap();
+    assert_eq!(Status::of(&Upkeep::new(unmounted)).can_lose, 0);
+
+    names(pool).iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
+    assert_eq!(settled(&upkeep), (Health::Healthy, 1));
+}
+
+#[test]
+fn shards_leave_a_small_disk_as_the_tree_grows() {
+    let scene = Scene::sized(&[2, 16, 16].map(|size| size * DISK_BYTES));
+    let upkeep = Upkeep::new(scene.mount());
+    let pool = &*upkeep.pool;
+    for index in 0..3000 {
+        let file = create(pool, &name(index, 60)).unwrap();
+        pool.write(file, 0, vec![index as u8; 3000].into()).unwrap();
+        if index % 100 == 99 {
+            assert_eq!(settled(&upkeep), (Health::Healthy, 1), "after {index} files");
+        }
+    }
+}
+
+#[test]
+fn healing_leaves_room_for_the_metadata() {
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
+    let upkeep = Upkeep::new(scene.mount());
+    fill(&upkeep.pool, b"large");
+    until_full(|index| create(&upkeep.pool, &name(index, 255)));
+    scene.disks[0].disk.lock().replace(Default::default());
+    leave_free(&mut scene.disks[0].disk.lock(), DISK_BYTES / 2);
+    assert_eq!(settled(&upkeep), (Health::Degraded, 0));
+    let expected = names(&upkeep.pool);
+    drop(upkeep);
+    assert_can_be_emptied(&scene, &expected);
+}
+
+#[test]
+fn names_do_not_take_the_room_of_bytes_that_were_accepted() {
+    let scene = Scene::sized(&[8 * DISK_BYTES; 3]);
+    let pool = scene.mount();
+    let file = create(&pool, b"file").unwrap();
+    scene.each_disk(|disk| leave_free(disk, DISK_BYTES));
+    pool.tend_backends(Heal::Auto);
+    pool.write(file, 0, vec![1; 200_000].into()).unwrap();
+    until_full(|index| create(&pool, &name(index, 255)));
+    assert_can_be_emptied(&scene, &crash(pool));
+}
+
+#[test]
+fn deleted_space_is_there_at_once_even_if_a_reader_is_still_at_work() {
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
+    let pool = scene.mount();
+    let file = create(&pool, b"file").unwrap();
+    fill(&pool, b"large");
+    let pin = pool.state().pin();
+    pool.remove(Ino::ROOT, b"large", false).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            std::thread::sleep(Duration::from_millis(100));
+            drop(pin);
+        });
+        pool.allocate(file, 0, 500_000, Allocate { zeroes: false, keeps_size: false }).unwrap();
+    });
+}
+
+#[test]
+fn a_pool_full_of_names_renames_over_a_longer_one() {
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
+    let pool = scene.mount();
+    create(&pool, b"short").unwrap();
+    until_full(|index| create(&pool, &name(index, 255)));
+    pool.rename((Ino::ROOT, b"short"), (Ino::ROOT, &name(0, 255)), Rename::Replace).unwrap();
+    assert_eq!(pool.state().find(Ino::ROOT, b"short").unwrap(), None);
 }

@@ -10,18 +10,18 @@ use crate::pool::{Access, Pool};
 pub const MOUNT_STEPS: u32 = 16;
 
 pub struct Scene {
-    config: Config,
+    pub config: Config,
     pub disks: Vec<Simulated>,
 }
 
 impl Scene {
     pub fn new(disks: usize) -> Self {
-        Self::sized(disks, 3 << 20)
+        Self::sized(&vec![3 << 20; disks])
     }
 
-    pub fn sized(disks: usize, bytes: u64) -> Self {
-        let disk = |id| Simulated::new(id as u64, bytes);
-        Self { config: configuration(disks), disks: (0..disks).map(disk).collect() }
+    pub fn sized(bytes: &[u64]) -> Self {
+        let disks = (0..).zip(bytes).map(|(id, &bytes)| Simulated::new(id, bytes));
+        Self { config: configuration(bytes.len()), disks: disks.collect() }
     }
 
     /// Other disks, with what these hold now.

@@ -1,7 +1,7 @@
 //! Writes a stripe's missing and rotten shards back.
 
 use super::fetch::Outgoing;
-use super::{Flaw, Store};
+use super::{Flaw, Reserve, Store};
 use crate::error::{Error, Result};
 use crate::layout::{Shard, Stripe};
 
@@ -22,12 +22,15 @@ impl Store {
 
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
-        let (numbers, shards): (Vec<_>, Vec<_>) = self.healable(stripe).into_iter().unzip();
+        let crowded = self.short_of(Reserve::core);
+        let (unfit, fit): (Vec<_>, Vec<_>) =
+            self.healable(stripe).into_iter().partition(|(_, it)| crowded.contains(&it.backend));
+        let mut outcome = if unfit.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
+        let (numbers, shards): (Vec<_>, Vec<_>) = fit.into_iter().unzip();
         let read = self.read_shards(stripe, &numbers, &(0..stripe.geometry.shard_bytes))?;
         // A few dead blocks must not keep the rest of a shard unprotected. But an incomplete shard
         // never replaces bytes, and is not written while a backend that is gone could complete it.
         let is_final = stripe.shards().all(|shard| self.members.is_attached(shard.backend));
-        let mut outcome = Ok(());
         let mut outgoing = Vec::new();
         for (shard, blocks) in shards.into_iter().zip(read.shards) {
             let lost = blocks.lost_ranges();

@@ -9,6 +9,7 @@ mod read;
 mod rebuild;
 mod regroup;
 mod relocate;
+mod reserve;
 mod scrub;
 mod seal;
 mod shard;
@@ -23,8 +24,9 @@ use parking_lot::Mutex;
 
 pub use damage::{Damage, Flaw};
 pub use read::Wanted;
+pub use reserve::Reserve;
 pub use scrub::Verdict;
-pub use space::{Capacity, metadata_reserve};
+pub use space::Capacity;
 
 use crate::code::{Code, Plan};
 use crate::error::{Error, Result};

@@ -1,17 +1,16 @@
 //! How much more the backends can take, and how large stripes and journals may be on them.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
-use super::{Store, shard};
+use super::{Reserve, Store, shard};
 use crate::backend::Space;
 use crate::ids::BackendId;
 use crate::layout::{COLD, Geometry, Layout, Shard};
 use crate::members::Member;
 
 const MIB: u64 = 1 << 20;
-/// Objects kept free for labels, checkpoints, journals and folders.
-const RESERVED_OBJECTS: u64 = 16;
 
 /// In bytes of cold file data, except where it says otherwise.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,14 +23,8 @@ pub struct Capacity {
     pub journal_limit_bytes: u64,
     /// The size of all backends together, parity included.
     pub raw_bytes: u64,
-    /// What is free on each backend of a quorum, for journals and checkpoints.
+    /// What is free for journals and checkpoints, on each of as many backends as they need.
     pub metadata_bytes: u64,
-}
-
-/// What shards leave free on each backend, so that a full pool can still be mounted and deleted
-/// from: the longest journal, the checkpoint after it, and the journal that grows meanwhile.
-pub fn metadata_reserve(checkpoint_bytes: u64, journal_limit_bytes: u64) -> u64 {
-    3 * checkpoint_bytes + 4 * journal_limit_bytes
 }
 
 /// What one backend can take in shards.
@@ -70,11 +63,11 @@ impl Store {
         let headroom_bytes = 4 * shard_bytes;
         let available = spaces.iter().map(|&(backend, space)| {
             let room = self.room(backend, space, journal_limit_bytes);
-            let objects = room.objects.saturating_sub(RESERVED_OBJECTS);
+            let objects = room.objects.saturating_sub(Reserve::OBJECTS.whole());
             room.bytes.saturating_sub(headroom_bytes).min(objects.saturating_mul(shard_bytes / 4))
         });
         *self.capacity.lock() = Capacity {
-            metadata_bytes: self.free_on_a_quorum(),
+            metadata_bytes: self.free_for_metadata(layout.tolerate),
             available_bytes: storable(&layout, available.collect()),
             stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),
             journal_limit_bytes,
@@ -114,30 +107,38 @@ impl Store {
         self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
     }
 
-    /// The attached backends that have given up part of their reserve for metadata.
-    pub fn cramped(&self) -> Vec<BackendId> {
-        let journal_limit_bytes = self.capacity().journal_limit_bytes;
+    /// The attached backends that have less free than some `part` of their reserve.
+    pub fn short_of(&self, part: fn(Reserve) -> u64) -> Vec<BackendId> {
+        let bytes = part(self.reserve(self.capacity().journal_limit_bytes));
+        let is_short =
+            |it: &Space| it.free_bytes < bytes || it.free_objects < part(Reserve::OBJECTS);
         let spaces = self.shares(Member::is_attached).into_iter();
-        let rooms = spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes));
-        rooms.filter(|room| room.bytes == 0).map(|room| room.backend).collect()
+        spaces.filter(|(_, space)| is_short(space)).map(|(backend, _)| backend).collect()
     }
 
-    fn free_on_a_quorum(&self) -> u64 {
+    /// They need a quorum, and a copy beyond the tolerance: half of a mirror is a quorum too.
+    fn free_for_metadata(&self, tolerate: usize) -> u64 {
         let mut attached = self.shares(Member::is_attached);
-        attached.sort_unstable_by_key(|(_, space)| space.free_bytes);
-        let is_common = |(_, least): &(BackendId, Space)| {
-            let has_as_much = |(_, it): &&(BackendId, Space)| it.free_bytes >= least.free_bytes;
-            self.members.is_quorum(|id, _| attached.iter().filter(has_as_much).any(|it| it.0 == id))
+        attached.sort_unstable_by_key(|(_, space)| Reverse(space.free_bytes));
+        let is_too_few = |&count: &usize| {
+            !self.members.is_quorum(|id, _| attached[..count].iter().any(|(own, _)| *own == id))
         };
-        let common = &attached[..attached.partition_point(is_common)];
-        common.last().map_or(0, |(_, space)| space.free_bytes)
+        let counts = Vec::from_iter((tolerate + 1).min(attached.len())..=attached.len());
+        let enough = counts.get(counts.partition_point(is_too_few));
+        enough.and_then(|&count| attached[..count].last()).map_or(0, |(_, space)| space.free_bytes)
+    }
+
+    fn reserve(&self, journal_limit_bytes: u64) -> Reserve {
+        Reserve::bytes(self.checkpoint_bytes.load(Ordering::Relaxed), journal_limit_bytes)
     }
 
     fn room(&self, backend: BackendId, space: Space, journal_limit_bytes: u64) -> Room {
-        let checkpoint_bytes = self.checkpoint_bytes.load(Ordering::Relaxed);
-        let reserve = metadata_reserve(checkpoint_bytes, journal_limit_bytes);
-        let objects = space.free_objects.saturating_sub(RESERVED_OBJECTS);
-        Room { backend, bytes: space.free_bytes.saturating_sub(reserve), objects }
+        let bytes = space.free_bytes.saturating_sub(self.reserve(journal_limit_bytes).whole());
+        Room {
+            backend,
+            bytes,
+            objects: space.free_objects.saturating_sub(Reserve::OBJECTS.whole()),
+        }
     }
 
     /// Each backend's space, with that of a shared filesystem divided among those on it.

@@ -1,4 +1,5 @@
-//! Chooses the stripes to compact: the emptiest, and short ones once there are many.
+//! Chooses the stripes to compact: the emptiest, short ones once there are many, and those that
+//! are in the way of a backend's metadata.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,9 +7,11 @@ use parking_lot::Mutex;
 
 use super::retry::SetAside;
 use super::{Tally, rewrite};
-use crate::ids::StripeId;
+use crate::ids::{BackendId, StripeId};
+use crate::members::Member;
 use crate::meta::Stripes;
 use crate::pool::{Batch, Pool};
+use crate::store::{Capacity, Reserve};
 
 /// A stripe with no more than this many thousandths alive is always worth compacting.
 const SPARSE_FILL: u64 = 550;
@@ -19,6 +22,8 @@ const LIVE_PER_DEAD: u64 = 14;
 /// A stripe is short if this many of it fit in a full one, and merged once there are twice as many.
 const SHORT_PER_FULL: usize = 8;
 const MOST_VICTIMS: usize = 256;
+/// The stripes that one step searches, since it holds the tree meanwhile.
+const SEARCHED_STRIPES: usize = 4096;
 
 #[derive(Default)]
 pub struct Compactor {
@@ -27,6 +32,8 @@ pub struct Compactor {
     fills: BTreeMap<StripeId, u64>,
     short: BTreeSet<StripeId>,
     failed: SetAside,
+    /// Where the search for stripes on crowded backends goes on.
+    searched: Option<StripeId>,
 }
 
 impl Compactor {
@@ -36,18 +43,25 @@ impl Compactor {
 
     /// Compacts one stripe's worth. `is_urgent` if a writer is waiting for the space.
     pub fn step(&mut self, pool: &Pool, is_urgent: bool, tally: &Mutex<Tally>) -> bool {
-        let stripe_bytes = pool.store.capacity().stripe_bytes;
+        let Capacity { stripe_bytes, available_bytes, .. } = pool.store.capacity();
+        // A small disk fills first, and the tree goes on growing with the data on the others.
+        let has_room = available_bytes >= 2 * stripe_bytes as u64;
+        let crowded = if has_room { pool.store.short_of(Reserve::core) } else { Vec::new() };
+        // While a backend is gone the copies would be narrow, and might take more than they free.
+        let is_absent = |member: &Member| !member.is_writable() && !crowded.contains(&member.id);
+        let may_copy = is_urgent || pool.members.those(is_absent).is_empty();
         let victims = {
             let stripes = &mut pool.state().tree.stripes;
             for id in std::mem::take(&mut stripes.resized).into_iter().chain(self.failed.take_due())
             {
                 self.index(stripes, id, stripe_bytes);
             }
-            self.choose(stripes, stripe_bytes as u64, is_urgent)
+            match self.find_on(stripes, &crowded) {
+                Some(id) => vec![id],
+                None => self.choose(stripes, stripe_bytes as u64, is_urgent),
+            }
         };
-        // While a backend is gone the copies would be narrow, and might take more than they free.
-        let is_complete = pool.members.those(|member| !member.is_writable()).is_empty();
-        if victims.is_empty() || !(is_complete || is_urgent) {
+        if victims.is_empty() || !may_copy {
             return false;
         }
         let mut pieces = Batch::new();
@@ -90,6 +104,21 @@ impl Compactor {
             self.fills.insert(id, fill);
             self.by_fill.insert((fill, id));
         }
+    }
+
+    /// A stripe with a shard on one of these backends.
+    fn find_on(&mut self, stripes: &Stripes, backends: &[BackendId]) -> Option<StripeId> {
+        if backends.is_empty() {
+            return None;
+        }
+        let mut entries = stripes.from(self.searched.unwrap_or(StripeId(0)));
+        let found = entries.by_ref().take(SEARCHED_STRIPES).find(|entry| {
+            entry.live_bytes > 0
+                && !self.failed.contains(entry.stripe.id)
+                && entry.stripe.shards().any(|shard| backends.contains(&shard.backend))
+        });
+        self.searched = entries.next().map(|entry| entry.stripe.id);
+        found.map(|entry| entry.stripe.id)
     }
 
     fn choose(&self, stripes: &Stripes, stripe_bytes: u64, is_urgent: bool) -> Vec<StripeId> {

@@ -21,7 +21,8 @@ fn scrub_mends_rot_in_every_shard_and_copy_mounted_or_not() {
         for (index, shard) in
             sound.lines().map(|line| rig.root.join(line.rsplit(' ').next().unwrap())).enumerate()
         {
-            flip_byte(&shard, if index == 0 { 20 } else { 128 + 4104 * index as u64 });
+            let length = fs::metadata(&shard).unwrap().len();
+            flip_byte(&shard, if index == 0 { 20 } else { (128 + 4104 * index as u64) % length });
         }
         let checkpoints = rig.sh("ls d*/pool/*/meta/checkpoint-*").out;
         flip_byte(&rig.root.join(checkpoints.lines().last().unwrap()), 500);

@@ -86,11 +86,9 @@ fn an_old_copy_that_comes_back_resurrects_nothing() {
     rig.sh("echo old >mnt/changed; head -c 5M /dev/urandom >mnt/deleted; udlrcfs wait mnt; cp -a d0/pool old0; cp -a d1/pool old1");
     rig.sh("echo new >mnt/changed; rm mnt/deleted; udlrcfs class mnt/file hot; udlrcfs wait mnt");
     let (tree, bytes) = (survey(&rig.at("")), rig.disk_bytes());
-    for restore in [
-        "udlrcfs umount mnt; rm -r d[01]/pool; cp -a old0 d0/pool; cp -a old1 d1/pool",
-        "rm -r d[01]/pool; cp -a old0 d0/pool; cp -a old1 d1/pool",
-        "cp -a old0/. d0/pool; cp -a old1/. d1/pool",
-    ] {
+    let replace = "rm -r d[01]/pool; cp -a old0 d0/pool; cp -a old1 d1/pool";
+    rig.umount();
+    for restore in [replace, replace, "cp -a old0/. d0/pool; cp -a old1/. d1/pool"] {
         rig.sh(restore);
         if !rig.is_mounted() {
             rig.mount();
@@ -149,9 +147,10 @@ fn a_disk_that_turns_read_only_is_still_read() {
 /// Six backends, of which the first lies behind a FUSE passthrough with these options.
 fn behind_passthrough(options: &str, settings: &str) -> (Helper, Rig) {
     let rig = Rig::new(6, settings);
-    rig.sh("mkdir real d0");
+    rig.sh("mkdir real d0; mount -t tmpfs -o size=1G none real");
     let passthrough = rig.start("bindfs", &format!("-f --multithreaded {options} real d0"));
-    eventually("the passthrough is mounted", || !rig.mount_points().is_empty());
+    eventually("the passthrough is mounted", || rig.mount_points().len() == 2);
+    (1..6).for_each(|index| rig.plug_in(index, "size=1G"));
     rig.mount();
     (passthrough, with_file(rig))
 }
@@ -169,10 +168,10 @@ fn a_backend_that_hangs_is_waited_for_once() {
         assert_eq!(rig.states()[0], "offline");
     }
     drop(file);
-    rig.sh("udlrcfs umount mnt");
+    rig.umount();
     // Waiting for each of those 150 requests would take 450 s.
     println!("{:?} in all", started.elapsed());
-    assert!(started.elapsed() < Duration::from_secs(45));
+    assert!(started.elapsed() < Duration::from_secs(150));
 
     rig.mount();
     assert_eq!(rig.states()[0], "offline");

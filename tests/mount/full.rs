@@ -104,6 +104,13 @@ fn a_pool_that_is_full_of_names_or_out_of_inodes_says_so_and_recovers() {
     fs::remove_file(rig.at("file")).unwrap();
     rig.assert_heals();
     assert!(fill(&rig, "file") > 100 * MIB);
+
+    // Each sync makes a stripe, and so takes inodes far faster than bytes.
+    fs::remove_file(rig.at("file")).unwrap();
+    let (mut file, chunk) = (File::create(rig.at("synced")).unwrap(), noise(3, 600 * KIB));
+    let refusal = (0..).try_for_each(|_| file.write_all(&chunk).and_then(|()| file.sync_all()));
+    assert_eq!(errno(refusal), libc::ENOSPC);
+    assert!((0..6).all(|it| rustix::fs::statvfs(rig.backend(it)).unwrap().f_ffree >= 8));
 }
 
 #[test]

@@ -239,7 +239,7 @@ fn writes_that_race_a_deletion_have_their_copies_elsewhere() {
 
 #[test]
 fn a_slow_rm_rf_ends_before_the_directory_is_recreated() {
-    let rig = Rig::mounted(6, "");
+    let rig = Rig::in_memory(6, "");
     fs::write(rig.at("file"), noise(8, 100 * MIB)).unwrap();
     rig.wait();
     let doomed: Vec<_> =
@@ -259,7 +259,7 @@ fn a_slow_rm_rf_ends_before_the_directory_is_recreated() {
 
 #[test]
 fn rot_is_read_around_and_mended() {
-    let rig = Rig::mounted(6, "");
+    let rig = Rig::in_memory(6, "");
     let bytes = noise(10, 20 * MIB);
     fs::write(rig.at("file"), &bytes).unwrap();
     rig.wait();
@@ -375,5 +375,6 @@ fn unmounting_without_a_quorum_reports_no_loss_if_files_were_only_read() {
     fs::write(rig.at("file"), b"kept").unwrap();
     rig.wait();
     (0..20).for_each(|_| assert_holds(&rig.at("file"), b"kept"));
-    rig.sh("umount -l d0 d1 d2 d3; udlrcfs umount mnt");
+    rig.sh("umount -l d0 d1 d2 d3");
+    rig.umount();
 }

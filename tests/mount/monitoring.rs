@@ -30,11 +30,15 @@ fn metrics_are_on_loopback_and_escape_their_labels() {
 #[test]
 fn the_health_command_gets_its_details_in_the_environment() {
     let record = r#"echo "$0 $UDLRCFS_PREVIOUS_HEALTH $UDLRCFS_HEALTH" >>changes; echo "$UDLRCFS_BACKENDS" >backends.json"#;
-    let rig =
-        Rig::mounted(6, &format!("on_health_change = ['sh', '-c', '{record}', '$(touch pwned)']"));
+    let rig = Rig::mounted(
+        6,
+        &format!("heal = 'off'\non_health_change = ['sh', '-c', '{record}', '$(touch pwned)']"),
+    );
     rig.wait();
     let changes = || fs::read_to_string(rig.root.join("changes")).unwrap_or_default();
     rig.delete([3]);
+    eventually("the loss is told", || changes().lines().count() == 1);
+    rig.sh("udlrcfs repair mnt");
     eventually("both changes are told", || changes().lines().count() == 2);
     rig.umount();
     assert_eq!(changes(), "$(touch pwned) healthy degraded\n$(touch pwned) degraded healthy\n");

@@ -18,7 +18,7 @@ fn read_mebibyte(file: &File, index: usize) -> Vec<u8> {
 }
 
 fn stored(bytes: &[u8]) -> Rig {
-    let rig = Rig::mounted(6, "heal = 'off'");
+    let rig = Rig::in_memory(6, "heal = 'off'");
     fs::write(rig.at("file"), bytes).unwrap();
     rig.wait();
     rig

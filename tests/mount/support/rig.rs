@@ -62,6 +62,11 @@ impl Rig {
         rig
     }
 
+    /// For tests that a stall of the shared disk would upset: a slow backend is read around.
+    pub fn in_memory(backends: usize, settings: &str) -> Self {
+        Self::on_disks(&vec!["size=1G"; backends], settings)
+    }
+
     pub fn plug_in(&self, index: usize, options: &str) {
         self.sh(&format!("mkdir -p d{index}; mount -t tmpfs -o {options} none d{index}"));
     }
