@@ -77,7 +77,7 @@ impl Pool {
         let buffered_bytes = state.tree.buffer.footprint_bytes();
         let reserve = Reserve::bytes(state.tree.checkpoint_bytes(), capacity.journal_limit_bytes);
         let spare_bytes = capacity.metadata_bytes.saturating_sub(state.pending_bytes);
-        let tolerated_dead_bytes = stripes.live_bytes() / 10 + capacity.stripe_bytes as u64;
+        let tolerated_dead_bytes = stripes.live_bytes() / 12 + capacity.stripe_bytes as u64;
         let is_data = matches!(need, Need::Data(_));
         // Twice, because hot data and narrow stripes take more room than was estimated.
         let lacks_data_room = matches!(

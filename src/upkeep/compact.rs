@@ -18,7 +18,7 @@ const SPARSE_FILL: u64 = 550;
 /// No compaction is worth it for less.
 const LEAST_GAIN_BYTES: u64 = 128 << 10;
 /// Fuller stripes are compacted too while more than one byte is dead for this many that live.
-const LIVE_PER_DEAD: u64 = 14;
+const LIVE_PER_DEAD: u64 = 16;
 /// A stripe is short if this many of it fit in a full one, and merged once there are twice as many.
 const SHORT_PER_FULL: usize = 8;
 const MOST_VICTIMS: usize = 256;

@@ -11,7 +11,7 @@ use crate::pool::{self, Batch, Goal, Pool};
 use crate::store::Wanted;
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
-const EMPTY_STRIPES_PER_COMMIT: usize = 3;
+const EMPTY_STRIPES_PER_COMMIT: usize = 2;
 
 /// The live bytes of a stripe.
 pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
