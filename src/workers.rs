@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 type Job = Box<dyn FnOnce(&dyn Fn()) + Send>;
 
 const IDLE_LIFETIME: Duration = Duration::from_secs(30);
+const PIPELINE_DEPTH: usize = 8;
 
 /// A stack, so that the thread with the warmest caches works next.
 static IDLE: Mutex<Vec<Sender<Job>>> = Mutex::new(Vec::new());
@@ -77,4 +78,37 @@ pub fn for_each<I: Send, O: Send>(
         results.into_iter().for_each(&mut finish);
     });
     std::iter::from_fn(next).map(work).for_each(finish);
+}
+
+/// Passes `items` to `consume` here, in order, until that fails. With `is_parallel`, another thread
+/// makes the next ones meanwhile, if one can be had.
+pub fn pipeline<T: Send, E>(
+    items: impl Iterator<Item = T> + Send,
+    is_parallel: bool,
+    mut consume: impl FnMut(T) -> Result<(), E>,
+) -> Result<(), E> {
+    let items = Mutex::new(items.fuse());
+    let next = || items.lock().next();
+    std::thread::scope(|scope| {
+        let (sender, made) = bounded(PIPELINE_DEPTH);
+        let make = move || while next().is_some_and(|item| sender.send(item).is_ok()) {};
+        drop(is_parallel.then(move || std::thread::Builder::new().spawn_scoped(scope, make)));
+        made.into_iter().try_for_each(&mut consume)
+    })?;
+    std::iter::from_fn(next).try_for_each(consume)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pipeline_keeps_the_order_and_stops_at_a_failure() {
+        for is_parallel in [false, true] {
+            let mut seen = Vec::new();
+            let consume = |item| (item < 100).then(|| seen.push(item)).ok_or(item);
+            assert_eq!(pipeline(0.., is_parallel, consume), Err(100));
+            assert_eq!(seen, Vec::from_iter(0..100));
+        }
+    }
 }

@@ -26,10 +26,13 @@ impl Checkpoint {
         let mut holders = self.targets.clone();
         let mut frames =
             Framer::new(log::key(&name), 0, self.head.history.last_commit, snapshot.records());
-        while let Some((offset, batch)) = frames.next_batch(BATCH_BYTES) {
+        let mut next = frames.next_batch(BATCH_BYTES);
+        while let Some((offset, batch)) = next {
             let batch = Bytes::from(batch);
             let append = |member| members.append(member, &name, offset, batch.clone());
             let calls: Vec<_> = holders.iter().map(append).collect();
+            // While the disks are at work.
+            next = frames.next_batch(BATCH_BYTES);
             let mut answers = calls.into_iter().map(|call| call.wait());
             holders.retain(|member| {
                 let is_written = answers.next().is_some_and(|answer| answer.is_ok());

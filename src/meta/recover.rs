@@ -4,12 +4,15 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::frame::Frame;
 use super::log::{self, Reader};
 use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::members::{Head, History, Member, Members};
-use crate::{backend, wire};
+use crate::{backend, wire, workers};
+
+const BATCH_RECORDS: usize = 4096;
 
 /// The commits that follow a checkpoint.
 struct Tail {
@@ -122,23 +125,38 @@ fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<Rec
 
 fn read_checkpoint(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Option<Tree>> {
     let mut reader = Reader::new(members, from, log::checkpoint_name(head));
-    let mut tree = Tree::default();
-    while let Some(is_last) =
-        reader.next(|f| apply_all(&mut tree, f.payload).map(|()| f.is_last))?
-    {
-        if is_last? {
-            return Ok(Some(tree));
+    let mut is_complete = false;
+    let read_batch = || {
+        let mut records = Vec::with_capacity(BATCH_RECORDS + BATCH_RECORDS / 8);
+        while !is_complete && records.len() < BATCH_RECORDS {
+            let decode = |frame: Frame<'_>| {
+                is_complete = frame.is_last;
+                decoded(frame.payload).try_for_each(|record| record.map(|it| records.push(it)))
+            };
+            match reader.next(decode).and_then(Option::transpose) {
+                Ok(Some(())) => {}
+                Ok(None) => break,
+                Err(error) => return Some(Err(error)),
+            }
         }
-    }
-    Ok(None)
+        (!records.is_empty()).then_some(Ok(records))
+    };
+    // Reading and decoding take about as long as building the tree.
+    let mut tree = Tree::default();
+    workers::pipeline(std::iter::from_fn(read_batch), members.may_block(), |records| {
+        records?.iter().try_for_each(|record| tree.apply(record))
+    })?;
+    Ok(is_complete.then_some(tree))
 }
 
-pub(super) fn apply_all(tree: &mut Tree, mut records: &[u8]) -> Result<()> {
-    while !records.is_empty() {
-        let record: Record = wire::decode(&mut records).ok_or_else(|| damaged("a record"))?;
-        tree.apply(&record)?;
-    }
-    Ok(())
+fn decoded(mut bytes: &[u8]) -> impl Iterator<Item = Result<Record>> {
+    std::iter::from_fn(move || {
+        (!bytes.is_empty()).then(|| wire::decode(&mut bytes).ok_or_else(|| damaged("a record")))
+    })
+}
+
+pub(super) fn apply_all(tree: &mut Tree, records: &[u8]) -> Result<()> {
+    decoded(records).try_for_each(|record| tree.apply(&record?))
 }
 
 fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tail> {

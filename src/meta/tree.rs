@@ -1,5 +1,6 @@
 //! The state of a pool, and the one function that changes it, live and in replay.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
@@ -260,8 +261,8 @@ impl Tree {
         let Body::Directory { entries, subdirectories } = &mut self.get_mut(directory)?.body else {
             return None;
         };
-        require(!entries.contains_key(name))?;
-        entries.insert(name.clone(), ino);
+        let Entry::Vacant(entry) = entries.entry(name.clone()) else { return None };
+        entry.insert(ino);
         *subdirectories += u32::from(is_directory);
         self.record_bytes += estimate::name(name);
         self.orphans.remove(&ino);
