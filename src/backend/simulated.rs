@@ -15,7 +15,7 @@ const SECTOR_BYTES: usize = 64;
 type Object = Arc<Vec<u8>>;
 pub type Objects = BTreeMap<String, Object>;
 
-/// Runs before each write, as another thread might.
+/// Runs before each write or deletion, as another thread might.
 pub type Interference = Arc<dyn Fn() + Send + Sync>;
 
 pub struct Simulated {
@@ -257,6 +257,7 @@ impl Backend for Simulated {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.require_claim()?;
+        self.interference.iter().for_each(|interfere| interfere());
         let mut disk = self.disk.lock();
         disk.step()?;
         disk.set(name, None, false);

@@ -14,6 +14,7 @@ use crate::members::{Member, Standing};
 use crate::meta::Timestamp;
 use crate::pool::Pool;
 use crate::store::Flaw;
+use crate::store::Reserve;
 use crate::upkeep::{Tally, Upkeep};
 
 const LISTED_FILES: usize = 10;
@@ -181,6 +182,11 @@ impl Status {
         let any = |state| self.backends.iter().any(|backend| backend.state == state);
         let heals_itself =
             self.pid.is_some() && !pool.access.is_read_only() && pool.config.heal == Heal::Auto;
+        let is_any_too_full = || {
+            let capacity = pool.store.capacity();
+            let shard_bytes = capacity.stripe_bytes / pool.store.layout().shape.k;
+            !pool.store.short_of(Reserve::last, shard_bytes as u64).is_empty()
+        };
         Some(match self.health {
             _ if !self.has_quorum => {
                 "too few backends are left to write. Bring the others back; if they are gone for \
@@ -191,6 +197,9 @@ impl Status {
             }
             _ if any(BackendState::Offline) => {
                 "bring the offline backend back, or run `udlrcfs backend replace POOL OLD NEW`"
+            }
+            Health::Degraded if is_any_too_full() => {
+                "a backend is too full to be healed; delete files, or free space on its disk"
             }
             Health::Degraded if heals_itself => {
                 "healing is under way; `udlrcfs wait` on the mount point waits for it"

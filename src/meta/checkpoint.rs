@@ -73,11 +73,13 @@ impl Checkpoint {
 /// Deletes what crashes and failures have left from before `age`. It is only for backends that
 /// need the room, since these could be spare copies of what another's label names.
 pub fn shed_leftovers(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
+    // Taken first, since commits go on: one that falls behind later may have the only journal.
+    let behind = members.those(Member::is_behind);
     let whole = members.those(|member| member.state().standing == Standing::Whole);
     let are_commits_safe = members.can_commit() && whole.len() > members.tolerate();
     remove_older(members, from, age, |member, name| match log::is_checkpoint(name) {
         true => member.state().head().is_none_or(|head| log::checkpoint_name(head) != name),
-        false => are_commits_safe && member.is_behind(),
+        false => are_commits_safe && includes(&behind, member.id),
     });
 }
 

@@ -15,7 +15,7 @@ pub(super) enum Need {
     /// It leaves the tree no larger. A full pool must still allow it.
     Nothing,
     Metadata,
-    Data(u64),
+    Data(usize),
 }
 
 /// What must be done before a change can be accepted.
@@ -81,7 +81,7 @@ impl Pool {
         let is_data = matches!(need, Need::Data(_));
         // Twice, because hot data and narrow stripes take more room than was estimated.
         let lacks_data_room = matches!(
-            need, Need::Data(bytes) if 2 * buffered_bytes as u64 + bytes > capacity.available_bytes
+            need, Need::Data(bytes) if (2 * buffered_bytes + bytes) as u64 > capacity.available_bytes
         );
         // Bytes that were accepted, and are too many for the journal, must still find room in stripes.
         let needed_bytes = match buffered_bytes as u64 {
@@ -103,7 +103,7 @@ impl Pool {
     /// Whether any change of up to this size would be accepted with no I/O.
     #[cfg(test)]
     pub fn admits_at_once(&self, bytes: usize) -> bool {
-        self.obstacles(&self.state(), Need::Data(bytes as u64)).next().is_none()
+        self.obstacles(&self.state(), Need::Data(bytes)).next().is_none()
     }
 
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
@@ -135,6 +135,13 @@ impl Pool {
 
     /// False if it has found nothing to free.
     fn make_room(&self, need: Need) -> Result<bool> {
+        let has_freed = self.release_space()?;
+        let has_room = !self.obstacles(&self.state(), need).any(|it| it == Obstacle::NoRoom);
+        Ok(has_freed || has_room || self.reclaim())
+    }
+
+    /// Brings the capacity up to date with all that has been deleted. False if nothing was waiting.
+    pub(super) fn release_space(&self) -> Result<bool> {
         let had_buffered = self.state().tree.buffer.footprint_bytes();
         self.flush(Goal::Seal)?;
         let has_sealed = self.state().tree.buffer.footprint_bytes() < had_buffered;
@@ -142,8 +149,7 @@ impl Pool {
         self.trim_journal_for_room();
         self.members.probe();
         self.store.refresh_capacity();
-        let has_room = !self.obstacles(&self.state(), need).any(|it| it == Obstacle::NoRoom);
-        Ok(has_room || has_sealed || has_collected || self.reclaim())
+        Ok(has_sealed || has_collected)
     }
 
     /// Also waits for a checkpoint that is under way, since that holds room until it ends.

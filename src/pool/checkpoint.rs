@@ -97,11 +97,13 @@ impl Pool {
     pub(super) fn checkpoint(&self) -> Result<()> {
         let members = &*self.members;
         let number = self.journal.lock().epoch_to_promise(members)?;
-        let cramped = self.store.short_of(Reserve::last);
+        let cramped = self.store.short_of(Reserve::last, 0);
         let cramped = members.those(|member| cramped.contains(&member.id));
         let generation = self.journal.lock().next_generation();
         meta::shed_leftovers(members, &cramped, (number, generation));
-        let behind = members.those(|member| member.is_behind() && member.state().is_due());
+        // Without a quorum all are asked at once, or each could wait for its own turn for ever.
+        let is_needed = !members.can_commit();
+        let behind = members.those(|it| it.is_behind() && (is_needed || it.state().is_due()));
         let promised = members.relabel(&behind, |label| {
             label.promised_epoch = label.promised_epoch.max(number);
         });

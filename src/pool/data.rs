@@ -93,7 +93,7 @@ impl Pool {
         } else if bytes.is_empty() {
             return Ok(());
         }
-        let mut state = self.admit(Need::Data(bytes.len() as u64))?;
+        let mut state = self.admit(Need::Data(bytes.len()))?;
         state.file_size(ino)?;
         state.foreground_count += 1;
         let extent = state.tree.buffer_write(ino, offset, bytes);
@@ -116,12 +116,16 @@ impl Pool {
             let state = self.state();
             state.tree.get(ino)?.extents().within(offset..end).map(|extent| extent.length).sum()
         };
-        let mut state = self.admit(match length - mapped_bytes {
-            // A hole may split an extent in two.
-            _ if how.zeroes => Need::Metadata,
-            0 => Need::Nothing,
-            bytes => Need::Data(bytes),
-        })?;
+        let lacks_room = || length - mapped_bytes > self.store.capacity().available_bytes;
+        if !how.zeroes && lacks_room() {
+            self.await_quorum()?;
+            self.release_space()?;
+            if lacks_room() {
+                return Err(Error::NoSpace);
+            }
+        }
+        // A hole may split an extent in two.
+        let mut state = self.admit(if how.zeroes { Need::Metadata } else { Need::Nothing })?;
         let size = state.file_size(ino)?;
         if how.zeroes {
             state.emit(Record::Punch { ino, offset, length })?;

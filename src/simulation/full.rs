@@ -1,5 +1,6 @@
 //! Pools whose disks are full of metadata. No monitor runs here, so nothing depends on its timing.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::scene::{MOUNT_STEPS, Scene};
@@ -9,6 +10,7 @@ use crate::config::Heal;
 use crate::control::{Health, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
+use crate::members::Members;
 use crate::meta::Kind;
 use crate::pool::{
     Access, Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode,
@@ -43,7 +45,7 @@ fn fill(pool: &Pool, name: &[u8]) {
 
 /// Lets another program take the rest of a disk.
 fn leave_free(disk: &mut Disk, bytes: u64) {
-    disk.foreign_bytes += disk.free_bytes() - bytes;
+    disk.foreign_bytes += disk.free_bytes().saturating_sub(bytes);
 }
 
 /// The health once upkeep is done, and how many backends can be lost.
@@ -224,6 +226,7 @@ fn healing_leaves_room_for_the_metadata() {
     scene.disks[0].disk.lock().replace(Default::default());
     leave_free(&mut scene.disks[0].disk.lock(), DISK_BYTES / 2);
     assert_eq!(settled(&upkeep), (Health::Degraded, 0));
+    assert!(Status::of(&upkeep).advice.unwrap().contains("too full"));
     let expected = names(&upkeep.pool);
     drop(upkeep);
     assert_can_be_emptied(&scene, &expected);
@@ -266,4 +269,59 @@ fn a_pool_full_of_names_renames_over_a_longer_one() {
     until_full(|index| create(&pool, &name(index, 255)));
     pool.rename((Ino::ROOT, b"short"), (Ino::ROOT, &name(0, 255)), Rename::Replace).unwrap();
     assert_eq!(pool.state().find(Ino::ROOT, b"short").unwrap(), None);
+}
+
+#[test]
+fn backends_that_fall_behind_while_leftovers_are_shed_keep_their_journals() {
+    let mut scene = Scene::sized(&[DISK_BYTES; 3]);
+    let members = Arc::new(OnceLock::<Arc<Members>>::new());
+    let doomed = Arc::clone(&members);
+    // As when another thread's commit finds every disk full.
+    scene.disks[0].interference = Some(Arc::new(move || {
+        doomed.get().inspect(|members| members.all().iter().for_each(|it| it.fall_behind()));
+    }));
+    let pool = scene.mount();
+    create(&pool, b"synced").unwrap();
+    pool.sync().unwrap();
+    let unfinished = pool.members.qualified("meta/checkpoint-0-0000000000000000-0");
+    scene.disks[0].disk.lock().objects.insert(unfinished, Arc::default());
+    scene.each_disk(|disk| leave_free(disk, 0));
+    pool.tend_backends(Heal::Auto);
+    members.get_or_init(|| Arc::clone(&pool.members));
+    assert!(pool.trim_journal_beyond(0).is_err());
+
+    let later = scene.copy();
+    later.each_disk(|disk| disk.foreign_bytes = 0);
+    later.disks[0].disk.lock().replace(Default::default());
+    assert!(names(&later.mount()) == names(&pool));
+}
+
+#[test]
+fn a_disk_that_gains_nothing_from_losing_shards_keeps_most_of_them() {
+    let scene = Scene::sized(&[16 * DISK_BYTES; 3]);
+    let upkeep = Upkeep::new(scene.mount());
+    let (pool, held) = (&*upkeep.pool, &scene.disks[0].disk);
+    pool.write(create(pool, b"file").unwrap(), 0, vec![1; 8 << 20].into()).unwrap();
+    settled(&upkeep);
+    let shards = || held.lock().objects.keys().filter(|name| name.contains("shards")).count();
+    let before = shards();
+    for _ in 0..200 {
+        leave_free(&mut held.lock(), 500_000);
+        pool.tend_backends(Heal::Auto);
+        upkeep.step(Heal::Auto);
+    }
+    assert!((before / 2..before).contains(&shards()), "{} of {before}", shards());
+}
+
+#[test]
+fn an_allocation_that_cannot_fit_is_refused_without_compacting() {
+    let scene = Scene::sized(&[8 * DISK_BYTES; 3]);
+    let upkeep = Upkeep::new(scene.mount());
+    let pool = &*upkeep.pool;
+    let file = create(pool, b"file").unwrap();
+    pool.write(file, 0, vec![1; 1 << 20].into()).unwrap();
+    pool.sync().unwrap();
+    pool.write(file, 1000, vec![2; 30_000].into()).unwrap();
+    let refusal = pool.allocate(file, 0, 1 << 40, Allocate { zeroes: false, keeps_size: false });
+    assert!(matches!(refusal, Err(Error::NoSpace)) && upkeep.tally().compacted == 0);
 }

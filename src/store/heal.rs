@@ -1,7 +1,7 @@
 //! Writes a stripe's missing and rotten shards back.
 
 use super::fetch::Outgoing;
-use super::{Flaw, Reserve, Store};
+use super::{Flaw, Reserve, Store, shard};
 use crate::error::{Error, Result};
 use crate::layout::{Shard, Stripe};
 
@@ -22,9 +22,13 @@ impl Store {
 
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
-        let crowded = self.short_of(Reserve::core);
-        let (unfit, fit): (Vec<_>, Vec<_>) =
-            self.healable(stripe).into_iter().partition(|(_, it)| crowded.contains(&it.backend));
+        let healable = self.healable(stripe);
+        let lacks_room = |&(_, Shard { backend, .. }): &(usize, Shard)| {
+            let count = healable.iter().filter(|(_, it)| it.backend == backend).count();
+            let bytes = count * shard::object_bytes(stripe.geometry.shard_bytes);
+            self.short_of(Reserve::last, bytes as u64).contains(&backend)
+        };
+        let (unfit, fit): (Vec<_>, Vec<_>) = healable.iter().copied().partition(lacks_room);
         let mut outcome = if unfit.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
         let (numbers, shards): (Vec<_>, Vec<_>) = fit.into_iter().unzip();
         let read = self.read_shards(stripe, &numbers, &(0..stripe.geometry.shard_bytes))?;

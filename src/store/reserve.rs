@@ -19,12 +19,12 @@ impl Reserve {
         self.0
     }
 
-    /// What new names and healed shards must leave.
+    /// What new names must leave.
     pub fn core(self) -> u64 {
         self.0 / 4 * 3
     }
 
-    /// What the journal must leave: the next checkpoint, with a margin for its estimate.
+    /// What the journal and healing must leave: the next checkpoint, with a margin for its estimate.
     pub fn last(self) -> u64 {
         self.0 / 2
     }

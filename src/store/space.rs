@@ -107,9 +107,9 @@ impl Store {
         self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
     }
 
-    /// The attached backends that have less free than some `part` of their reserve.
-    pub fn short_of(&self, part: fn(Reserve) -> u64) -> Vec<BackendId> {
-        let bytes = part(self.reserve(self.capacity().journal_limit_bytes));
+    /// The attached backends that cannot take `bytes` and keep some `part` of their reserve.
+    pub fn short_of(&self, part: fn(Reserve) -> u64, bytes: u64) -> Vec<BackendId> {
+        let bytes = bytes + part(self.reserve(self.capacity().journal_limit_bytes));
         let is_short =
             |it: &Space| it.free_bytes < bytes || it.free_objects < part(Reserve::OBJECTS);
         let spaces = self.shares(Member::is_attached).into_iter();
@@ -128,7 +128,7 @@ impl Store {
         enough.and_then(|&count| attached[..count].last()).map_or(0, |(_, space)| space.free_bytes)
     }
 
-    fn reserve(&self, journal_limit_bytes: u64) -> Reserve {
+    pub fn reserve(&self, journal_limit_bytes: u64) -> Reserve {
         Reserve::bytes(self.checkpoint_bytes.load(Ordering::Relaxed), journal_limit_bytes)
     }
 

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
+use super::evict::Evictor;
 use super::retry::SetAside;
 use super::{Tally, rewrite};
-use crate::ids::{BackendId, StripeId};
+use crate::ids::StripeId;
 use crate::members::Member;
 use crate::meta::Stripes;
 use crate::pool::{Batch, Pool};
-use crate::store::{Capacity, Reserve};
 
 /// A stripe with no more than this many thousandths alive is always worth compacting.
 const SPARSE_FILL: u64 = 550;
@@ -22,8 +22,6 @@ const LIVE_PER_DEAD: u64 = 16;
 /// A stripe is short if this many of it fit in a full one, and merged once there are twice as many.
 const SHORT_PER_FULL: usize = 8;
 const MOST_VICTIMS: usize = 256;
-/// The stripes that one step searches, since it holds the tree meanwhile.
-const SEARCHED_STRIPES: usize = 4096;
 
 #[derive(Default)]
 pub struct Compactor {
@@ -32,8 +30,7 @@ pub struct Compactor {
     fills: BTreeMap<StripeId, u64>,
     short: BTreeSet<StripeId>,
     failed: SetAside,
-    /// Where the search for stripes on crowded backends goes on.
-    searched: Option<StripeId>,
+    evictor: Evictor,
 }
 
 impl Compactor {
@@ -43,10 +40,8 @@ impl Compactor {
 
     /// Compacts one stripe's worth. `is_urgent` if a writer is waiting for the space.
     pub fn step(&mut self, pool: &Pool, is_urgent: bool, tally: &Mutex<Tally>) -> bool {
-        let Capacity { stripe_bytes, available_bytes, .. } = pool.store.capacity();
-        // A small disk fills first, and the tree goes on growing with the data on the others.
-        let has_room = available_bytes >= 2 * stripe_bytes as u64;
-        let crowded = if has_room { pool.store.short_of(Reserve::core) } else { Vec::new() };
+        let stripe_bytes = pool.store.capacity().stripe_bytes;
+        let crowded = self.evictor.crowded(&pool.store);
         // While a backend is gone the copies would be narrow, and might take more than they free.
         let is_absent = |member: &Member| !member.is_writable() && !crowded.contains(&member.id);
         let may_copy = is_urgent || pool.members.those(is_absent).is_empty();
@@ -56,9 +51,10 @@ impl Compactor {
             {
                 self.index(stripes, id, stripe_bytes);
             }
-            match self.find_on(stripes, &crowded) {
-                Some(id) => vec![id],
-                None => self.choose(stripes, stripe_bytes as u64, is_urgent),
+            let chosen = self.choose(stripes, stripe_bytes as u64, is_urgent);
+            match chosen.is_empty() && may_copy {
+                true => Vec::from_iter(self.evictor.pick(stripes, &crowded, &self.failed)),
+                false => chosen,
             }
         };
         if victims.is_empty() || !may_copy {
@@ -104,21 +100,6 @@ impl Compactor {
             self.fills.insert(id, fill);
             self.by_fill.insert((fill, id));
         }
-    }
-
-    /// A stripe with a shard on one of these backends.
-    fn find_on(&mut self, stripes: &Stripes, backends: &[BackendId]) -> Option<StripeId> {
-        if backends.is_empty() {
-            return None;
-        }
-        let mut entries = stripes.from(self.searched.unwrap_or(StripeId(0)));
-        let found = entries.by_ref().take(SEARCHED_STRIPES).find(|entry| {
-            entry.live_bytes > 0
-                && !self.failed.contains(entry.stripe.id)
-                && entry.stripe.shards().any(|shard| backends.contains(&shard.backend))
-        });
-        self.searched = entries.next().map(|entry| entry.stripe.id);
-        found.map(|entry| entry.stripe.id)
     }
 
     fn choose(&self, stripes: &Stripes, stripe_bytes: u64, is_urgent: bool) -> Vec<StripeId> {

@@ -1,6 +1,7 @@
 //! Background work, done one small unit at a time and most urgent first.
 
 mod compact;
+mod evict;
 mod heal;
 mod inventory;
 mod membership;
