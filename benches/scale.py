@@ -19,11 +19,11 @@ def longest_pause_ms(pool: Pool) -> float:
     waiting = subprocess.Popen(["udlrcfs", "wait", pool.mnt])
     longest = 0.0
     while waiting.poll() is None:
-        started = time.perf_counter()
-        os.statvfs(pool.mnt)
         # The first change to a directory copies it, as the checkpoint shares it.
-        os.utime(pool.mnt / "wide")
-        longest = max(longest, time.perf_counter() - started)
+        for request in [partial(os.statvfs, pool.mnt), partial(os.utime, pool.mnt / "wide")]:
+            started = time.perf_counter()
+            request()
+            longest = max(longest, time.perf_counter() - started)
         time.sleep(0.001)
     return longest * 1000
 
