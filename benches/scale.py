@@ -4,6 +4,7 @@ import argparse
 import os
 import subprocess
 import time
+from collections.abc import Callable
 from functools import partial
 from statistics import median
 
@@ -17,10 +18,14 @@ def longest_pause_ms(pool: Pool) -> float:
     """Of requests that reach the daemon, reading and writing, while it writes a checkpoint."""
     (pool.mnt / "change").touch()
     waiting = subprocess.Popen(["udlrcfs", "wait", pool.mnt])
+    requests: list[Callable[[], object]] = [
+        partial(os.statvfs, pool.mnt),
+        # The first change to a directory copies it, as the checkpoint shares it.
+        partial(os.utime, pool.mnt / "wide"),
+    ]
     longest = 0.0
     while waiting.poll() is None:
-        # The first change to a directory copies it, as the checkpoint shares it.
-        for request in [partial(os.statvfs, pool.mnt), partial(os.utime, pool.mnt / "wide")]:
+        for request in requests:
             started = time.perf_counter()
             request()
             longest = max(longest, time.perf_counter() - started)
