@@ -38,6 +38,8 @@ pub struct HeatMap {
 /// What one open file has read so far.
 #[derive(Default)]
 pub struct Reading {
+    /// Of any one request. A few such may overtake a short one.
+    longest_bytes: u64,
     /// Beyond the passes that have been counted.
     bytes: u64,
     /// Where the latest sequential runs ended, newest first. A parallel copy has several.
@@ -95,7 +97,9 @@ impl HeatMap {
             reading.bytes -= file_bytes;
         }
         // Read-ahead arrives out of order, and skipping holes goes forward. Neither is random.
-        let run = reading.run_ends.iter().position(|end| end.abs_diff(range.start) <= 16 * length);
+        reading.longest_bytes = reading.longest_bytes.max(length);
+        let reach = (16 * length).max(4 * reading.longest_bytes);
+        let run = reading.run_ends.iter().position(|end| end.abs_diff(range.start) <= reach);
         let is_random = run.is_none() && range.start < reading.run_ends[0];
         let replaced = run.unwrap_or(reading.run_ends.len() - 1);
         reading.run_ends[..=replaced].rotate_right(1);
@@ -187,6 +191,15 @@ mod tests {
             heat.note_read((FILE, file_bytes), &mut reading, offset..offset + request_bytes, now);
         }
         heat.uses(FILE, at(seconds))
+    }
+
+    #[test]
+    fn a_short_request_that_read_ahead_overtakes_is_not_random() {
+        let (mut heat, mut reading) = (map(DAY), Reading::default());
+        for kib in [0..1024, 1040..2048, 1024..1040] {
+            heat.note_read((FILE, 2 << 20), &mut reading, kib.start << 10..kib.end << 10, at(0.0));
+        }
+        assert_eq!(heat.uses(FILE, at(0.0)), 0.0);
     }
 
     #[test]

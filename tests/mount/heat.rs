@@ -79,8 +79,11 @@ fn heat_survives_a_remount_and_neither_reading_nor_idling_writes() {
         std::thread::sleep(Duration::from_millis(500));
     }
     assert_eq!(backends(), before);
+    // More, if the kernel has dropped pages that it read ahead and asked for them again.
+    let busy = heat(&rig, "busy").round();
+    assert!((54.0..60.0).contains(&busy), "{busy}");
     rig.remount();
-    assert_eq!((heat(&rig, "busy").round(), heat(&rig, "rare").round()), (54.0, 3.0));
+    assert_eq!((heat(&rig, "busy").round(), heat(&rig, "rare").round()), (busy, 3.0));
     assert_eq!(
         ["busy", "tagged", "rare"].map(|name| class_of(&rig.at(name))),
         ["hot", "cold", "cold"]
