@@ -8,7 +8,8 @@ set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 need_rust
-need_packages fuse3 attr acl util-linux e2fsprogs bindfs curl git rsync sqlite3 libacl1-dev
+need_packages fuse3 attr acl util-linux e2fsprogs bindfs curl git rsync sqlite3 libacl1-dev \
+  qemu-utils
 need_tool pjdfstest 0.2.2
 need_tool fsx 0.3.2
 if [[ ${1:-} == --s3 ]]; then

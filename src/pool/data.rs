@@ -136,23 +136,27 @@ impl Pool {
         state.touch(ino, Timestamp::now())
     }
 
+    /// A block that holds any data counts as data throughout, as on ext4. Programs rely on that.
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
+        const BLOCK: u64 = BLOCK_BYTES as u64;
         let state = self.state();
         let size = state.file_size(ino)?;
-        let mut extents = state.tree.get(ino)?.extents().within(offset..size);
+        if offset >= size {
+            return Err(Error::PastEnd);
+        }
+        let block_start = |offset: u64| offset - offset % BLOCK;
+        let extents = state.tree.get(ino)?.extents().within(block_start(offset)..size);
+        let mut data = extents.map(|extent| {
+            block_start(extent.offset).max(offset)..extent.range().end.next_multiple_of(BLOCK)
+        });
         match target {
-            _ if offset >= size => Err(Error::PastEnd),
-            Seek::Data => extents.next().map(|extent| extent.offset).ok_or(Error::PastEnd),
+            Seek::Data => data.next().map(|blocks| blocks.start).ok_or(Error::PastEnd),
             Seek::Hole => {
-                // Gaps shorter than a block are reported as data, as other filesystems do.
                 let mut end = offset;
-                for extent in extents {
-                    if extent.offset >= end + BLOCK_BYTES as u64 {
-                        break;
-                    }
-                    end = extent.range().end;
+                while let Some(blocks) = data.next().filter(|blocks| blocks.start <= end) {
+                    end = blocks.end;
                 }
-                Ok(end)
+                Ok(end.min(size))
             }
         }
     }

@@ -210,3 +210,29 @@ fn xattrs_have_limits_and_flags() {
     rig.remount();
     assert_eq!(xattr(&file, "user.14").unwrap(), value);
 }
+
+#[test]
+fn data_and_holes_come_in_whole_blocks() {
+    let rig = Rig::mounted(3, "");
+    let size = 40 * 4096 + 100;
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..20 {
+        let file = File::create(rig.at(round.to_string())).unwrap();
+        file.set_len(size).unwrap();
+        let mut has_data = [false; 41];
+        for _ in 0..round {
+            let offset = random.u64(0..size - 10);
+            file.write_all_at(&[1; 10], offset).unwrap();
+            [offset, offset + 9].iter().for_each(|at| has_data[*at as usize / 4096] = true);
+        }
+        let next = |from: u64, wanted| {
+            let block = (from / 4096..41).find(|&block| has_data[block as usize] == wanted);
+            block.map(|block| from.max(block * 4096))
+        };
+        for from in (0..size).step_by(1024).chain([4095, size - 1]) {
+            let seek = |to| rustix::fs::seek(&file, to);
+            assert_eq!(seek(SeekFrom::Data(from)), next(from, true).ok_or(Errno::NXIO));
+            assert_eq!(seek(SeekFrom::Hole(from)), Ok(next(from, false).unwrap_or(size)));
+        }
+    }
+}

@@ -72,3 +72,14 @@ fn sqlite_in_wal_mode_takes_two_writers() {
         "ok\n300\n300\n"
     );
 }
+
+#[test]
+fn qemu_img_copies_a_sparse_image() {
+    Rig::mounted(3, "").sh("
+        truncate -s 1M mnt/image
+        for at in 100000 100020 300000; do
+            printf 0123456789 | dd of=mnt/image bs=1 seek=$at conv=notrunc status=none
+        done
+        qemu-img convert -f raw -O raw mnt/image copy; cmp mnt/image copy
+    ");
+}
