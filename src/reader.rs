@@ -47,14 +47,11 @@ impl PoolReader {
     /// If the path names no directory.
     pub fn list(&self, directory: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
         let ino = self.0.resolve(directory.as_ref())?;
-        Ok(self
-            .0
-            .state()
-            .tree
-            .entries(ino)?
-            .keys()
-            .map(|name| OsStr::from_bytes(name).into())
-            .collect())
+        let state = self.0.state();
+        let names = state.tree.entries(ino)?.iter().map(|(name, _)| OsStr::from_bytes(name).into());
+        let mut names: Vec<OsString> = names.collect();
+        names.sort_unstable();
+        Ok(names)
     }
 
     /// Fills `buffer` from `offset` of a file, and returns how many bytes there were: fewer only at

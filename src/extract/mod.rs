@@ -19,7 +19,7 @@ use serde::Serialize;
 use crate::control::UnreadableFile;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::Kind;
+use crate::meta::{Entries, Kind};
 use crate::pool::{Pool, Stat};
 use crate::upkeep::{Progress, Watcher, report};
 use staging::Staged;
@@ -124,9 +124,8 @@ fn select(pool: &Pool, paths: &[PathBuf]) -> Result<Vec<(PathBuf, Stat)>> {
     }
     let state = pool.state();
     while let Some((path, ino)) = unvisited.pop() {
-        let children = state.tree.entries(ino).into_iter().flatten();
-        unvisited
-            .extend(children.map(|(name, &child)| (path.join(OsStr::from_bytes(name)), child)));
+        let children = state.tree.entries(ino).into_iter().flat_map(Entries::iter);
+        unvisited.extend(children.map(|(name, child)| (path.join(OsStr::from_bytes(name)), child)));
         // The destination is the user's own, and keeps its attributes.
         if ino != Ino::ROOT {
             entries.push((path, state.stat(ino)?));

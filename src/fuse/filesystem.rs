@@ -17,7 +17,7 @@ use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Kind, Name};
-use crate::pool::{self, AttributeChanges, Listing, NewNode, Pool, Reading, Seek, Stat};
+use crate::pool::{self, AttributeChanges, NewNode, Pool, Reading, Seek, Stat};
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
 const CACHED: &Duration = &Duration::from_secs(24 * 3600);
@@ -34,7 +34,6 @@ pub struct Filesystem {
     waiting: Waiting,
     syncs_directories: bool,
     files: Handles<Reading>,
-    directories: Handles<Arc<Listing>>,
 }
 
 impl Filesystem {
@@ -45,7 +44,6 @@ impl Filesystem {
             waiting: Waiting::default(),
             syncs_directories,
             files: Handles::default(),
-            directories: Handles::default(),
         }
     }
 
@@ -107,17 +105,6 @@ impl Filesystem {
             Err(Error::ReadOnly(_)) => reply.error(Errno::EIO),
             outcome => reply_empty(outcome, reply),
         });
-    }
-
-    /// The names as of the start of this pass over the directory.
-    fn listing(&self, directory: INodeNo, handle: FileHandle, offset: u64) -> Result<Arc<Listing>> {
-        let known = self.directories.with(handle, |listing| Arc::clone(listing));
-        if offset > 0 && !known.is_empty() {
-            return Ok(known);
-        }
-        let listing = Arc::new(self.pool.listing(ino(directory))?);
-        self.directories.with(handle, |known| *known = Arc::clone(&listing));
-        Ok(listing)
     }
 }
 
@@ -389,38 +376,29 @@ impl fuser::Filesystem for Filesystem {
         reply.error(Errno::ENOSYS);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.directories.open(), FopenFlags::empty());
-    }
-
     fn readdir(
-        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory,
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory,
     ) {
         let add = |next, name: &[u8], it: &Stat| {
             !reply.add(INodeNo(it.ino.0), next, convert::file_type(&it.kind), OsStr::from_bytes(name))
         };
-        match self.listing(node, handle, offset).map(|all| self.pool.walk(&all, offset, false, add)) {
+        match self.pool.walk(ino(node), offset, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
     }
 
     fn readdirplus(
-        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64,
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
         let add = |next, name: &[u8], it: &Stat| {
             !reply.add(INodeNo(it.ino.0), next, OsStr::from_bytes(name), CACHED, &attr(it), GENERATION)
         };
-        match self.listing(node, handle, offset).map(|all| self.pool.walk(&all, offset, true, add)) {
+        match self.pool.walk_and_hold(ino(node), offset, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
-    }
-
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.directories.release(handle);
-        reply.ok();
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -1,4 +1,4 @@
-//! What is remembered of each open file or directory.
+//! What is remembered of each open file.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -1,13 +1,12 @@
 //! One file, directory, symbolic link or special file.
 
-use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
+use super::Entries;
 use super::extents::Extents;
-use crate::ids::Ino;
+use super::parents::Parents;
 
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
@@ -83,7 +82,7 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub enum Body {
     File { size: u64, extents: Extents },
-    Directory { entries: BTreeMap<Name, Ino>, subdirectories: u32 },
+    Directory { entries: Entries, subdirectories: u32 },
     Other(Kind),
 }
 
@@ -91,8 +90,7 @@ pub enum Body {
 pub struct Inode {
     pub attributes: Attributes,
     pub body: Body,
-    /// The directory of each of its names. Tags are inherited along these.
-    pub parents: SmallVec<[Ino; 1]>,
+    pub parents: Parents,
     /// A list, because there are few and most inodes have none.
     pub xattrs: Box<[(Name, Name)]>,
 }
@@ -101,10 +99,10 @@ impl Inode {
     pub(super) fn new(kind: Kind, attributes: Attributes) -> Self {
         let body = match kind {
             Kind::File => Body::File { size: 0, extents: Extents::default() },
-            Kind::Directory => Body::Directory { entries: BTreeMap::new(), subdirectories: 0 },
+            Kind::Directory => Body::Directory { entries: Entries::default(), subdirectories: 0 },
             other => Body::Other(other),
         };
-        Self { attributes, body, parents: SmallVec::new(), xattrs: Box::default() }
+        Self { attributes, body, parents: Parents::None, xattrs: Box::default() }
     }
 
     pub fn kind(&self) -> Kind {
@@ -115,7 +113,7 @@ impl Inode {
         }
     }
 
-    pub fn entries(&self) -> Option<&BTreeMap<Name, Ino>> {
+    pub fn entries(&self) -> Option<&Entries> {
         if let Body::Directory { entries, .. } = &self.body { Some(entries) } else { None }
     }
 

@@ -3,12 +3,14 @@
 
 mod buffer;
 mod checkpoint;
+mod entries;
 mod estimate;
 mod extents;
 mod frame;
 mod inode;
 mod journal;
 mod log;
+mod parents;
 mod record;
 mod recover;
 mod snapshot;
@@ -19,6 +21,7 @@ mod tree;
 
 pub use buffer::Piece;
 pub use checkpoint::shed_leftovers;
+pub use entries::Entries;
 pub use extents::{Extent, Place};
 pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
 pub use journal::Journal;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::tree::StoredHeat;
-use super::{Inode, Record, ScrubMark, Tree};
+use super::{Entries, Inode, Record, ScrubMark, Tree};
 use crate::ids::Ino;
 use crate::layout::Stripe;
 
@@ -60,6 +60,8 @@ fn contents(ino: Ino, inode: &Inode) -> impl Iterator<Item = Record> {
 }
 
 fn links(directory: Ino, inode: &Inode) -> impl Iterator<Item = Record> {
-    let entries = inode.entries().into_iter().flatten();
-    entries.map(move |(name, &ino)| Record::Link { directory, name: name.clone(), ino })
+    let mut entries = Vec::from_iter(inode.entries().into_iter().flat_map(Entries::iter));
+    // Loading then meets the inodes in the order in which they lie in memory.
+    entries.sort_by_key(|(_, ino)| *ino);
+    entries.into_iter().map(move |(name, ino)| Record::Link { directory, name: name.clone(), ino })
 }

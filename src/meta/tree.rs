@@ -1,6 +1,5 @@
 //! The state of a pool, and the one function that changes it, live and in replay.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,8 +7,8 @@ use std::sync::Arc;
 use super::buffer::Buffer;
 use super::stripes::Stripes;
 use super::{
-    Body, Extent, Inode, MAX_FILE_BYTES, Name, Piece, Place, Record, ScrubMark, Timestamp, Use,
-    estimate,
+    Body, Entries, Extent, Inode, MAX_FILE_BYTES, Name, Piece, Place, Record, ScrubMark, Timestamp,
+    Use, estimate,
 };
 use crate::error::{Error, Result};
 use crate::ids::{Ino, StripeId};
@@ -46,7 +45,7 @@ impl Tree {
         self.inodes.get(&ino).map(|inode| &**inode).ok_or(Error::NotFound)
     }
 
-    pub fn entries(&self, directory: Ino) -> Result<&BTreeMap<Name, Ino>> {
+    pub fn entries(&self, directory: Ino) -> Result<&Entries> {
         self.get(directory)?.entries().ok_or(Error::NotDirectory)
     }
 
@@ -72,7 +71,7 @@ impl Tree {
     pub fn ancestry(&self, directory: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
         let with_inode = |ino: Ino| Some((ino, self.get(ino).ok()?));
         let chain = std::iter::successors(with_inode(directory), move |(_, inode)| {
-            with_inode(*inode.parents.first()?)
+            with_inode(inode.parents.first()?)
         });
         // No operation makes a cycle, but a record from a disk could.
         chain.take(self.inodes.len())
@@ -82,13 +81,13 @@ impl Tree {
     pub fn paths_of(&self, inos: &[Ino]) -> Vec<Option<Vec<u8>>> {
         let below_root = |ino| self.ancestry(ino).take_while(|(ino, _)| *ino != Ino::ROOT);
         let parent_of: HashMap<Ino, Ino> = (inos.iter().flat_map(|&ino| below_root(ino)))
-            .filter_map(|(ino, inode)| Some((ino, *inode.parents.first()?)))
+            .filter_map(|(ino, inode)| Some((ino, inode.parents.first()?)))
             .collect();
         let mut names = HashMap::new();
         for directory in BTreeSet::from_iter(parent_of.values()) {
-            let entries = self.entries(*directory).into_iter().flatten();
+            let entries = self.entries(*directory).into_iter().flat_map(Entries::iter);
             let wanted = entries.filter(|(_, ino)| parent_of.get(ino) == Some(directory));
-            names.extend(wanted.map(|(name, &ino)| (ino, name)));
+            names.extend(wanted.map(|(name, ino)| (ino, name)));
         }
         let path_of = |&ino: &Ino| {
             let mut path = Vec::new();
@@ -180,7 +179,7 @@ impl Tree {
                 self.orphans.extend((ino != Ino::ROOT).then_some(ino));
             }
             Record::Evict(ino) => {
-                require(self.entries(ino).ok().is_none_or(BTreeMap::is_empty))?;
+                require(self.entries(ino).ok().is_none_or(Entries::is_empty))?;
                 require(self.orphans.remove(&ino))?;
                 self.heat.remove(&ino);
                 let inode = self.inodes.remove(&ino)?;
@@ -261,20 +260,19 @@ impl Tree {
         let Body::Directory { entries, subdirectories } = &mut self.get_mut(directory)?.body else {
             return None;
         };
-        let Entry::Vacant(entry) = entries.entry(name.clone()) else { return None };
-        entry.insert(ino);
+        require(entries.insert(name, ino))?;
         *subdirectories += u32::from(is_directory);
         self.record_bytes += estimate::name(name);
         self.orphans.remove(&ino);
-        self.get_mut(ino).map(|inode| inode.parents.push(directory))
+        self.get_mut(ino).map(|inode| inode.parents.add(directory))
     }
 
     fn unlink(&mut self, directory: Ino, name: &Name) -> Option<()> {
-        let ino = *self.entries(directory).ok()?.get(name)?;
+        let ino = self.entries(directory).ok()?.get(name)?;
         let inode = self.get_mut(ino)?;
-        inode.parents.swap_remove(inode.parents.iter().position(|&own| own == directory)?);
+        inode.parents.remove(directory);
         let is_directory = inode.is_directory();
-        if inode.parents.is_empty() {
+        if inode.parents.name_count() == 0 {
             self.orphans.insert(ino);
         }
         if let Body::Directory { entries, subdirectories } = &mut self.get_mut(directory)?.body {

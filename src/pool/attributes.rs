@@ -31,9 +31,9 @@ impl State {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
         let inode = self.tree.get(ino)?;
         let links = match inode.body {
-            Body::Directory { .. } if inode.parents.is_empty() && ino != Ino::ROOT => 0,
+            Body::Directory { .. } if inode.parents.name_count() == 0 && ino != Ino::ROOT => 0,
             Body::Directory { subdirectories, .. } => subdirectories.saturating_add(2),
-            _ => inode.parents.len() as u32,
+            _ => inode.parents.name_count(),
         };
         let (kind, size, mapped_bytes) =
             (inode.kind(), inode.size(), inode.extents().mapped_bytes());

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Pool, State};
-use crate::error::Result;
 use crate::ids::Ino;
 use crate::layout::{AUTO, COLD, ClassName, Classes, HOT, Stripe, WARM};
 use crate::meta::Inode;
@@ -37,16 +36,24 @@ impl State {
         if let Some(tag) = own_tag(classes, inode) {
             return Some((tag?, ino));
         }
-        let nearest = |&parent: &Ino| {
-            let mut ancestry = self.tree.ancestry(parent);
-            let (tag, carrier) = ancestry.find_map(|(at, it)| Some((own_tag(classes, it)?, at)))?;
-            Some((tag?, carrier))
-        };
-        inode.parents.iter().filter_map(nearest).min_by_key(|(class, _)| classes.rank(class))
+        let inherited = inode.parents.iter().filter_map(|it| self.tag_within(classes, it));
+        inherited.min_by_key(|(class, _)| classes.rank(class))
+    }
+
+    /// The tag that a directory passes on to its entries.
+    fn tag_within(&self, classes: &Classes, directory: Ino) -> Option<(ClassName, Ino)> {
+        let mut ancestry = self.tree.ancestry(directory);
+        let (tag, carrier) = ancestry.find_map(|(at, it)| Some((own_tag(classes, it)?, at)))?;
+        Some((tag?, carrier))
     }
 
     pub fn has_own_tag(&self, classes: &Classes, ino: Ino) -> bool {
         self.tree.get(ino).is_ok_and(|inode| own_tag(classes, inode).is_some())
+    }
+
+    /// Has the classes of all stripes at or below an inode reviewed.
+    pub fn note_reclassed(&mut self, ino: Ino) {
+        self.reclassed.insert(ino, 0);
     }
 
     pub fn level_of(&self, ino: Ino) -> usize {
@@ -74,28 +81,23 @@ impl State {
 }
 
 impl Pool {
-    /// Makes a change, and queues for regrouping those of `inodes` whose tag it has changed.
-    pub(super) fn tracking_classes(
+    /// Queues an inode for regrouping if a name that has gone `from` one directory `to` another may
+    /// have changed its class. It looks at none of its other names, which may be many.
+    pub(super) fn note_moved_name(
         &self,
         state: &mut State,
-        inodes: &[Ino],
-        change: impl FnOnce(&mut State) -> Result<()>,
-    ) -> Result<()> {
+        ino: Ino,
+        from: Option<Ino>,
+        to: Option<Ino>,
+    ) {
         let layout = self.store.layout();
-        let tag = |state: &State, ino| state.tag_of(&layout.classes, ino).map(|(class, _)| class);
-        let before: smallvec::SmallVec<[_; 2]> =
-            inodes.iter().map(|&ino| tag(state, ino)).collect();
-        change(state)?;
-        // A walk that is still queued may no longer pass through these inodes.
-        let is_walk_pending = !state.reclassed.is_empty();
-        for (&ino, before) in inodes.iter().zip(before) {
-            // A file without a name is about to go, and is not worth new parities.
-            if (is_walk_pending || tag(state, ino) != before)
-                && !state.tree.orphans().contains(&ino)
-            {
-                state.reclassed.push(ino);
-            }
+        let [before, after] =
+            [from, to].map(|at| state.tag_within(&layout.classes, at?).map(|(class, _)| class));
+        // A walk that is still queued may no longer pass through this inode.
+        let is_affected = before != after || !state.reclassed.is_empty();
+        // A file without a name is about to go, and is not worth new parities.
+        if is_affected && !state.tree.orphans().contains(&ino) {
+            state.note_reclassed(ino);
         }
-        Ok(())
     }
 }

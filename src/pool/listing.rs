@@ -1,21 +1,13 @@
-//! Reading directories. A pass works on a copy of the names, so that its offsets stay valid.
+//! Reading directories. An offset depends on a name alone, so a handle remembers nothing.
 
 use std::path::{Component, Path};
 
-use super::{Pool, Stat};
+use super::{Pool, Stat, State};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::Name;
 
-/// `.` and `..`, then the entries.
-#[derive(Default)]
-pub struct Listing(Vec<(Name, Ino)>);
-
-impl Listing {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
+/// `.` and `..` come first.
+const DOTS: u64 = 2;
 
 impl Pool {
     /// Finds a name, and holds its inode.
@@ -36,37 +28,54 @@ impl Pool {
         })
     }
 
-    pub fn listing(&self, directory: Ino) -> Result<Listing> {
-        let state = self.state();
-        let parent = state.tree.get(directory)?.parents.first().copied().unwrap_or(directory);
-        let dots = [(b"."[..].into(), directory), (b".."[..].into(), parent)];
-        let entries = state.tree.entries(directory)?.iter().map(|(name, &ino)| (name.clone(), ino));
-        Ok(Listing(dots.into_iter().chain(entries).collect()))
-    }
-
-    /// Offers the entries from `offset` on, each with the offset of the next, until `take` refuses
-    /// one. With `holds`, the inodes of those taken are held, as by a look-up.
+    /// Offers the entries from `offset` on, each with the offset to go on from, until `take` refuses
+    /// one.
     pub fn walk(
         &self,
-        listing: &Listing,
+        directory: Ino,
         offset: u64,
-        holds: bool,
+        take: impl FnMut(u64, &[u8], &Stat) -> bool,
+    ) -> Result<()> {
+        self.state().walk(directory, offset, take)
+    }
+
+    /// Like `walk`, and holds the inodes of the entries that are taken, as a look-up does.
+    pub fn walk_and_hold(
+        &self,
+        directory: Ino,
+        offset: u64,
         mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
-    ) {
-        let mut state = self.state();
-        let Some(&(_, directory)) = listing.0.first() else { return };
-        for (index, (name, listed)) in listing.0.iter().enumerate().skip(offset as usize) {
-            // The name may have gone since, or been given to another inode.
-            let is_dot = index < 2;
-            let ino =
-                if is_dot { Some(*listed) } else { state.find(directory, name).ok().flatten() };
-            let Some(stat) = ino.and_then(|ino| state.stat(ino).ok()) else { continue };
-            if !take(index as u64 + 1, name, &stat) {
+    ) -> Result<()> {
+        let (mut state, mut taken) = (self.state(), Vec::new());
+        state.walk(directory, offset, |next, name, stat| {
+            let is_taken = take(next, name, stat);
+            taken.extend((is_taken && !matches!(name, b"." | b"..")).then_some(stat.ino));
+            is_taken
+        })?;
+        taken.into_iter().try_for_each(|ino| state.hold(ino).map(drop))
+    }
+}
+
+impl State {
+    fn walk(
+        &self,
+        directory: Ino,
+        offset: u64,
+        mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
+    ) -> Result<()> {
+        let parent = self.tree.get(directory)?.parents.first().unwrap_or(directory);
+        let dots = [(0, &b"."[..], directory), (1, b"..", parent)];
+        let named = self.tree.entries(directory)?.from(offset.saturating_sub(DOTS));
+        let mut entries = (dots.into_iter().filter(|(at, ..)| *at >= offset))
+            .chain(named.map(|(position, name, ino)| (DOTS + position, &**name, ino)))
+            .peekable();
+        while let Some((at, name, ino)) = entries.next() {
+            // Of two names with one hash, repeating the first is better than leaving out the second.
+            let next = entries.peek().map_or(at + 1, |&(following, ..)| following.min(at + 1));
+            if !take(next, name, &self.stat(ino)?) {
                 break;
             }
-            if holds && !is_dot {
-                let _ = state.hold(stat.ino);
-            }
         }
+        Ok(())
     }
 }

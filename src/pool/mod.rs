@@ -30,7 +30,6 @@ pub use attributes::{AttributeChanges, Stat};
 pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
 pub use data::{Allocate, Seek};
 pub use heat::{HeatMap, Reading};
-pub use listing::Listing;
 pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Batch, Goal, pack_together};

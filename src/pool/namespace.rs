@@ -7,7 +7,7 @@ use crate::ids::Ino;
 use crate::meta::{Attributes, Kind, Record, Timestamp};
 
 pub const MAX_NAME_BYTES: usize = 255;
-const MAX_LINKS: usize = 65_000;
+const MAX_LINKS: u32 = 65_000;
 const SET_GROUP_ID: u16 = 0o2000;
 
 #[derive(Clone, Debug)]
@@ -32,7 +32,7 @@ impl State {
         if name.len() > MAX_NAME_BYTES {
             return Err(Error::NameTooLong);
         }
-        Ok(self.tree.entries(directory)?.get(name).copied())
+        Ok(self.tree.entries(directory)?.get(name))
     }
 
     /// What a name that is about to be given holds now.
@@ -117,14 +117,13 @@ impl Pool {
             return Err(Error::Exists);
         } else if inode.is_directory() {
             return Err(Error::NotPermitted);
-        } else if inode.parents.len() >= MAX_LINKS {
+        } else if inode.parents.name_count() >= MAX_LINKS {
             return Err(Error::TooManyLinks);
         }
         let now = Timestamp::now();
-        self.tracking_classes(&mut state, &[ino], |state| {
-            state.add_name(directory, name, ino, now)?;
-            state.touch_status(ino, now)
-        })?;
+        state.add_name(directory, name, ino, now)?;
+        state.touch_status(ino, now)?;
+        self.note_moved_name(&mut state, ino, None, Some(directory));
         state.hold(ino)
     }
 
@@ -132,9 +131,9 @@ impl Pool {
         let mut state = self.admit(Need::Nothing)?;
         let ino = state.find(directory, name)?.ok_or(Error::NotFound)?;
         state.check_removable(ino, as_directory)?;
-        self.tracking_classes(&mut state, &[ino], |state| {
-            state.remove_name(directory, name, ino, Timestamp::now())
-        })
+        state.remove_name(directory, name, ino, Timestamp::now())?;
+        self.note_moved_name(&mut state, ino, Some(directory), None);
+        Ok(())
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
@@ -157,15 +156,17 @@ impl Pool {
             _ => {}
         }
         let now = Timestamp::now();
-        self.tracking_classes(&mut state, &[source, target.unwrap_or(source)], |state| {
-            state.remove_name(from.0, from.1, source, now)?;
-            if let Some(target) = target {
-                state.remove_name(to.0, to.1, target, now)?;
-                if how == Rename::Exchange {
-                    state.add_name(from.0, from.1, target, now)?;
-                }
+        state.remove_name(from.0, from.1, source, now)?;
+        if let Some(target) = target {
+            state.remove_name(to.0, to.1, target, now)?;
+            let refuge = (how == Rename::Exchange).then_some(from.0);
+            if let Some(directory) = refuge {
+                state.add_name(directory, from.1, target, now)?;
             }
-            state.add_name(to.0, to.1, source, now)
-        })
+            self.note_moved_name(&mut state, target, Some(to.0), refuge);
+        }
+        state.add_name(to.0, to.1, source, now)?;
+        self.note_moved_name(&mut state, source, Some(from.0), Some(to.0));
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! The tree, and the changes to it that are not durable yet.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 
 use super::garbage::Garbage;
@@ -28,8 +28,9 @@ pub struct State {
     pub(super) garbage: Garbage,
     /// How often each inode has been handed to the kernel and not forgotten.
     pub(super) held: HashMap<Ino, u64>,
-    /// Inodes at or below which classes may have changed.
-    pub reclassed: Vec<Ino>,
+    /// Inodes at or below which classes may have changed, each with the offset in the file or
+    /// directory at which its review goes on.
+    pub reclassed: BTreeMap<Ino, u64>,
     /// Counts reads and writes, so that upkeep can make way for them.
     pub foreground_count: u64,
     pub(super) is_closed: bool,

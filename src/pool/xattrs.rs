@@ -87,7 +87,7 @@ impl Pool {
             _ => {}
         }
         if name != acl::ACCESS {
-            return self.store_xattr(&mut state, ino, name, Some(value));
+            return state.store_xattr(ino, name, Some(value));
         }
         // As with chmod, only a member of the file's group may leave it set-group-id.
         let special = inode.attributes.permissions & 0o7000;
@@ -96,30 +96,17 @@ impl Pool {
             special & if keeps_group_bit { 0o7000 } else { 0o5000 } | acl::permissions(&value);
         let attributes = Attributes { permissions, ..inode.attributes };
         state.emit(Record::SetAttributes { ino, attributes })?;
-        self.store_xattr(&mut state, ino, name, acl::is_extended(&value).then_some(value))
+        state.store_xattr(ino, name, acl::is_extended(&value).then_some(value))
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
         let mut state = self.admit(Need::Nothing)?;
         match state.tree.get(ino)?.xattr(name) {
-            Some(_) => self.store_xattr(&mut state, ino, name, None),
+            Some(_) => state.store_xattr(ino, name, None),
             None if [acl::ACCESS, acl::DEFAULT].contains(&name) => Ok(()),
             None => Err(Error::NoAttribute),
         }
-    }
-
-    fn store_xattr(
-        &self,
-        state: &mut State,
-        ino: Ino,
-        name: &[u8],
-        value: Option<Name>,
-    ) -> Result<()> {
-        self.tracking_classes(state, &[ino], |state| {
-            state.emit(Record::SetXattr { ino, name: name.into(), value })?;
-            state.touch_status(ino, Timestamp::now())
-        })
     }
 
     /// The tag as it is stored: trimmed, and in lower case.
@@ -130,5 +117,15 @@ impl Pool {
             return Ok(text.as_bytes().into());
         }
         Err(Error::Invalid)
+    }
+}
+
+impl State {
+    fn store_xattr(&mut self, ino: Ino, name: &[u8], value: Option<Name>) -> Result<()> {
+        self.emit(Record::SetXattr { ino, name: name.into(), value })?;
+        if name == CLASS_XATTR.as_bytes() {
+            self.note_reclassed(ino);
+        }
+        self.touch_status(ino, Timestamp::now())
     }
 }

@@ -1,5 +1,6 @@
 //! Pools whose disks are full of metadata. No monitor runs here, so nothing depends on its timing.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -56,7 +57,9 @@ fn settled(upkeep: &Upkeep) -> (Health, usize) {
 }
 
 fn names(pool: &Pool) -> Vec<Box<[u8]>> {
-    pool.state().tree.entries(Ino::ROOT).unwrap().keys().cloned().collect()
+    let state = pool.state();
+    let names = state.tree.entries(Ino::ROOT).unwrap().iter().map(|(name, _)| name.clone());
+    Vec::from_iter(BTreeSet::from_iter(names))
 }
 
 /// Syncs, and ends the process without an unmount. Returns the names that must survive.

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::Kind;
+use crate::meta::{Entries, Kind};
 use crate::pool::{Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode};
 
 pub const MAX_WRITE_BYTES: usize = 120_000;
@@ -43,7 +43,8 @@ impl Model {
                 ino,
                 Node { bytes: bytes.map(|bytes| Arc::new(bytes.into())), permissions, tag },
             );
-            for (name, &child) in pool.state().tree.entries(ino).into_iter().flatten() {
+            for (name, child) in pool.state().tree.entries(ino).into_iter().flat_map(Entries::iter)
+            {
                 model.names.insert((ino, name.to_vec()), child);
                 unvisited.push(child);
             }

@@ -200,6 +200,6 @@ fn set_level(pool: &Pool, file: &Candidate, level: usize, now: Timestamp) -> Res
     // With its heat, so that a crash does not undo the promotion.
     state.emit(Record::Heat { ino: file.ino, uses: file.uses as f32, time: now })?;
     state.emit(Record::Promote { ino: file.ino, level: level as u8 })?;
-    state.reclassed.push(file.ino);
+    state.note_reclassed(file.ino);
     Ok(())
 }

@@ -36,7 +36,7 @@ impl Regrouper {
     }
 
     pub fn step(&mut self, pool: &Pool, tally: &Mutex<Tally>) -> bool {
-        if self.walk_reclassed(pool) {
+        if walk_reclassed(pool) {
             return true;
         }
         if self.queue.is_empty() {
@@ -71,27 +71,37 @@ impl Regrouper {
         tally.lock().to_regroup = (self.queue.len() + self.deferred.len()) as u64;
         has_work
     }
+}
 
-    /// Queues the stripes of some files whose class may have changed.
-    fn walk_reclassed(&mut self, pool: &Pool) -> bool {
-        let layout = pool.store.layout();
-        let mut state = pool.state();
-        let has_work = !state.reclassed.is_empty();
-        for _ in 0..LOOKS_PER_STEP {
-            let Some(ino) = state.reclassed.pop() else { break };
-            let Ok(inode) = state.tree.get(ino) else { continue };
-            self.queue.extend(inode.extents().within(0..u64::MAX).filter_map(|e| match e.place {
-                Place::Stripe(id, _) => Some(id),
-                Place::Buffer(_) => None,
-            }));
-            let children =
-                inode.entries().into_iter().flat_map(|entries| entries.values().copied());
-            let heirs: Vec<_> =
-                children.filter(|&c| !state.has_own_tag(&layout.classes, c)).collect();
-            state.reclassed.extend(heirs);
+/// Queues the stripes of some files whose class may have changed.
+fn walk_reclassed(pool: &Pool) -> bool {
+    let layout = pool.store.layout();
+    let mut state = pool.state();
+    let has_work = !state.reclassed.is_empty();
+    let mut looks_left = LOOKS_PER_STEP;
+    while looks_left > 0
+        && let Some((ino, offset)) = state.reclassed.pop_last()
+    {
+        let Ok(inode) = state.tree.get(ino) else { continue };
+        let extents = inode.extents().within(offset..u64::MAX);
+        let entries = inode.entries().into_iter().flat_map(|entries| entries.from(offset));
+        let mut parts = (extents.map(|extent| (extent.offset, Some(extent.place), None)))
+            .chain(entries.map(|(position, _, child)| (position, None, Some(child))));
+        let taken: Vec<_> = parts.by_ref().take(LOOKS_PER_STEP).collect();
+        let rest = parts.next().map(|(offset, ..)| (ino, offset));
+        drop(parts);
+        state.reclassed.extend(rest);
+        looks_left = looks_left.saturating_sub(1 + taken.len());
+        for (_, place, child) in taken {
+            if let Some(Place::Stripe(id, _)) = place {
+                state.tree.stripes.unreviewed.insert(id);
+            }
+            if let Some(heir) = child.filter(|&it| !state.has_own_tag(&layout.classes, it)) {
+                state.note_reclassed(heir);
+            }
         }
-        has_work
     }
+    has_work
 }
 
 /// New parities first, then the record, and the old parities only once that is durable.

@@ -126,3 +126,53 @@ fn a_directory_lists_each_name_once_while_it_is_being_emptied() {
     assert_eq!(removed.count(), 3000);
     assert_eq!(rig.sh("ls -a mnt").out, ".\n..\n");
 }
+
+/// Opens a directory, and reads a few names from `offset` on, each with the offset after it.
+fn names_from(directory: &std::path::Path, offset: u64) -> (File, Vec<(String, u64)>) {
+    let handle = File::open(directory).unwrap();
+    rustix::fs::seek(&handle, rustix::fs::SeekFrom::Start(offset)).unwrap();
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 1000];
+    let (mut entries, mut names) = (rustix::fs::RawDir::new(&handle, &mut buffer), Vec::new());
+    while let Some(entry) = entries.next().map(Result::unwrap) {
+        names.push((entry.file_name().to_str().unwrap().into(), entry.next_entry_cookie()));
+        if entries.is_buffer_empty() {
+            break;
+        }
+    }
+    (handle, names)
+}
+
+#[test]
+fn a_listing_goes_on_in_another_handle_and_another_mount() {
+    let rig = Rig::mounted(3, "");
+    rig.sh("touch mnt/{kept,gone}-{100..599}");
+    let (mut offset, mut seen) = (0, Vec::new());
+    for batch in 0.. {
+        let (_, names) = names_from(&rig.at(""), offset);
+        let Some(&(_, next)) = names.last() else { break };
+        for (name, _) in names.into_iter().filter(|(name, _)| !name.starts_with("new")) {
+            if name.starts_with("gone") {
+                fs::remove_file(rig.at(&name)).unwrap();
+            }
+            seen.push(name);
+        }
+        offset = next;
+        rig.sh(&format!("touch mnt/new-{batch} mnt/new; mv mnt/new mnt/kept-{}", 100 + batch));
+        if batch == 10 {
+            rig.remount();
+        }
+    }
+    let count = seen.len();
+    assert_eq!((count, std::collections::BTreeSet::from_iter(seen).len()), (1002, 1002));
+}
+
+#[test]
+fn handles_on_a_large_directory_hold_no_copy_of_it() {
+    let rig = Rig::mounted(3, "");
+    (0..20_000).for_each(|index| drop(File::create(rig.at(format!("{index:0200}"))).unwrap()));
+    rig.wait();
+    let before = rig.peak_memory_bytes();
+    let handles: Vec<_> = (0..100).map(|_| names_from(&rig.at(""), 0)).collect();
+    // A copy for each would take 450 MiB.
+    assert!(rig.peak_memory_bytes() < before + 50 * MIB && handles[99].1.len() > 2);
+}
