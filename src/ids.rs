@@ -20,6 +20,14 @@ pub struct BackendId(pub u16);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct StripeId(pub u64);
 
+impl StripeId {
+    pub const FIRST: Self = Self(0);
+
+    pub fn following(self) -> Option<Self> {
+        self.0.checked_add(1).map(Self)
+    }
+}
+
 /// Names one local group of a stripe. A new stripe counts from 0; later groups take their numbers
 /// from the same sequence as stripes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -32,6 +32,7 @@ pub mod code;
 mod error;
 mod ids;
 mod mounts;
+mod ranking;
 #[cfg(test)]
 mod testing;
 mod wire;

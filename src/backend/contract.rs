@@ -76,6 +76,9 @@ fn objects(backend: &dyn Backend) {
     let names: Vec<_> = (0..1010).map(|index| format!("{index:04}")).collect();
     names.iter().for_each(|name| put(backend, &format!("pool/many/{name}"), b"x").unwrap());
     assert_eq!(sorted(backend, "pool/many"), names);
+    let scanned = |folder| backend.scan(folder).unwrap().map(Result::unwrap);
+    assert!(std::collections::BTreeSet::from_iter(scanned("pool/many")).iter().eq(&names));
+    assert_eq!(scanned("pool/none").count(), 0);
     assert_eq!(
         (sorted(backend, "pool"), sorted(backend, "pool/none")),
         (vec!["a".into(), "many".into()], vec![])

@@ -18,11 +18,14 @@ use rustix::io::Errno;
 
 use super::readers::{self, Readers};
 use super::watch::Watch;
-use super::{Attempt, Backend, Claim, LABEL, Space, Survey};
-use crate::mounts;
+use super::{Attempt, Backend, Claim, LABEL, Names, Space, Survey};
+use crate::{mounts, workers};
 
 /// Where `put` writes an object before it gives it its name.
 const STAGING: &str = "tmp";
+const LOST_AND_FOUND: &str = "lost+found";
+/// The folders at this depth hold the shards, and only an inventory lists them.
+const FOLDER_DEPTH: usize = 3;
 
 pub struct Directory {
     path: PathBuf,
@@ -33,7 +36,7 @@ struct Claimed {
     /// Holds the lock.
     root: File,
     resolved: PathBuf,
-    watch: Watch,
+    watch: Arc<Watch>,
     readers: Readers,
     staged_count: AtomicU64,
     /// The folders whose entries are known to be durable.
@@ -91,6 +94,9 @@ impl Claimed {
             Ok(()) | Err(Errno::EXIST) => self.sync_entry(folder)?,
             Err(error) => return Err(error.into()),
         }
+        if folder != Path::new(STAGING) {
+            self.watch.cover(folder);
+        }
         self.folders.lock().push(folder.to_owned());
         Ok(())
     }
@@ -117,14 +123,22 @@ impl Backend for Directory {
     fn survey(&self) -> io::Result<Survey> {
         let resolved = mounts::resolve(&self.path)?;
         let nearest = resolved.ancestors().find(|path| path.exists()).unwrap_or(&resolved);
-        let mut hasher = DefaultHasher::new();
-        hash_folders(&resolved, 3, &mut hasher);
+        let is_foreign =
+            |name: &io::Result<String>| !name.as_ref().is_ok_and(|it| it == LOST_AND_FOUND);
         Ok(Survey {
             anchor: mounts::holder_of(&resolved)?.point.to_string_lossy().into_owned(),
-            is_vacant: self.list("")?.iter().all(|name| name == "lost+found"),
+            is_vacant: self.scan("")?.find(is_foreign).transpose()?.is_none(),
             is_writable: rustix::fs::access(nearest, Access::WRITE_OK | Access::EXEC_OK).is_ok(),
-            fingerprint: hasher.finish(),
         })
+    }
+
+    /// Folder times show a running `rm -rf` even on network filesystems, which send no events.
+    fn fingerprint(&self) -> io::Result<u64> {
+        let mut hasher = DefaultHasher::new();
+        for found in folders(&self.path).filter_map(|folder| folder.metadata().ok()) {
+            (found.ino(), found.ctime(), found.ctime_nsec()).hash(&mut hasher);
+        }
+        Ok(hasher.finish())
     }
 
     fn claim(&self, claim: Claim) -> io::Result<()> {
@@ -136,7 +150,12 @@ impl Backend for Directory {
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         let root = File::from(rustix::fs::open(&resolved, flags, Mode::empty())?);
         root.try_lock()?;
-        let watch = Watch::start(&resolved, resolved.join(STAGING));
+        let watch = Arc::new(Watch::start(&resolved));
+        // Each folder costs a seek. What is deleted before its turn, the inventory finds.
+        let (covering, top) = (Arc::downgrade(&watch), resolved.clone());
+        let _ = workers::spawn(move || {
+            folders(&top).try_for_each(|it| covering.upgrade().map(|watch| _ = watch.cover(&it)))
+        });
         let (staged_count, folders) = Default::default();
         let claimed =
             Claimed { root, resolved, watch, readers: Readers::new(), staged_count, folders };
@@ -198,9 +217,17 @@ impl Backend for Directory {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        self.scan(folder)?.collect()
+    }
+
+    fn scan(&self, folder: &str) -> io::Result<Names> {
+        // So a deletion shows either in the listing or as an event.
+        self.claimed().inspect(|claimed| _ = claimed.watch.cover(Path::new(folder)));
         match fs::read_dir(self.path.join(folder)) {
-            Ok(entries) => entries.map(|e| Ok(e?.file_name().to_string_lossy().into())).collect(),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            Ok(entries) => {
+                Ok(Box::new(entries.map(|e| Ok(e?.file_name().to_string_lossy().into()))))
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Box::new(std::iter::empty())),
             Err(error) => Err(error),
         }
     }
@@ -250,9 +277,9 @@ impl Backend for Directory {
         };
         if name == LABEL {
             // The backend is being given up, and should be left vacant.
-            let _ = rustix::fs::unlinkat(&claimed.root, STAGING, AtFlags::REMOVEDIR);
+            let _ = self.remove(STAGING);
         }
-        match claimed.watch.expecting(claimed.resolved.join(name), unlink) {
+        match claimed.watch.expecting(Path::new(name), unlink) {
             Ok(()) | Err(Errno::NOENT) => Ok(()),
             Err(error) => Err(error.into()),
         }
@@ -293,15 +320,18 @@ fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {
     Ok(())
 }
 
-/// Folder times show a running `rm -rf` even on network filesystems, which send no events.
-fn hash_folders(folder: &Path, depth: usize, hasher: &mut DefaultHasher) {
-    let Ok(found) = folder.metadata() else { return };
-    (found.ino(), found.ctime(), found.ctime_nsec()).hash(hasher);
-    if depth > 0 {
-        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                hash_folders(&entry.path(), depth - 1, hasher);
-            }
-        }
-    }
+/// A backend's directory and the few hundred folders below it, found without listing any shards.
+fn folders(root: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let mut unvisited = vec![(root.to_owned(), 0)];
+    std::iter::from_fn(move || {
+        let (folder, depth) = unvisited.pop()?;
+        let entries = (depth < FOLDER_DEPTH).then(|| fs::read_dir(&folder).ok()).flatten();
+        let is_wanted = |entry: &fs::DirEntry| {
+            entry.file_type().is_ok_and(|kind| kind.is_dir())
+                && ![STAGING, LOST_AND_FOUND].iter().any(|name| entry.file_name() == *name)
+        };
+        let below = entries.into_iter().flatten().flatten().filter(is_wanted);
+        unvisited.extend(below.map(|entry| (entry.path(), depth + 1)));
+        Some(folder)
+    })
 }

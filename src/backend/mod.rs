@@ -17,13 +17,20 @@ pub use directory::Directory;
 /// The object that says which pool and which of its backends this is.
 pub const LABEL: &str = "label";
 
+/// Names that are fetched as they are asked for. After an error, the rest mean nothing.
+pub type Names = Box<dyn Iterator<Item = io::Result<String>> + Send>;
+
 /// Names are relative, with `/` between folders. Calls may block for ever; `members` times them.
+/// None may take longer as the pool grows.
 ///
 /// Writes need a claim, and succeed only if their bytes are durable *at the backend's location*:
 /// a file in a directory that was deleted or moved meanwhile is no copy.
 pub trait Backend: Send + Sync {
     /// What is at the location now.
     fn survey(&self) -> io::Result<Survey>;
+
+    /// Changes while anyone adds or deletes objects.
+    fn fingerprint(&self) -> io::Result<u64>;
 
     /// Takes the backend for this process. `WouldBlock` if another has it.
     fn claim(&self, claim: Claim) -> io::Result<()>;
@@ -38,6 +45,12 @@ pub trait Backend: Send + Sync {
 
     /// The objects and folders directly in `folder`. None if it does not exist.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+
+    /// Like `list`, for a folder of any number of objects. Those that come or go meanwhile may be
+    /// left out.
+    fn scan(&self, folder: &str) -> io::Result<Names> {
+        Ok(Box::new(self.list(folder)?.into_iter().map(Ok)))
+    }
 
     /// Creates or replaces an object. After a crash it is wholly old or wholly new.
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()>;
@@ -107,8 +120,6 @@ pub struct Survey {
     pub is_vacant: bool,
     /// Whether this process could write there, as far as can be told without trying.
     pub is_writable: bool,
-    /// Changes while anyone adds or deletes objects.
-    pub fingerprint: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -132,6 +143,10 @@ pub fn answer<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
         Err(error) if is_local_limit(&error) => Err(error),
         outcome => Ok(outcome.ok()),
     }
+}
+
+pub fn is_unreachable(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected)
 }
 
 pub fn is_full(error: &io::Error) -> bool {

@@ -193,7 +193,11 @@ impl Backend for Simulated {
     fn survey(&self) -> io::Result<Survey> {
         let is_vacant = self.list("")?.is_empty();
         let anchor = if self.disk.lock().is_mounted { "/disk" } else { "/" }.into();
-        Ok(Survey { anchor, is_vacant, is_writable: true, fingerprint: 0 })
+        Ok(Survey { anchor, is_vacant, is_writable: true })
+    }
+
+    fn fingerprint(&self) -> io::Result<u64> {
+        Ok(0)
     }
 
     fn claim(&self, _: Claim) -> io::Result<()> {

@@ -1,84 +1,103 @@
 //! Notices deletions in a backend directory that this process did not make.
+//!
+//! Folders are watched one by one. A recursive watch would have to list every shard first.
 
-use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::Once;
 
-use notify::event::{ModifyKind, RenameMode};
-use notify::{Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use parking_lot::Mutex;
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::io::Errno;
+
+const DELETIONS: WatchFlags = WatchFlags::DELETE.union(WatchFlags::MOVED_FROM);
 
 pub struct Watch {
-    /// `None` where the kernel refuses a watch. Probing then finds what it can.
-    watcher: Option<RecommendedWatcher>,
-    seen: Arc<Mutex<Seen>>,
+    root: PathBuf,
+    /// Where the kernel refuses this, probing finds what it can.
+    events: Result<OwnedFd, Errno>,
+    seen: Mutex<Seen>,
+    warning: Once,
 }
 
 #[derive(Default)]
 struct Seen {
     is_disturbed: bool,
-    /// Our own deletions whose events have not arrived yet.
-    expected: HashMap<PathBuf, usize>,
+    /// Our own deletions that are under way, each with the number of its folder's watch.
+    expected: Vec<(i32, OsString)>,
 }
 
 impl Watch {
-    /// Watches all below `root`, except for files in `staging`.
-    pub fn start(root: &Path, staging: PathBuf) -> Self {
-        let seen = Arc::new(Mutex::new(Seen::default()));
-        let shared = Arc::clone(&seen);
-        let handler = move |event: notify::Result<Event>| {
-            if let Ok(event) = event {
-                shared.lock().note(&event, &staging);
-            }
-        };
-        let kinds = EventKindMask::REMOVE | EventKindMask::MODIFY_NAME;
-        let config = notify::Config::default().with_event_kinds(kinds).with_follow_symlinks(false);
-        let watcher = RecommendedWatcher::new(handler, config)
-            .and_then(|mut watcher| watcher.watch(root, RecursiveMode::Recursive).map(|()| watcher))
-            .inspect_err(|error| {
-                tracing::warn!(backend = ?root, %error, "cannot watch for deletions; probing only");
-            });
-        Self { watcher: watcher.ok(), seen }
+    /// Watches `root` and what is directly in it.
+    pub fn start(root: &Path) -> Self {
+        let events = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK);
+        let watch =
+            Self { root: root.to_owned(), events, seen: Mutex::default(), warning: Once::new() };
+        watch.add(root, DELETIONS | WatchFlags::DELETE_SELF | WatchFlags::MOVE_SELF);
+        watch
     }
 
+    /// Watches what is directly in a folder, if that exists. Doing so again changes nothing.
+    pub fn cover(&self, folder: &Path) -> Option<i32> {
+        self.add(&self.root.join(folder), DELETIONS)
+    }
+
+    fn add(&self, path: &Path, kinds: WatchFlags) -> Option<i32> {
+        let flags = kinds | WatchFlags::MASK_ADD | WatchFlags::ONLYDIR | WatchFlags::DONT_FOLLOW;
+        let events = self.events.as_ref().map_err(|error| *error);
+        let added = events.and_then(|events| inotify::add_watch(events, path, flags));
+        if let Some(error) = added.err().filter(|&it| it != Errno::NOENT && it != Errno::NOTDIR) {
+            self.warning.call_once(|| {
+                tracing::warn!(backend = ?self.root, %error, "cannot watch for deletions; probing only");
+            });
+        }
+        added.ok()
+    }
+
+    /// It asks nothing of the disk, and so never waits.
     pub fn is_disturbed(&self) -> bool {
-        self.seen.lock().is_disturbed
+        let mut seen = self.seen.lock();
+        self.read_events(&mut seen);
+        seen.is_disturbed
     }
 
     /// Runs `delete` without taking its event for someone else's.
-    pub fn expecting<E>(
-        &self,
-        path: PathBuf,
-        delete: impl FnOnce() -> Result<(), E>,
-    ) -> Result<(), E> {
-        if self.watcher.is_none() {
+    pub fn expecting<T>(&self, name: &Path, delete: impl FnOnce() -> T) -> T {
+        let Some((number, own)) = name.parent().and_then(|it| self.cover(it)).zip(name.file_name())
+        else {
             return delete();
+        };
+        self.seen.lock().expected.push((number, own.to_owned()));
+        let outcome = delete();
+        // The kernel has queued the event before the deletion returns.
+        let mut seen = self.seen.lock();
+        self.read_events(&mut seen);
+        if let Some(index) = seen.position(number, own) {
+            seen.expected.swap_remove(index);
         }
-        *self.seen.lock().expected.entry(path.clone()).or_default() += 1;
-        delete().inspect_err(|_| {
-            self.seen.lock().take_expected(&path);
-        })
+        outcome
+    }
+
+    fn read_events(&self, seen: &mut Seen) {
+        let Ok(events) = &self.events else { return };
+        let mut buffer = [MaybeUninit::uninit(); 1024];
+        let mut reader = inotify::Reader::new(events, &mut buffer);
+        while !seen.is_disturbed
+            && let Ok(event) = reader.next()
+        {
+            let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
+            let is_own = name.is_some_and(|name| seen.position(event.wd(), name).is_some());
+            // A watch ends with its folder, whose parent reports that. An overflow could hide anything.
+            seen.is_disturbed = !is_own && event.events() != ReadFlags::IGNORED;
+        }
     }
 }
 
 impl Seen {
-    fn note(&mut self, event: &Event, staging: &Path) {
-        // After an overflow of the kernel's queue, anything may have happened.
-        self.is_disturbed |= event.need_rescan();
-        if let EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(RenameMode::From)) =
-            event.kind
-        {
-            for path in event.paths.iter().filter(|path| !path.starts_with(staging)) {
-                self.is_disturbed |= !self.take_expected(path);
-            }
-        }
-    }
-
-    fn take_expected(&mut self, path: &Path) -> bool {
-        let Some((path, count)) = self.expected.remove_entry(path) else { return false };
-        if count > 1 {
-            self.expected.insert(path, count - 1);
-        }
-        true
+    fn position(&self, number: i32, name: &OsStr) -> Option<usize> {
+        self.expected.iter().position(|(folder, own)| *folder == number && own == name)
     }
 }

@@ -21,7 +21,10 @@ pub fn extract(out: Output, file: &Path, destination: &Path, paths: &[PathBuf]) 
     );
     let (pool, _) = target::open(config, Access::Salvage, Creation::Never)?;
     if !pool.members.can_recover() {
-        output::note("warning: too few backends are left for a quorum, so the tree may be old");
+        output::note(&format!(
+            "warning: too few backends are left for a quorum, so the tree may be old{}",
+            pool.members.offline_lines()
+        ));
     }
     let extracted = extract::run(&pool, &destination, paths, &mut target::interruptible_bar()?)?;
     out.report(&extracted, describe)?;

@@ -41,10 +41,11 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     if is_new {
         note(&created(&pool));
     } else if !pool.members.can_recover() {
-        note(
+        note(&format!(
             "warning: too few backends are left for a quorum. The pool is read-only until more \
-             return, and its tree may be old. To write all the same, mount with --degraded",
-        );
+             return, and its tree may be old. To write all the same, mount with --degraded{}",
+            pool.members.offline_lines()
+        ));
     }
     std::fs::create_dir_all(&point)?;
     daemon::serve(pool, &point, &options, metrics, arguments.detach)

@@ -66,11 +66,17 @@ fn summary(status: &Status) -> Vec<String> {
             "Health",
             format!("{}; can lose {can_lose} now, {tolerate} when whole", word(&status.health))
         ],
-        row![
-            "Space",
-            format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
-        ],
     ];
+    if !status.is_verified {
+        let how_far = status.inventory.map_or("the damage is being added up".into(), |it| {
+            format!("the inventory of shards is {}% done", 100 * it.done / it.total.max(1))
+        });
+        rows.push(row!["", format!("not yet verified: {how_far}")]);
+    }
+    rows.push(row![
+        "Space",
+        format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
+    ]);
     rows.extend(
         status.can_lose_domains.map(|count| {
             row!["Domains", format!("can lose {} now", counted(count, "whole domain"))]

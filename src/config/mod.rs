@@ -28,6 +28,8 @@ pub struct Config {
     pub layout_settings: LayoutSettings,
     pub heal: Heal,
     pub io_timeout: Duration,
+    /// How much longer a disk gets that may be waking from standby.
+    pub wake_time: Duration,
     pub heat: HeatConfig,
     pub scrub_every: Option<Duration>,
     pub metrics: Option<SocketAddr>,
@@ -72,6 +74,7 @@ impl Config {
             backends: backend::all(file, settings.backends)?,
             heal: settings.heal,
             io_timeout: settings.io_timeout.unwrap_or(Duration::from_secs(10)),
+            wake_time: Duration::from_secs(if settings.io_timeout.is_some() { 0 } else { 30 }),
             heat: HeatConfig {
                 half_life: settings.heat.half_life.unwrap_or(Duration::from_secs(24 * 3600)),
                 budget: settings.heat.budget.unwrap_or(0.1),

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use super::{Health, Status, word};
 use crate::error::Result;
-use crate::members::{Member, Standing};
 use crate::upkeep::Upkeep;
 
 const LOOK_PAUSE: Duration = Duration::from_millis(250);
@@ -16,32 +15,22 @@ const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
 pub fn watch(upkeep: Arc<Upkeep>) -> Result<()> {
     let watch = move || {
         // So a pool that is mounted degraded is reported at once.
-        let (mut health, mut signs) = (Health::Healthy, None);
+        let mut health = Health::Healthy;
         while !upkeep.pool.members.is_released() {
             let started = Instant::now();
-            let current = Some(signs_of(&upkeep));
-            let is_counting = health == Health::Healthy
-                && !upkeep.pool.members.those(Member::needs_inventory).is_empty();
-            if !is_counting && (signs != current || health != Health::Healthy) {
-                signs = current;
-                let status = Status::as_known(&upkeep);
-                if status.health != health && !upkeep.is_closed() {
-                    alert(&upkeep, std::mem::replace(&mut health, status.health), &status);
-                }
+            let status = Status::as_known(&upkeep);
+            // Bad news holds at once, and good news only once it is verified.
+            let has_changed =
+                status.health > health || (status.health < health && status.is_verified);
+            let took = started.elapsed();
+            if has_changed && !upkeep.is_closed() {
+                alert(&upkeep, std::mem::replace(&mut health, status.health), &status);
             }
-            // Assessing a large pool takes a while, and must stay a small part of the time.
-            std::thread::sleep(LOOK_PAUSE.max(started.elapsed() * 50).min(COMMAND_PATIENCE));
+            // Much new damage takes a while to add up, and this must stay a small part of the time.
+            std::thread::sleep(LOOK_PAUSE.max(took * 50).min(COMMAND_PATIENCE));
         }
     };
     Ok(std::thread::Builder::new().name("alerts".into()).spawn(watch).map(drop)?)
-}
-
-/// Cheap to get, and sure to change when a healthy pool stops being so.
-fn signs_of(upkeep: &Upkeep) -> (Vec<Standing>, u64, usize) {
-    let standings =
-        upkeep.pool.members.all().iter().map(|it| it.state().standing.clone()).collect();
-    let damage = upkeep.pool.store.damage.lock();
-    (standings, damage.found_count, damage.unreadable().len())
 }
 
 fn alert(upkeep: &Upkeep, before: Health, status: &Status) {

@@ -1,17 +1,19 @@
 //! How safe the data is, worked out from what is known of the backends and their shards.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{BackendId, Ino};
-use crate::layout::{Stripe, domains};
-use crate::members::{Head, Member, Standing};
+use crate::layout::{Footprint, domains};
+use crate::members::{Head, Member};
 use crate::pool::Pool;
+use crate::store::Flaw;
+use crate::upkeep::{Assessor, Upkeep};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Health {
     Healthy,
@@ -28,90 +30,98 @@ pub struct UnreadableFile {
 }
 
 pub struct Assessment {
-    /// How many more backends every stripe is sure to survive the loss of.
-    pub can_lose: usize,
-    pub can_lose_domains: Option<usize>,
+    pub is_verified: bool,
+    pub margin: Margin,
     pub damaged_stripes: u64,
-    pub unreadable: BTreeMap<Ino, Vec<(u64, u64)>>,
+    pub flawed_shards: BTreeMap<(BackendId, Flaw), u64>,
+    pub unreadable_files: u64,
+    /// The first of them.
+    pub unreadable: Vec<UnreadableFile>,
+}
+
+/// How many more backends, and whole domains, every stripe is sure to survive the loss of.
+pub struct Margin {
+    pub backends: usize,
+    pub domains: Option<usize>,
 }
 
 impl Assessment {
-    pub fn of(pool: &Pool, stripes: &[Arc<Stripe>]) -> Self {
-        let gone = pool.members.all().len().saturating_sub(current_copies(pool));
-        let can_lose = pool.store.layout().tolerate.saturating_sub(gone);
-        let has_domains = pool.members.all().iter().any(|it| pool.members.domain(it.id).is_some());
-        let domains_of = |backends: &[BackendId], spare| {
-            domains::tolerated(&pool.members.domain_counts(backends), spare)
-        };
-        // Stripes that are yet to be written count too.
-        let attached = pool.members.those(Member::is_attached);
-        let candidates = attached.iter().map(|it| (it.id, pool.members.domain(it.id))).collect();
-        let next_stripe = domains::spread(candidates, pool.store.layout().shape.width());
-        let can_lose_domains = has_domains.then(|| domains_of(&next_stripe, can_lose));
-        let mut assessment =
-            Self { can_lose, can_lose_domains, damaged_stripes: 0, unreadable: BTreeMap::new() };
-        let mut lost_ranges = pool.store.damage.lock().unreadable().clone();
-        let attached: BTreeSet<_> = attached.iter().map(|member| member.id).collect();
-        for stripe in stripes {
-            let mut lost = lost_ranges.remove(&stripe.id).unwrap_or_default();
-            let mut bad_backends = BTreeSet::new();
-            let is_all_attached = stripe.backends.iter().all(|backend| attached.contains(backend));
-            if !is_all_attached || pool.store.damage.lock().is_flawed(stripe.id) {
-                let is_bad = |&shard: &_| {
-                    !pool.store.is_present(shard) || pool.store.damage.lock().flaw(shard).is_some()
-                };
-                bad_backends.extend(stripe.shards().filter(is_bad).map(|shard| shard.backend));
+    /// Names up to `most_unreadable` files.
+    pub fn of(upkeep: &Upkeep, most_unreadable: usize) -> Self {
+        // First, since an inventory may find more just before it ends.
+        let (pool, has_taken_stock) = (&*upkeep.pool, upkeep.has_taken_stock());
+        let assessor = upkeep.assessment();
+        let mut margin = Margin::of_new_stripes(pool);
+        let mut damaged_stripes = margin.narrow_to_stored_stripes(pool, &assessor);
+        let mut flawed_shards = BTreeMap::new();
+        for (condition, count) in assessor.conditions() {
+            let footprint = &condition.footprint;
+            margin.narrow(pool, footprint, |id| assessor.is_gone(id) || condition.is_flawed_on(id));
+            if footprint.losses(|id| assessor.is_gone(id)) == 0 {
+                damaged_stripes += count;
             }
-            if bad_backends.len() > stripe.shape.tolerance() {
-                lost.extend(undecodable_ranges(pool, stripe));
-            }
-            assessment.damaged_stripes += u64::from(!bad_backends.is_empty());
-            let spare = stripe.shape.tolerance().saturating_sub(bad_backends.len());
-            assessment.can_lose = assessment.can_lose.min(spare);
-            if let Some(least) = &mut assessment.can_lose_domains {
-                let good: Vec<_> = stripe
-                    .backends
-                    .iter()
-                    .copied()
-                    .filter(|it| !bad_backends.contains(it))
-                    .collect();
-                *least = domains_of(&good, spare).min(*least);
-            }
-            if !lost.is_empty() {
-                assessment.add_unreadable(pool, stripe, &lost);
-            }
+            condition.flaws.iter().for_each(|&it| *flawed_shards.entry(it).or_default() += count);
         }
-        assessment.unreadable.values_mut().for_each(join_ranges);
-        assessment
-    }
-
-    fn add_unreadable(&mut self, pool: &Pool, stripe: &Stripe, lost: &[Range<usize>]) {
-        let uses = pool.state().tree.uses_of(stripe.id);
-        for used in uses {
-            let own = used.stripe_range();
-            for both in lost.iter().map(|range| range.start.max(own.start)..range.end.min(own.end))
-            {
-                if !both.is_empty() {
-                    let offset = used.extent.offset + (both.start - own.start) as u64;
-                    self.unreadable.entry(used.ino).or_default().push((offset, both.len() as u64));
-                }
-            }
+        let (inos, mut ranges): (Vec<_>, Vec<_>) =
+            assessor.unreadable_files(pool, most_unreadable).into_iter().unzip();
+        ranges.iter_mut().for_each(join_ranges);
+        let files = path_texts(pool, &inos).into_iter().zip(ranges);
+        Self {
+            is_verified: has_taken_stock && !assessor.has_backlog(),
+            margin,
+            damaged_stripes,
+            flawed_shards,
+            unreadable_files: assessor.unreadable_file_count(),
+            unreadable: files.map(|(path, ranges)| UnreadableFile { path, ranges }).collect(),
         }
     }
+}
 
-    pub fn unreadable_files(&self, pool: &Pool, most: usize) -> Vec<UnreadableFile> {
-        let inos: Vec<_> = self.unreadable.keys().copied().take(most).collect();
-        let files = path_texts(pool, &inos).into_iter().zip(self.unreadable.values().cloned());
-        files.map(|(path, ranges)| UnreadableFile { path, ranges }).collect()
+impl Margin {
+    /// Of the tree, and of stripes that are yet to be written.
+    fn of_new_stripes(pool: &Pool) -> Self {
+        let (members, layout) = (&pool.members, pool.store.layout());
+        let gone = members.all().len().saturating_sub(current_copies(pool));
+        let backends = layout.tolerate.saturating_sub(gone);
+        let has_domains = members.all().iter().any(|it| members.domain(it.id).is_some());
+        let attached = members.those(Member::is_attached);
+        let candidates = attached.iter().map(|it| (it.id, members.domain(it.id))).collect();
+        let counts = members.domain_counts(&domains::spread(candidates, layout.shape.width()));
+        Self { backends, domains: has_domains.then(|| domains::tolerated(&counts, backends)) }
+    }
+
+    /// Goes by the backends that are gone. Returns how many stripes have a shard on those.
+    fn narrow_to_stored_stripes(&mut self, pool: &Pool, assessor: &Assessor) -> u64 {
+        let state = pool.state();
+        let census = state.tree.stripes.census();
+        let is_gone = |id| assessor.is_gone(id);
+        let tolerances = census.shapes.iter().map(|(shape, _)| shape.tolerance());
+        self.backends = tolerances.fold(self.backends, usize::min);
+        // A very wide pool has many footprints, and they mostly make no difference.
+        if self.domains.is_none() && !census.shard_bytes.iter().any(|(&id, _)| is_gone(id)) {
+            return 0;
+        }
+        census.footprints.iter().for_each(|(footprint, _)| self.narrow(pool, footprint, is_gone));
+        let damaged = census.footprints.iter().filter(|(it, _)| it.losses(is_gone) > 0);
+        damaged.map(|(_, count)| count).sum()
+    }
+
+    fn narrow(&mut self, pool: &Pool, footprint: &Footprint, is_bad: impl Fn(BackendId) -> bool) {
+        let spare = footprint.shape.tolerance().saturating_sub(footprint.losses(&is_bad));
+        self.backends = self.backends.min(spare);
+        if let Some(least) = &mut self.domains {
+            let counts = pool.members.domain_counts(&Vec::from_iter(footprint.survivors(is_bad)));
+            *least = domains::tolerated(&counts, spare).min(*least);
+        }
     }
 }
 
 /// The backends that have the tree as it is. An older copy survives no loss: it would undo commits.
+/// Nor does one count that has lost files, until it is known which.
 fn current_copies(pool: &Pool) -> usize {
-    let all = pool.members.all();
-    let whole = all.iter().filter(|member| member.state().standing == Standing::Whole).count();
-    if whole > 0 {
-        return whole;
+    let all = pool.members.those(|member| !member.state().inventory.expects_losses);
+    if !pool.members.those(Member::is_whole).is_empty() {
+        return all.iter().filter(|member| member.is_whole()).count();
     }
     // Nothing is being written, so the labels tell.
     let age = |member: &Arc<Member>| {
@@ -129,22 +139,6 @@ pub fn path_texts(pool: &Pool, inos: &[Ino]) -> Vec<String> {
         None => format!("(deleted, inode {})", ino.0),
     };
     paths.into_iter().zip(inos).map(text).collect()
-}
-
-/// The data shards that neither their group nor the whole stripe can give, as ranges of its bytes.
-fn undecodable_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
-    let present = stripe.shards().enumerate().filter(|(_, shard)| pool.store.is_present(*shard));
-    let present: Vec<usize> = present.map(|(number, _)| number).collect();
-    let Some(code) = stripe.code().ok().filter(|code| !code.is_decodable(&present)) else {
-        return Vec::new();
-    };
-    let is_short = |group: &&crate::code::Group| {
-        group.shards().filter(|n| present.contains(n)).count() < group.r()
-    };
-    let lost = code.groups().iter().filter(is_short).flat_map(|group| group.shards());
-    let shard_bytes = stripe.geometry.shard_bytes;
-    let lost_data = lost.filter(|number| *number < code.k() && !present.contains(number));
-    lost_data.map(|number| number * shard_bytes..(number + 1) * shard_bytes).collect()
 }
 
 /// Sorts `(offset, length)` ranges, and joins those that touch.

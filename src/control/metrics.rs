@@ -74,6 +74,7 @@ fn render(it: &Status) -> String {
     page.family("health", "1 for the pool's health.", health);
     for (name, help, value) in [
         ("can_lose_backends", "Backends that can be lost now.", it.can_lose as u64),
+        ("is_verified", "1 once health rests on a whole inventory.", it.is_verified.into()),
         ("has_quorum", "1 if enough backends are left to write.", it.has_quorum.into()),
         ("used_bytes", "File data stored.", it.used_bytes),
         ("free_bytes", "Cold file data that still fits.", it.free_bytes),

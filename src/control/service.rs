@@ -19,7 +19,8 @@ pub struct ScrubReport {
 pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Result<Value> {
     let pool = &*upkeep.pool;
     match request {
-        Request::Status => {}
+        Request::Status if upkeep.is_mounted() => {}
+        Request::Status => upkeep.finish_verifying(watcher)?,
         Request::Wait => upkeep.settle(pool.config.heal, watcher)?,
         Request::Repair => upkeep.repair(watcher)?,
         Request::Restripe => upkeep.restripe(watcher)?,
@@ -28,7 +29,7 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
         Request::ReplaceBackend { old, new } => upkeep.replace_backend(&old, &new, watcher)?,
         Request::Scrub => {
             let scrub = upkeep.scrub(watcher)?;
-            return json(ScrubReport { scrub, status: Status::listing(upkeep, usize::MAX) });
+            return json(ScrubReport { scrub, status: Status::naming(upkeep, usize::MAX) });
         }
         Request::Inspect { ino } => return json(Inspection::of(upkeep, Ino(ino))?),
         Request::Backends => {

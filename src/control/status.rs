@@ -1,27 +1,29 @@
 //! The answer to `status`. Its field names are those of the JSON that scripts rely on.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
 use super::health::{self, Assessment, Health, UnreadableFile};
 use crate::config::Heal;
-use crate::ids::BackendId;
-use crate::layout::Stripe;
+use crate::layout::Class;
 use crate::members::{Member, Standing};
 use crate::meta::Timestamp;
 use crate::pool::Pool;
-use crate::store::Flaw;
-use crate::store::Reserve;
-use crate::upkeep::{Tally, Upkeep};
+use crate::store::{Flaw, Reserve};
+use crate::upkeep::{Progress, Tally, Upkeep};
 
 const LISTED_FILES: usize = 10;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub health: Health,
+    /// Until it is, `health` and `can_lose` go by what has been found so far. A daemon of release 1
+    /// calls the pool degraded instead.
+    #[serde(default = "always")]
+    pub is_verified: bool,
+    /// While one is under way.
+    pub inventory: Option<Inventory>,
     /// The daemon's, if the pool is mounted.
     pub pid: Option<u32>,
     pub pool: String,
@@ -53,6 +55,17 @@ pub struct Status {
     pub counters: Counters,
     /// What to do next, if anything.
     pub advice: Option<String>,
+}
+
+fn always() -> bool {
+    true
+}
+
+/// In folders of shards, over all backends.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Inventory {
+    pub done: u64,
+    pub total: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,42 +133,47 @@ impl Status {
     /// Looks at the backends first, so that a loss of a moment ago is not missed.
     pub fn of(upkeep: &Upkeep) -> Self {
         upkeep.look_around();
-        Self::as_known(upkeep)
+        Self::naming(upkeep, LISTED_FILES)
     }
 
-    /// Does no I/O.
+    /// Does no I/O, and names no file.
     pub fn as_known(upkeep: &Upkeep) -> Self {
-        Self::listing(upkeep, LISTED_FILES)
+        Self::from(upkeep, Assessment::of(upkeep, 0))
     }
 
-    /// Names up to `most_unreadable` of the files that cannot be read.
-    pub fn listing(upkeep: &Upkeep, most_unreadable: usize) -> Self {
+    /// Names the hottest files, and up to `most_unreadable` of those that cannot be read.
+    pub fn naming(upkeep: &Upkeep, most_unreadable: usize) -> Self {
+        let unnamed = Self::from(upkeep, Assessment::of(upkeep, most_unreadable));
+        Self { hottest: hottest(&upkeep.pool), ..unnamed }
+    }
+
+    fn from(upkeep: &Upkeep, assessment: Assessment) -> Self {
         let pool = &*upkeep.pool;
-        let (stripes, buffered_bytes) = {
-            let state = pool.state();
-            let live = state.tree.stripes.iter().filter(|entry| entry.live_bytes > 0);
-            let stripes: Vec<_> = live.map(|entry| Arc::clone(&entry.stripe)).collect();
-            (stripes, state.tree.buffer.footprint_bytes() as u64)
-        };
-        let (assessment, usage) = (Assessment::of(pool, &stripes), pool.usage());
-        let (backends, are_members_online) = backends(pool, &stripes);
-        let shape = pool.store.layout().shape;
-        let last_scrub = pool.state().tree.scrub.finished.map(|time| time.seconds);
-        let health = match (assessment.unreadable.len(), assessment.damaged_stripes) {
+        let (shape, usage) = (pool.store.layout().shape, pool.usage());
+        let state = pool.state();
+        let census = state.tree.stripes.census();
+        let (stripes, current_stripes) = (census.stripe_count(), census.shapes.get(&shape));
+        let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
+        let last_scrub = state.tree.scrub.finished.map(|time| time.seconds);
+        drop(state);
+        let (backends, are_members_online) = backends(pool, &assessment);
+        let health = match (assessment.unreadable_files, assessment.damaged_stripes) {
             (0, 0) if are_members_online => Health::Healthy,
             (0, _) => Health::Degraded,
             _ => Health::DataUnreadable,
         };
         let mut status = Self {
             health,
+            is_verified: assessment.is_verified,
+            inventory: (upkeep.inventory_progress())
+                .map(|Progress { done, total, .. }| Inventory { done, total }),
             pid: upkeep.is_mounted().then(std::process::id),
             pool: pool.members.pool.to_string(),
             config: pool.config.file.to_string_lossy().into(),
             tolerate: pool.store.layout().tolerate,
-            can_lose: assessment.can_lose,
-            can_lose_domains: assessment.can_lose_domains,
-            old_layout_stripes: stripes.iter().filter(|stripe| stripe.shape != shape).count()
-                as u64,
+            can_lose: assessment.margin.backends,
+            can_lose_domains: assessment.margin.domains,
+            old_layout_stripes: stripes - current_stripes,
             last_scrub,
             has_quorum: pool.members.can_recover(),
             backends,
@@ -163,12 +181,12 @@ impl Status {
             free_bytes: usage.free_bytes,
             buffered_bytes,
             inodes: usage.inodes,
-            stripes: stripes.len() as u64,
+            stripes,
             damaged_stripes: assessment.damaged_stripes,
-            classes: classes(pool, &stripes),
-            hottest: hottest(pool),
-            unreadable_files: assessment.unreadable.len() as u64,
-            unreadable: assessment.unreadable_files(pool, most_unreadable),
+            classes: classes(pool),
+            hottest: Vec::new(),
+            unreadable_files: assessment.unreadable_files,
+            unreadable: assessment.unreadable,
             background: upkeep.tally(),
             counters: counters(pool),
             advice: None,
@@ -217,7 +235,7 @@ impl Status {
 }
 
 /// All entries in the order of the configuration, and whether every member is online.
-fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) {
+fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) {
     let blank = |path, state, reason| BackendReport {
         path,
         state,
@@ -228,27 +246,22 @@ fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) 
         absent_shards: 0,
         rotten_shards: 0,
     };
-    let members = pool.members.all();
-    let mut reports: BTreeMap<BackendId, _> = members
-        .iter()
-        .map(|it| (it.id, blank(it.location(), BackendState::Online, None)))
-        .collect();
-    for stripe in stripes {
-        let damage = pool.store.damage.lock();
-        for shard in stripe.shards() {
-            let Some(report) = reports.get_mut(&shard.backend) else { continue };
-            report.shard_bytes += stripe.geometry.shard_bytes as u64;
-            report.absent_shards += u64::from(damage.flaw(shard) == Some(Flaw::Absent));
-            report.rotten_shards += u64::from(damage.flaw(shard) == Some(Flaw::Rotten));
+    let shard_bytes = pool.shard_bytes();
+    let report = |member: &Member| {
+        let flawed = |flaw| assessment.flawed_shards.get(&(member.id, flaw)).copied().unwrap_or(0);
+        let (state, reason) = state_of(pool, member, flawed(Flaw::Absent));
+        BackendReport {
+            path: member.location(),
+            domain: pool.members.domain(member.id),
+            state,
+            reason,
+            shard_bytes: shard_bytes.get(&member.id).copied().unwrap_or(0),
+            free_bytes: if member.is_attached() { member.state().space.free_bytes } else { 0 },
+            absent_shards: flawed(Flaw::Absent),
+            rotten_shards: flawed(Flaw::Rotten),
         }
-    }
-    for member in members.iter() {
-        let Some(report) = reports.get_mut(&member.id) else { continue };
-        (report.state, report.reason) = state_of(pool, member, report.absent_shards);
-        report.domain = pool.members.domain(member.id);
-        report.free_bytes = if member.is_attached() { member.state().space.free_bytes } else { 0 };
-    }
-    let mut reports: Vec<_> = reports.into_values().collect();
+    };
+    let mut reports: Vec<_> = pool.members.all().iter().map(|member| report(member)).collect();
     let are_members_online = reports.iter().all(|report| report.state == BackendState::Online);
     reports.extend(pool.members.strangers.read().iter().map(|it| {
         let state =
@@ -262,7 +275,7 @@ fn backends(pool: &Pool, stripes: &[Arc<Stripe>]) -> (Vec<BackendReport>, bool) 
 
 fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {
     let is_writing = !pool.access.is_read_only() && pool.members.can_recover();
-    let state = member.state();
+    let (is_late, state) = (member.is_late(), member.state());
     let because = |state, reason: &str| (state, Some(reason.to_owned()));
     match &state.standing {
         Standing::Missing => (BackendState::Missing, None),
@@ -276,38 +289,28 @@ fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, 
         Standing::Readable | Standing::Joining if is_writing => {
             because(BackendState::Rebuilding, "its metadata is being caught up")
         }
-        _ if !state.was_inventoried => {
-            because(BackendState::Rebuilding, "its shards are being counted")
+        _ if state.inventory.expects_losses => {
+            because(BackendState::Rebuilding, "it has lost files, and its shards are being counted")
         }
+        _ if is_late => because(BackendState::Online, "it is slow to answer, and may be waking"),
         _ => (BackendState::Online, None),
     }
 }
 
-fn classes(pool: &Pool, stripes: &[Arc<Stripe>]) -> Vec<ClassReport> {
-    let layout = pool.store.layout();
-    let mut bytes = vec![(0, 0.0); layout.classes.all().len()];
-    for stripe in stripes {
-        let (k, shard_bytes) = (stripe.shape.k, stripe.geometry.shard_bytes as f64);
-        let data_in = |members: &[u8]| members.iter().filter(|&&n| usize::from(n) < k).count();
-        // Parity that protects no data shard in particular is shared by all of them.
-        let unowned = stripe.groups.iter().filter(|group| data_in(&group.members) == 0);
-        let shared =
-            stripe.shape.globals + unowned.map(|group| group.parities.len()).sum::<usize>();
-        for (number, range) in stripe.geometry.split(0..stripe.geometry.data_bytes) {
-            bytes[layout.classes.rank(&stripe.classes[number])].0 += range.len() as u64;
-        }
-        for (number, class) in (0..).zip(&stripe.classes) {
-            let group = stripe.groups.iter().find(|group| group.members.contains(&number));
-            let local =
-                group.map_or(0.0, |it| it.parities.len() as f64 / data_in(&it.members) as f64);
-            bytes[layout.classes.rank(class)].1 += (local + shared as f64 / k as f64) * shard_bytes;
-        }
-    }
-    let reports = layout.classes.all().iter().zip(bytes).map(|(class, (data_bytes, parity))| {
-        let (name, parity_bytes) = (class.name.to_string(), parity.round() as u64);
-        ClassReport { name, r: class.r, delta: class.delta, data_bytes, parity_bytes }
-    });
-    reports.collect()
+fn classes(pool: &Pool) -> Vec<ClassReport> {
+    let classes = &pool.store.layout().classes;
+    let blank = |it: &Class| ClassReport {
+        name: it.name.to_string(),
+        r: it.r,
+        delta: it.delta,
+        ..ClassReport::default()
+    };
+    let mut reports: Vec<_> = classes.all().iter().map(blank).collect();
+    let state = pool.state();
+    let census = state.tree.stripes.census();
+    census.data_bytes.iter().for_each(|(it, bytes)| reports[classes.rank(it)].data_bytes += bytes);
+    census.parity_bytes().for_each(|(it, bytes)| reports[classes.rank(it)].parity_bytes += bytes);
+    reports
 }
 
 fn hottest(pool: &Pool) -> Vec<HotFile> {

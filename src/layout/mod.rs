@@ -2,11 +2,13 @@
 
 mod class;
 pub mod domains;
+mod footprint;
 mod grouping;
 mod policy;
 mod stripe;
 pub mod survival;
 
 pub use class::{AUTO, COLD, Class, ClassName, Classes, HOT, WARM};
+pub use footprint::Footprint;
 pub use policy::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS, Shape};
 pub use stripe::{BLOCK_BYTES, Geometry, Role, Shard, ShardId, Stripe};

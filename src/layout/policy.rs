@@ -30,7 +30,7 @@ pub struct ClassSettings {
 }
 
 /// How many backends a stripe takes, and for what.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Shape {
     pub k: usize,
     pub globals: usize,

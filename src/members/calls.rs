@@ -3,13 +3,14 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
 use super::site::Pending;
-use super::{Label, Member, Members, Standing};
+use super::{Label, Member, Members, Site, Standing};
 use crate::backend::{self, Attempt, Backend, LABEL};
+use crate::workers;
 
 /// Once `tolerate` backends are gone, giving up on one more would stop the pool. The likelier
 /// cause is then a machine under load, so the others get this many times `io_timeout`.
@@ -32,24 +33,26 @@ pub struct Call<'a, T> {
     blame: Blame,
 }
 
-impl<T> Call<'_, T> {
-    /// Whether the answer is in by `limit` after the start. It stays available either way.
-    pub fn answers_within(&self, limit: Duration) -> bool {
-        self.pending.answers_within(limit)
+impl<T: Send + 'static> Call<'_, T> {
+    pub fn wait(self) -> io::Result<T> {
+        let Self { members, member, pending, blame } = self;
+        let answer = pending.wait_until(|site| site.is_overdue(members.timeouts_for(&member)));
+        answer.inspect_err(|error| members.charge(&member, error, blame))
     }
 
-    pub fn wait(self) -> io::Result<T> {
-        let members = self.members;
-        let mut limit = members.io_timeout;
-        if !self.answers_within(limit)
-            && self.member.is_attached()
-            && members.those(|member| !member.is_attached()).len() >= members.tolerate()
+    /// For callers that can do without the answer. `None` if the backend is late, but has not timed
+    /// out: it may be waking.
+    pub fn wait_unless_late(self) -> Option<io::Result<T>> {
+        let timeouts = || self.members.timeouts_for(&self.member);
+        if self.pending.answers_before(Site::is_late)
+            || self.member.site.as_ref().is_some_and(|site| site.is_overdue(timeouts()))
         {
-            limit *= LAST_RESORT_PATIENCE;
+            return Some(self.wait());
         }
-        self.pending
-            .wait(limit)
-            .inspect_err(|error| members.charge(&self.member, error, self.blame))
+        // If this times out, the next probe finds the site stuck.
+        let (timeouts, pending) = (timeouts(), self.pending);
+        let _ = workers::spawn(move || pending.wait_until(|site| site.is_overdue(timeouts)));
+        None
     }
 }
 
@@ -67,14 +70,20 @@ impl Members {
         Call { members: self, member: Arc::clone(member), pending, blame }
     }
 
+    /// How many times `io_timeout` a member gets.
+    fn timeouts_for(&self, member: &Member) -> u32 {
+        let is_last_resort =
+            member.is_attached() && self.those(|it| !it.is_attached()).len() >= self.tolerate();
+        if is_last_resort { LAST_RESORT_PATIENCE } else { 1 }
+    }
+
     fn charge(&self, member: &Member, error: &io::Error, blame: Blame) {
-        let is_unreachable = matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::NotConnected);
         if backend::is_full(error) {
             member.state().space.free_bytes = 0;
         } else if backend::is_local_limit(error) || !member.is_attached() {
         } else if blame == Blame::Backend && error.kind() == ErrorKind::NotFound {
             member.lose(Standing::Missing);
-        } else if blame == Blame::Backend || is_unreachable {
+        } else if blame == Blame::Backend || backend::is_unreachable(error) {
             member.lose(Standing::Offline(error.to_string()));
             member.state().back_off(self.quiet_period);
         }
@@ -102,7 +111,9 @@ impl Members {
             let started = Instant::now();
             let (bytes, start) = match is_worth_caching {
                 true => (backend.read(&name, offset, length)?, 0),
-                false => backend.read_once(&name, offset, length)?,
+                false => {
+                    backend.read_once(&name, offset, length).inspect(|_| timed.note_awake())?
+                }
             };
             // Time would make a simulation unrepeatable.
             if backend.may_block() {
@@ -170,7 +181,7 @@ impl Members {
         compose: impl Fn(&dyn Fn(&[IoSlice<'_>]) -> io::Result<()>) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.write(member, (length, 1), move |backend| compose(&|parts| backend.put(&name, parts)))
+        self.store(member, (length, 1), move |backend| compose(&|parts| backend.put(&name, parts)))
     }
 
     pub fn append(
@@ -182,19 +193,17 @@ impl Members {
     ) -> Call<'_, ()> {
         let name = self.qualified(name);
         let taken = (bytes.len(), u64::from(offset == 0));
-        self.write(member, taken, move |backend| backend.append(&name, offset, &bytes))
+        self.store(member, taken, move |backend| backend.append(&name, offset, &bytes))
     }
 
-    pub fn remove(&self, member: &Arc<Member>, names: &[String]) -> Call<'_, ()> {
-        let names: Vec<_> = names.iter().map(|name| self.qualified(name)).collect();
-        self.write(member, (0, 0), move |backend| {
-            names.iter().try_for_each(|name| backend.remove(name))
-        })
+    pub fn remove(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
+        let name = self.qualified(name);
+        self.change(member, move |backend| backend.remove(&name))
     }
 
     pub fn remove_log(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.write(member, (0, 0), move |backend| backend.remove_log(&name))
+        self.change(member, move |backend| backend.remove_log(&name))
     }
 
     /// Replaces labels in parallel, and returns the members on which that succeeded.
@@ -206,7 +215,7 @@ impl Members {
             edit(&mut label);
             let bytes = label.encode();
             let put = move |backend: &dyn Backend| backend.put(LABEL, &[IoSlice::new(&bytes)]);
-            (label, self.write(member, (0, 0), put))
+            (label, self.store(member, (0, 0), put))
         };
         let calls: Vec<_> = members.iter().map(start).collect();
         let finished = members.iter().zip(calls).filter_map(|(member, (label, call))| {
@@ -224,31 +233,38 @@ impl Members {
         })
     }
 
-    fn write(
+    /// A change that takes this many bytes and objects, and is durable when it ends.
+    fn store(
         &self,
         member: &Arc<Member>,
         (length, objects): (usize, u64),
         call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
-        if !member.is_attached() {
-            let pending = Pending::failed(io::Error::other("the backend is gone"));
-            return Call {
-                members: self,
-                member: Arc::clone(member),
-                pending,
-                blame: Blame::Object,
-            };
-        }
-        // Keeps admission and placement honest until the next probe.
-        let device = member.state().space.device;
-        for sharer in self.all().iter() {
-            let space = &mut sharer.state().space;
-            if space.device == device {
-                space.free_bytes = space.free_bytes.saturating_sub(length as u64);
-                space.free_objects = space.free_objects.saturating_sub(objects);
+        if member.is_attached() {
+            // Keeps admission and placement honest until the next probe.
+            let device = member.state().space.device;
+            for sharer in self.all().iter() {
+                let space = &mut sharer.state().space;
+                if space.device == device {
+                    space.free_bytes = space.free_bytes.saturating_sub(length as u64);
+                    space.free_objects = space.free_objects.saturating_sub(objects);
+                }
             }
+            self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
         }
-        self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
-        self.call(member, Blame::Backend, call)
+        let written = Arc::clone(member);
+        self.change(member, move |backend| call(backend).inspect(|()| written.note_awake()))
+    }
+
+    fn change(
+        &self,
+        member: &Arc<Member>,
+        call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
+    ) -> Call<'_, ()> {
+        if member.is_attached() {
+            return self.call(member, Blame::Backend, call);
+        }
+        let pending = Pending::failed(io::Error::other("the backend is gone"));
+        Call { members: self, member: Arc::clone(member), pending, blame: Blame::Object }
     }
 }

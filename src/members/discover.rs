@@ -67,12 +67,7 @@ impl Entry {
 
 impl Discovery {
     /// Claims nothing that has the label of another pool than `expected`.
-    pub fn look(
-        sites: Vec<Arc<Site>>,
-        config: &Config,
-        claim: Claim,
-        expected: Option<PoolId>,
-    ) -> Result<Self> {
+    pub fn look(sites: Vec<Arc<Site>>, claim: Claim, expected: Option<PoolId>) -> Result<Self> {
         let claim_and_look = move |backend: &dyn Backend| {
             let first = site::look(backend)?;
             if first
@@ -89,7 +84,7 @@ impl Discovery {
         let calls: Vec<_> = sites.iter().map(|site| site.start(claim_and_look)).collect();
         let mut entries = Vec::new();
         for (site, call) in sites.into_iter().zip(calls) {
-            let (sighting, claim) = match call.wait(config.io_timeout) {
+            let (sighting, claim) = match call.wait() {
                 Ok((_, Err(error))) | Err(error) if backend::is_local_limit(&error) => {
                     return Err(error.into());
                 }
@@ -114,12 +109,33 @@ impl Discovery {
         pools.iter().copied().max_by_key(|pool| (Some(*pool) == preferred, votes(pool), *pool))
     }
 
+    /// Refuses to conclude that a pool is not there while an entry could not be examined.
+    pub fn check_examined(&self) -> Result<()> {
+        let failed = self.entries.iter().filter_map(|it| Some((it, it.sighting.as_ref().err()?)));
+        let line = |(entry, error): (&Entry, _)| format!("\n  {}: {error}", entry.site.location);
+        let lines: String = failed.clone().map(line).collect();
+        let remedy = match failed.clone().any(|(_, error)| error.kind() == ErrorKind::TimedOut) {
+            true => "Check that they work, or give them longer with `io_timeout`",
+            false => "Check that they work, or correct their entries",
+        };
+        if lines.is_empty() {
+            return Ok(());
+        }
+        Err(Error::Failed(format!(
+            "these backends could not be examined, and may hold a pool:{lines}\n{remedy}"
+        )))
+    }
+
     /// Refuses unless a new pool could be made here without touching anything that exists.
     pub fn check_vacant(&self) -> Result<()> {
         for entry in &self.entries {
             let location = &entry.site.location;
             let sighting = entry.sighting.as_ref().map_err(|error| {
-                Error::Config(format!("cannot use backend {location}: {error}; correct its entry"))
+                let remedy = match error.kind() {
+                    ErrorKind::TimedOut => "check that it works, or raise `io_timeout`",
+                    _ => "correct its entry",
+                };
+                Error::Config(format!("cannot use backend {location}: {error}; {remedy}"))
             })?;
             ensure_config!(
                 entry.label().is_none(),
@@ -145,8 +161,7 @@ impl Discovery {
         self.check_vacant()?;
         let mut members = Vec::new();
         for (id, Entry { site, .. }) in (0..).map(BackendId).zip(self.entries) {
-            let member =
-                Member::create(id, &site, config.io_timeout, |found| found.survey.is_vacant)?;
+            let member = Member::create(id, &site, |found| found.survey.is_vacant)?;
             // There is no older tree that it could lack.
             member.state().holds_tree = true;
             members.push(member);
@@ -183,7 +198,7 @@ impl Discovery {
             let member = match labelled {
                 Some(entry) => labelled_member(enrolment, entry),
                 None => match take_best(&|e| e.is_at(&enrolment).then(|| ((0, 0), is_exact(e)))) {
-                    Some(entry) => unlabelled_member(enrolment, entry, pool, config),
+                    Some(entry) => unlabelled_member(enrolment, entry, pool),
                     None => {
                         let reason = "no entry of the configuration holds it".into();
                         Member::new(enrolment, None, Standing::Offline(reason))
@@ -193,7 +208,7 @@ impl Discovery {
             members.push(Arc::new(member));
         }
         let strangers = entries.into_iter().flatten().map(|entry| {
-            release(&entry.site, config);
+            release(&entry.site);
             Stranger { problem: entry.problem(pool), site: entry.site }
         });
         Ok(Members { claim, ..assemble(pool, members, next_id, strangers.collect(), config) })
@@ -202,6 +217,9 @@ impl Discovery {
     fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
         let labels = self.entries.iter().filter_map(Entry::label).filter(|l| l.pool == pool);
         let newest = labels.filter_map(|label| label.head.as_ref()).max_by_key(|h| h.age_order());
+        if newest.is_none() {
+            self.check_examined()?;
+        }
         newest.map(|head| head.roster.clone()).ok_or_else(|| {
             Error::Failed(
                 "no backend that can be reached holds the pool's tree; bring the others back, or, \
@@ -226,8 +244,8 @@ fn labelled_member(enrolment: Enrolment, entry: Entry) -> Member {
     member
 }
 
-fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId, config: &Config) -> Member {
-    release(&entry.site, config);
+fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId) -> Member {
+    release(&entry.site);
     let standing = match (&entry.sighting, entry.problem(pool)) {
         (Ok(found), None) => standing_without_label(&enrolment.anchor, &found.survey),
         (_, problem) => Standing::Offline(problem.unwrap_or_default()),
@@ -235,12 +253,12 @@ fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId, config: &
     Member::new(enrol(enrolment.id, &entry.site, enrolment.anchor), Some(entry.site), standing)
 }
 
-fn release(site: &Arc<Site>, config: &Config) {
+fn release(site: &Arc<Site>) {
     let release = |backend: &dyn Backend| {
         backend.release();
         Ok(())
     };
-    let _ = site.start(release).wait(config.io_timeout);
+    let _ = site.start(release).wait();
 }
 
 fn assemble(

@@ -52,10 +52,7 @@ pub struct MemberState {
     pub label: Option<Label>,
     /// Its label names a checkpoint that it has, though perhaps an old one.
     pub holds_tree: bool,
-    /// Counts the reasons to list its shards. An inventory settles those from before it began.
-    pub inventory_requests: u64,
-    /// One has been taken since it was attached.
-    pub was_inventoried: bool,
+    pub inventory: InventoryState,
     pub space: Space,
     /// It has joined the pool, and no quorum has recorded that yet.
     pub is_newcomer: bool,
@@ -71,6 +68,33 @@ pub struct MemberState {
     backoff: Duration,
 }
 
+/// How far its shards have been compared with the tree.
+#[derive(Clone, Copy, Default)]
+pub struct InventoryState {
+    /// When the inventory that is due was asked for.
+    pub requested: Option<Instant>,
+    /// One that began before the latest request starts again.
+    pub request_count: u64,
+    /// One has ended since it was attached.
+    pub is_verified: bool,
+    /// Files were deleted from it, and no inventory has yet told which.
+    pub expects_losses: bool,
+    pub folders_done: u64,
+    /// The names and stripes that the one under way has looked at.
+    pub looks: u64,
+}
+
+impl InventoryState {
+    pub fn request(&mut self) {
+        self.request_count += 1;
+        (self.requested, self.folders_done, self.looks) = (Some(Instant::now()), 0, 0);
+    }
+
+    pub fn finish(&mut self) {
+        (self.requested, self.is_verified, self.expects_losses) = (None, true, false);
+    }
+}
+
 impl Member {
     pub(super) fn new(enrolment: Enrolment, site: Option<Arc<Site>>, standing: Standing) -> Self {
         let id = enrolment.id;
@@ -79,8 +103,7 @@ impl Member {
             standing,
             label: None,
             holds_tree: false,
-            inventory_requests: 0,
-            was_inventoried: false,
+            inventory: InventoryState::default(),
             space: Space::default(),
             is_newcomer: false,
             is_leaving: false,
@@ -110,6 +133,10 @@ impl Member {
         self.state().standing.is_writable()
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.state().standing == Standing::Whole
+    }
+
     pub fn is_missing(&self) -> bool {
         self.state().standing == Standing::Missing
     }
@@ -129,6 +156,15 @@ impl Member {
         self.site.as_ref().is_some_and(|site| site.backend.is_remote())
     }
 
+    /// Whether it has made no progress for so long that reads should go around it.
+    pub fn is_late(&self) -> bool {
+        self.site.as_ref().is_some_and(|site| site.is_late())
+    }
+
+    pub(super) fn note_awake(&self) {
+        self.site.iter().for_each(|site| site.note_medium_reached());
+    }
+
     /// What a read from it is likely to take. Old experience is forgotten, so that a backend that
     /// was slow gets another chance.
     pub fn read_time(&self) -> Duration {
@@ -143,7 +179,7 @@ impl Member {
     }
 
     pub fn needs_inventory(&self) -> bool {
-        self.is_attached() && self.state().inventory_requests > 0
+        self.is_attached() && self.state().inventory.requested.is_some()
     }
 
     /// Changes the standing, unless it has meanwhile become something other than `from`.
@@ -171,8 +207,8 @@ impl Member {
         state.enrolment.anchor = anchor;
         state.standing = Standing::Readable;
         (state.label, state.space) = (label, space);
-        state.inventory_requests += 1;
-        (state.was_inventoried, state.unchanged) = (false, None);
+        state.inventory.request();
+        (state.inventory.is_verified, state.unchanged) = (false, None);
     }
 
     pub(super) fn lose(&self, standing: Standing) {

@@ -1,12 +1,15 @@
 //! The backends of one pool: who they are, which can be used, and whether that is a quorum.
 
+mod activity;
 mod calls;
+mod clock;
 mod discover;
 mod history;
 mod label;
 mod member;
 mod probe;
 mod roster;
+mod scan;
 mod site;
 
 use std::sync::Arc;
@@ -21,6 +24,7 @@ pub use history::{Epoch, History};
 pub use label::{Head, Label, Roster};
 pub use member::{Member, MemberState, Standing};
 pub use probe::Return;
+pub use scan::{Page, Scan};
 pub use site::Site;
 
 use crate::backend::Claim;
@@ -133,6 +137,23 @@ impl Members {
             Error::ReadOnly("too few backends can be written; `udlrcfs status` says which")
         } else {
             Error::NoSpace
+        }
+    }
+
+    /// A line for each member that is offline, with the reason.
+    pub fn offline_lines(&self) -> String {
+        let line = |member: &Arc<Member>| {
+            let Standing::Offline(reason) = member.state().standing.clone() else { return None };
+            Some(format!("\n  {} is offline: {reason}", member.location()))
+        };
+        self.all().iter().filter_map(line).collect()
+    }
+
+    /// Adds what may be the real cause of a failure.
+    pub fn with_offline(&self, error: Error) -> Error {
+        match error {
+            Error::Failed(message) => Error::Failed(message + &self.offline_lines()),
+            other => other,
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::calls::Blame;
 use super::label::{Label, LabelError, MAX_LABEL_BYTES};
 use super::site::{self, Sighting};
-use super::{Member, Members, Standing};
+use super::{Member, Members, Site, Standing};
 use crate::backend::{self, Backend, Claim, LABEL, Survey};
 
 /// What came of looking for a member that is gone.
@@ -70,9 +70,8 @@ impl Members {
             backend.read(LABEL, 0, 1)?;
             Ok(space)
         };
-        let calls: Vec<_> = labelled.iter().map(|m| self.call(m, Blame::Backend, check)).collect();
-        for (member, call) in labelled.iter().zip(calls) {
-            match call.wait() {
+        for (member, answer) in self.ask_unless_late(labelled, check) {
+            match answer {
                 Ok(space) => member.state().space = space,
                 // Tells a deleted directory from a disk that was unmounted.
                 Err(_) if member.is_missing() => drop(self.sight(member)),
@@ -83,12 +82,24 @@ impl Members {
 
     fn verify_labels(&self, labelled: &[Arc<Member>]) {
         let read = |backend: &dyn Backend| backend.read(LABEL, 0, MAX_LABEL_BYTES);
-        let calls: Vec<_> = labelled.iter().map(|m| self.call(m, Blame::Backend, read)).collect();
-        for (member, call) in labelled.iter().zip(calls) {
-            if call.wait().is_ok_and(|bytes| Label::decode(&bytes).ok() != member.state().label) {
+        for (member, answer) in self.ask_unless_late(labelled, read) {
+            if answer.is_ok_and(|bytes| Label::decode(&bytes).ok() != member.state().label) {
                 member.lose(Standing::Missing);
             }
         }
+    }
+
+    /// A disk that is waking must not hold up reports, nor the care of the others. One that has timed
+    /// out meanwhile fails at once, and so is charged here.
+    fn ask_unless_late<'a, T: Send + 'static>(
+        &self,
+        members: &'a [Arc<Member>],
+        question: impl Fn(&dyn Backend) -> io::Result<T> + Copy + Send + 'static,
+    ) -> Vec<(&'a Arc<Member>, io::Result<T>)> {
+        let is_waited_for = |site: &Arc<Site>| site.is_late() && !site.is_stuck();
+        let asked = members.iter().filter(|it| !it.site.as_ref().is_some_and(is_waited_for));
+        let calls: Vec<_> = asked.map(|it| (it, self.call(it, Blame::Backend, question))).collect();
+        calls.into_iter().filter_map(|(it, call)| Some((it, call.wait_unless_late()?))).collect()
     }
 
     /// Whether both copies within a member's label are as they were written.
@@ -120,11 +131,14 @@ impl Members {
         }
         // Holding on would keep its disk from being unmounted.
         let _ = self.unlock(member).wait();
-        let Some(sighting) = self.sight(member) else {
+        let fingerprint = || self.call(member, Blame::Object, |it| it.fingerprint()).wait().ok();
+        let Some((sighting, fingerprint)) =
+            self.sight(member).and_then(|it| Some((it, fingerprint()?)))
+        else {
             member.state().unchanged = None;
             return Return::No;
         };
-        let is_quiet = self.is_quiet(member, sighting.survey.fingerprint);
+        let is_quiet = self.is_quiet(member, fingerprint);
         if !member.state().is_due() || (sighting.label.is_err() && !may_recreate) {
             return Return::No;
         }
@@ -206,6 +220,8 @@ impl Members {
         }
         label.as_ref().map_or(Ok(()), vet).map_err(io::Error::other)?;
         tracing::info!(backend = ?member.location(), recreated = label.is_none(), "attached");
+        let has_lost_files = label.is_none() || member.is_missing();
+        member.state().inventory.expects_losses |= has_lost_files;
         member.attach(label, locked.survey.anchor, space);
         Ok(())
     }

@@ -1,14 +1,13 @@
 //! Members that join and leave. The next checkpoint makes either durable.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use super::calls::Blame;
 use super::discover::enrol;
 use super::site::{self, Sighting};
-use super::{Label, Member, Members, Site, Standing};
+use super::{Label, Member, Members, Page, Scan, Site, Standing};
 use crate::backend::{Backend, Claim, LABEL};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
@@ -17,7 +16,7 @@ impl Members {
     /// Refuses a place that holds anything. It writes nothing.
     pub fn check_vacant(&self, site: &Arc<Site>) -> Result<()> {
         let location = &site.location;
-        let found = site.start(site::look).wait(self.io_timeout);
+        let found = site.start(site::look).wait();
         let found =
             found.map_err(|error| Error::Config(format!("cannot use {location}: {error}")))?;
         ensure_config!(
@@ -45,8 +44,7 @@ impl Members {
         let id =
             self.next_id.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |id| id.checked_add(1));
         let id = id.map_err(|_| Error::Failed("the pool has used up its backend ids".into()))?;
-        let member =
-            Member::create(BackendId(id), &site, self.io_timeout, |found| self.is_free(found))?;
+        let member = Member::create(BackendId(id), &site, |found| self.is_free(found))?;
         member.state().is_newcomer = true;
         self.strangers.write().retain(|stranger| stranger.site.location != site.location);
         let mut list = self.list.write();
@@ -71,16 +69,39 @@ impl Members {
 
     /// Deletes what the pool has left on a dismissed member, if it can be reached, and unlocks it.
     pub fn erase(&self, member: &Arc<Member>) {
-        if member.is_attached() {
-            let folder = self.pool.to_string();
-            let erase = move |backend: &dyn Backend| {
-                remove_tree(backend, &folder, 3).and_then(|()| backend.remove(LABEL))
-            };
-            if let Err(error) = self.call(member, Blame::Object, erase).wait() {
-                tracing::warn!(backend = ?member.location(), %error, "cannot empty the removed backend");
-            }
+        if member.is_attached()
+            && let Err(error) = self.empty(member)
+        {
+            tracing::warn!(backend = ?member.location(), %error, "cannot empty the removed backend");
         }
         let _ = self.unlock(member).wait();
+    }
+
+    /// A call for each object, since there may be any number.
+    fn empty(&self, member: &Arc<Member>) -> io::Result<()> {
+        let remove =
+            |name: String| self.call(member, Blame::Object, move |it| it.remove(&name)).wait();
+        let list = |name: String| self.call(member, Blame::Object, move |it| it.list(&name)).wait();
+        for kind in list(self.pool.to_string())? {
+            for folder in list(self.qualified(&kind)).unwrap_or_default() {
+                let folder = format!("{kind}/{folder}");
+                let scan = Scan::of(folder.clone());
+                // In a directory, a log is no folder.
+                while let Ok(Page { names, is_last }) =
+                    self.page(member, &scan, Blame::Object).wait()
+                {
+                    names
+                        .iter()
+                        .try_for_each(|it| remove(self.qualified(&format!("{folder}/{it}"))))?;
+                    if is_last {
+                        break;
+                    }
+                }
+                remove(self.qualified(&folder))?;
+            }
+            remove(self.qualified(&kind))?;
+        }
+        remove(self.pool.to_string()).and_then(|()| remove(LABEL.into()))
     }
 
     pub fn set_tolerate(&self, tolerate: usize) {
@@ -88,26 +109,18 @@ impl Members {
     }
 }
 
-fn remove_tree(backend: &dyn Backend, name: &str, depth: usize) -> std::io::Result<()> {
-    for child in if depth > 0 { backend.list(name).unwrap_or_default() } else { Vec::new() } {
-        remove_tree(backend, &format!("{name}/{child}"), depth - 1)?;
-    }
-    backend.remove(name)
-}
-
 impl Member {
     /// Creates and locks a backend at a vacant place.
     pub(super) fn create(
         id: BackendId,
         site: &Arc<Site>,
-        limit: Duration,
         is_free: impl Fn(&Sighting) -> bool,
     ) -> Result<Arc<Self>> {
         let create = |backend: &dyn Backend| {
             backend.claim(Claim::Create)?;
             Ok((site::look(backend)?, backend.check()?))
         };
-        let (survey, space) = match site.start(create).wait(limit) {
+        let (survey, space) = match site.start(create).wait() {
             Ok((found, space)) if is_free(&found) => (found.survey, space),
             Err(error) if error.kind() != ErrorKind::WouldBlock => {
                 return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));

@@ -2,14 +2,16 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
+use parking_lot::Mutex;
 
+use super::activity::Activity;
+use super::clock::{GLANCE, Moment};
 use super::label::{Label, LabelError, MAX_LABEL_BYTES};
 use crate::backend::{self, Backend, Bucket, Directory, LABEL, Survey};
-use crate::config::{BackendConfig, BackendKind};
+use crate::config::{BackendConfig, BackendKind, Config};
 use crate::workers;
 
 pub struct Site {
@@ -20,8 +22,9 @@ pub struct Site {
     pub identity: String,
     pub domain: Option<String>,
     pub backend: Box<dyn Backend>,
-    running_calls: AtomicUsize,
-    was_given_up_on: AtomicBool,
+    io_timeout: Duration,
+    wake_time: Duration,
+    activity: Mutex<Activity>,
 }
 
 /// What a look at a site found.
@@ -34,43 +37,57 @@ pub struct Sighting {
 /// The answer to a call that may still be running.
 pub struct Pending<T> {
     answer: io::Result<Receiver<io::Result<T>>>,
-    started: Instant,
     site: Option<Arc<Site>>,
 }
 
 impl Site {
-    pub fn open(config: &BackendConfig, io_timeout: Duration) -> crate::error::Result<Arc<Self>> {
-        let backend: Box<dyn Backend> = match &config.kind {
+    pub fn open(entry: &BackendConfig, config: &Config) -> crate::error::Result<Arc<Self>> {
+        let backend: Box<dyn Backend> = match &entry.kind {
             BackendKind::Directory(path) => Box::new(Directory::new(path)),
-            BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, io_timeout)?),
+            BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, config.io_timeout)?),
         };
-        Ok(Self::new(config, backend))
+        Ok(Self::new(entry, config, backend))
     }
 
-    pub fn new(config: &BackendConfig, backend: Box<dyn Backend>) -> Arc<Self> {
-        let BackendConfig { listed, location, domain, .. } = config.clone();
-        let (identity, (running_calls, was_given_up_on)) = (config.identity(), Default::default());
+    pub fn new(entry: &BackendConfig, config: &Config, backend: Box<dyn Backend>) -> Arc<Self> {
+        let BackendConfig { listed, location, domain, .. } = entry.clone();
         Arc::new(Self {
             listed,
             location,
-            identity,
+            identity: entry.identity(),
             domain,
+            io_timeout: config.io_timeout,
+            wake_time: if backend.is_remote() { Duration::ZERO } else { config.wake_time },
             backend,
-            running_calls,
-            was_given_up_on,
+            activity: Mutex::default(),
         })
     }
 
     /// Whether a call that timed out is still running. It could yet write, so nothing else may.
     pub fn is_stuck(&self) -> bool {
-        if self.running_calls.load(Ordering::SeqCst) == 0 {
-            self.was_given_up_on.store(false, Ordering::SeqCst);
-        }
-        self.was_given_up_on.load(Ordering::SeqCst)
+        self.activity.lock().is_stuck
     }
 
     pub fn is_idle(&self) -> bool {
-        self.running_calls.load(Ordering::SeqCst) == 0
+        !self.activity.lock().is_running()
+    }
+
+    /// Whether it has made no progress for `io_timeout`. It may yet be given longer.
+    pub fn is_late(&self) -> bool {
+        let activity = self.activity.lock();
+        activity.is_running() && activity.silence(Moment::now()) >= self.io_timeout
+    }
+
+    /// Whether it has made no progress for this many `timeouts`, and any time to wake besides.
+    pub fn is_overdue(&self, timeouts: u32) -> bool {
+        let (activity, now) = (self.activity.lock(), Moment::now());
+        let wake_time = if activity.may_be_waking(now) { self.wake_time } else { Duration::ZERO };
+        activity.silence(now) >= self.io_timeout * timeouts + wake_time
+    }
+
+    /// No cache could have answered the call that is ending, so the disk is awake.
+    pub fn note_medium_reached(&self) {
+        self.activity.lock().note_medium_reached(Moment::now());
     }
 
     pub fn start<T: Send + 'static>(
@@ -81,7 +98,7 @@ impl Site {
             return Pending::failed(no_answer());
         }
         let running = Running::new(self);
-        let work = move || call(&*running.0.backend);
+        let work = move || running.outlasting_pauses(&call);
         let answer = if self.backend.may_block() {
             workers::spawn(move || outlasting_local_limits(&work))
         } else {
@@ -89,23 +106,41 @@ impl Site {
             let _ = sender.send(work());
             Ok(receiver)
         };
-        Pending { answer, started: Instant::now(), site: Some(Arc::clone(self)) }
+        Pending { answer, site: Some(Arc::clone(self)) }
     }
 }
 
 /// Counts a call for as long as its closure lives.
-struct Running(Arc<Site>);
+struct Running {
+    site: Arc<Site>,
+    number: u64,
+    started: Moment,
+}
 
 impl Running {
     fn new(site: &Arc<Site>) -> Self {
-        site.running_calls.fetch_add(1, Ordering::SeqCst);
-        Self(Arc::clone(site))
+        let started = Moment::now();
+        Self { site: Arc::clone(site), number: site.activity.lock().start(started), started }
+    }
+
+    /// A connection has timers of its own at both ends, which run on while this process is paused.
+    fn outlasting_pauses<T>(&self, call: impl Fn(&dyn Backend) -> io::Result<T>) -> io::Result<T> {
+        let backend = &*self.site.backend;
+        let was_paused = || Moment::now().paused_since(self.started) >= self.site.io_timeout / 2;
+        match call(backend) {
+            Err(error)
+                if backend::is_unreachable(&error) && backend.is_remote() && was_paused() =>
+            {
+                call(backend)
+            }
+            outcome => outcome,
+        }
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.running_calls.fetch_sub(1, Ordering::SeqCst);
+        self.site.activity.lock().end(self.number, Moment::now());
     }
 }
 
@@ -124,30 +159,41 @@ fn outlasting_local_limits<T>(call: impl Fn() -> io::Result<T>) -> io::Result<T>
 
 impl<T> Pending<T> {
     pub fn failed(error: io::Error) -> Self {
-        Self { answer: Err(error), started: Instant::now(), site: None }
+        Self { answer: Err(error), site: None }
     }
 
-    /// Whether the answer is in by `limit` after the start. It stays available either way.
-    pub fn answers_within(&self, limit: Duration) -> bool {
-        let Ok(answer) = &self.answer else { return true };
+    /// Waits for the answer, or until the site `is_hopeless`. The answer stays available.
+    pub fn answers_before(&self, is_hopeless: impl Fn(&Site) -> bool) -> bool {
+        let (Ok(answer), Some(site)) = (&self.answer, &self.site) else { return true };
         let mut select = crossbeam_channel::Select::new();
         select.recv(answer);
-        !answer.is_empty() || select.ready_deadline(self.started + limit).is_ok()
+        while answer.is_empty() && select.ready_timeout(GLANCE).is_err() {
+            if is_hopeless(site) {
+                return false;
+            }
+        }
+        true
     }
 
-    /// The answer, or `TimedOut` if there is none by `limit` after the start.
-    pub fn wait(self, limit: Duration) -> io::Result<T> {
-        self.answer?.recv_deadline(self.started + limit).unwrap_or_else(|_| {
-            if let Some(site) = &self.site {
-                site.was_given_up_on.store(true, Ordering::SeqCst);
-            }
-            Err(no_answer())
-        })
+    /// The answer, or `TimedOut` once the site is overdue.
+    pub fn wait(self) -> io::Result<T> {
+        self.wait_until(|site| site.is_overdue(1))
+    }
+
+    pub fn wait_until(self, is_hopeless: impl Fn(&Site) -> bool) -> io::Result<T> {
+        if self.answers_before(is_hopeless) {
+            return self.answer?.recv().unwrap_or_else(|_| Err(no_answer()));
+        }
+        if let Some(site) = &self.site {
+            let mut activity = site.activity.lock();
+            activity.is_stuck = activity.is_running();
+        }
+        Err(no_answer())
     }
 }
 
 fn no_answer() -> io::Error {
-    io::Error::new(ErrorKind::TimedOut, "no answer within io_timeout")
+    io::Error::new(ErrorKind::TimedOut, "timed out, with no answer within io_timeout")
 }
 
 pub fn look(backend: &dyn Backend) -> io::Result<Sighting> {

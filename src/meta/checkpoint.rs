@@ -54,7 +54,7 @@ impl Checkpoint {
                 let mut state = member.state();
                 state.forgive();
                 // It has missed deletions too.
-                state.inventory_requests += 1;
+                state.inventory.request();
             }
         }
         for member in &self.targets {
@@ -75,7 +75,7 @@ impl Checkpoint {
 pub fn shed_leftovers(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
     // Taken first, since commits go on: one that falls behind later may have the only journal.
     let behind = members.those(Member::is_behind);
-    let whole = members.those(|member| member.state().standing == Standing::Whole);
+    let whole = members.those(Member::is_whole);
     let are_commits_safe = members.can_commit() && whole.len() > members.tolerate();
     remove_older(members, from, age, |member, name| match log::is_checkpoint(name) {
         true => member.state().head().is_none_or(|head| log::checkpoint_name(head) != name),

@@ -2,6 +2,7 @@
 //! backend.
 
 mod buffer;
+mod census;
 mod checkpoint;
 mod entries;
 mod estimate;
@@ -20,6 +21,7 @@ mod tests;
 mod tree;
 
 pub use buffer::Piece;
+pub use census::Census;
 pub use checkpoint::shed_leftovers;
 pub use entries::Entries;
 pub use extents::{Extent, Place};

@@ -117,6 +117,8 @@ fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<Rec
             tail.commits.iter().try_for_each(|records| apply_all(&mut tree, records))?;
             tree.entries(Ino::ROOT).map_err(|_| damaged("the root directory"))?;
             tree.buffered_pieces(0);
+            // No damage is known yet.
+            tree.stripes.unassessed.clear();
             return Ok((tree, tail.history, gap));
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Extent, Place, estimate};
+use super::{Census, Extent, Place, estimate};
 use crate::ids::{Ino, StripeId};
 use crate::layout::{COLD, Stripe};
 
@@ -37,6 +37,7 @@ pub struct Entry {
 pub struct Stripes {
     entries: BTreeMap<StripeId, Entry>,
     empty: BTreeSet<StripeId>,
+    census: Census,
     live_bytes: u64,
     /// Live bytes, and dead ones in stripes that also have live ones.
     occupied_bytes: u64,
@@ -46,6 +47,8 @@ pub struct Stripes {
     pub unreviewed: BTreeSet<StripeId>,
     /// Stripes that are new, gone, or have lost bytes. Compaction looks at no others.
     pub resized: BTreeSet<StripeId>,
+    /// Stripes whose description or users have changed since damage was last added up.
+    pub unassessed: BTreeSet<StripeId>,
 }
 
 impl Stripes {
@@ -64,6 +67,10 @@ impl Stripes {
 
     pub fn descriptions(&self) -> Vec<Arc<Stripe>> {
         self.iter().map(|entry| Arc::clone(&entry.stripe)).collect()
+    }
+
+    pub fn census(&self) -> &Census {
+        &self.census
     }
 
     pub fn empty(&self) -> &BTreeSet<StripeId> {
@@ -91,6 +98,11 @@ impl Stripes {
             self.empty.insert(stripe.id);
             Entry { stripe: Arc::clone(stripe), live_bytes: 0, users: Vec::new() }
         });
+        if entry.live_bytes > 0 {
+            self.census.count(&entry.stripe, u64::saturating_sub);
+            self.census.count(stripe, u64::saturating_add);
+            self.unassessed.insert(stripe.id);
+        }
         entry.stripe = Arc::clone(stripe);
         self.unreviewed.insert(stripe.id);
         self.resized.insert(stripe.id);
@@ -115,8 +127,10 @@ impl Stripes {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         if entry.live_bytes == 0 {
             self.empty.remove(&id);
+            self.census.count(&entry.stripe, u64::saturating_add);
             self.occupied_bytes += entry.stripe.geometry.data_bytes as u64;
         }
+        self.unassessed.insert(id);
         entry.live_bytes += extent.length;
         self.live_bytes += extent.length;
         let range = extent.range();
@@ -136,12 +150,14 @@ impl Stripes {
         entry.live_bytes -= extent.length;
         self.live_bytes -= extent.length;
         self.resized.insert(id);
+        self.unassessed.insert(id);
         if entry.stripe.classes.iter().any(|class| class != COLD) {
             self.unreviewed.insert(id);
         }
         if entry.live_bytes == 0 {
             self.occupied_bytes -= entry.stripe.geometry.data_bytes as u64;
             self.empty.insert(id);
+            self.census.count(&entry.stripe, u64::saturating_sub);
         }
     }
 }

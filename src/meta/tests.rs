@@ -62,6 +62,7 @@ fn replay_and_use(bytes: &[u8]) {
     apply_all(&mut restored, &checkpoint).unwrap();
     assert_eq!(encoded(Snapshot::of(&restored).records()), checkpoint);
     assert_eq!(restored.checkpoint_bytes(), tree.checkpoint_bytes());
+    assert_eq!(restored.stripes.census(), tree.stripes.census());
 }
 
 #[test]

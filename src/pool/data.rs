@@ -120,6 +120,7 @@ impl Pool {
         if !how.zeroes && lacks_room() {
             self.await_quorum()?;
             self.release_space()?;
+            while lacks_room() && self.collect_garbage() {}
             if lacks_room() {
                 return Err(Error::NoSpace);
             }

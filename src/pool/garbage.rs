@@ -7,6 +7,9 @@ use std::time::{Duration, Instant};
 use super::{Pool, State};
 use crate::layout::Shard;
 
+/// About a second's work for one hard disk, so that other work and an unmount get their turn.
+const SHARDS_PER_COLLECTION: usize = 128;
+
 #[derive(Default)]
 pub struct Garbage {
     /// Oldest first, and collected in that order, as a reader's pin guards all later batches too.
@@ -34,14 +37,24 @@ impl Garbage {
     }
 
     fn take_ripe(&mut self, durable: u64) -> Vec<Shard> {
-        let is_ripe = |batch: &&Batch| batch.after <= durable && batch.readers.strong_count() == 0;
-        let count = self.batches.iter().take_while(is_ripe).count();
-        self.batches.drain(..count).flat_map(|batch| batch.shards).collect()
+        let is_ripe = |it: &&mut Batch| it.after <= durable && it.readers.strong_count() == 0;
+        let mut taken = Vec::new();
+        while taken.len() < SHARDS_PER_COLLECTION
+            && let Some(Batch { shards, .. }) = self.batches.front_mut().filter(is_ripe)
+        {
+            taken.extend(
+                shards.drain(shards.len().saturating_sub(SHARDS_PER_COLLECTION - taken.len())..),
+            );
+            if shards.is_empty() {
+                self.batches.pop_front();
+            }
+        }
+        taken
     }
 }
 
 impl Pool {
-    /// Deletes the shards whose time has come. False if there were none.
+    /// Deletes some of the shards whose time has come. False if there were none.
     pub fn collect_garbage(&self) -> bool {
         let durable = self.state().durable;
         self.collect_garbage_up_to(durable)

@@ -43,6 +43,8 @@ use crate::members::Members;
 use crate::meta::Journal;
 use crate::store::Store;
 
+const STRIPES_PER_LOOK: usize = 256;
+
 pub struct Pool {
     pub config: Config,
     pub members: Arc<Members>,
@@ -104,5 +106,22 @@ impl Pool {
         let state = self.state();
         let entry = state.tree.stripes.get(id).filter(|entry| entry.live_bytes > 0)?;
         Some((Arc::clone(&entry.stripe), state.pin()))
+    }
+
+    /// Each stripe with its live bytes, from this id on. It holds the tree for a few at a time, so it
+    /// meets those that are added meanwhile too.
+    pub fn stripes_from(&self, id: StripeId) -> impl Iterator<Item = (Arc<Stripe>, u64)> {
+        let some_from = |id| {
+            let state = self.state();
+            let entries = state.tree.stripes.from(id).take(STRIPES_PER_LOOK);
+            Vec::from_iter(entries.map(|entry| (Arc::clone(&entry.stripe), entry.live_bytes)))
+        };
+        let mut next = Some(id);
+        let looks = std::iter::from_fn(move || {
+            let some = some_from(next?);
+            next = some.last().and_then(|(stripe, _)| stripe.id.following());
+            Some(some)
+        });
+        looks.flatten()
     }
 }

@@ -44,7 +44,7 @@ pub enum Creation {
 impl Pool {
     /// Also returns whether the pool was created.
     pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Self, bool)> {
-        let sites = config.backends.iter().map(|backend| Site::open(backend, config.io_timeout));
+        let sites = config.backends.iter().map(|backend| Site::open(backend, &config));
         let sites = sites.collect::<Result<_>>()?;
         let marked = read_marker(&config)?;
         let (pool, is_new) = Self::open_on(sites, config, marked, access, creation)?;
@@ -63,21 +63,15 @@ impl Pool {
         creation: Creation,
     ) -> Result<(Self, bool)> {
         let claim = if access.is_read_only() { Claim::Read } else { Claim::Existing };
-        let discovery = Discovery::look(sites, &config, claim, marked)?;
-        let (file, marker) = (config.file.display(), config.marker());
+        let discovery = Discovery::look(sites, claim, marked)?;
+        let marker = config.marker();
         let marker = marker.display();
         let Some(id) = discovery.pool(marked).filter(|_| creation != Creation::Always) else {
-            if creation != Creation::Always && marked.is_some() {
-                return Err(Error::Failed(format!(
-                    "no backend holds the pool that {marker} says was created; mount its disks. \
-                     To start an empty pool instead, run `udlrcfs init --backends {file}`"
-                )));
+            let may_create = creation == Creation::Always
+                || (creation == Creation::IfUnused && marked.is_none() && !access.is_read_only());
+            if !may_create {
+                return Err(no_pool(&discovery, &config, marked));
             }
-            ensure_config!(
-                creation != Creation::Never && !access.is_read_only(),
-                "no backend holds a pool; mount the disks, or create one with \
-                 `udlrcfs init --backends {file}`"
-            );
             return Ok((Self::create(discovery.found_pool(&config)?, config)?, true));
         };
         ensure_config!(
@@ -86,11 +80,12 @@ impl Pool {
              or delete that file to use this pool"
         );
         let members = discovery.into_members(id, &config, claim)?;
-        let (tree, history, lost_tail) = meta::recover(&members)?;
+        let (tree, history, lost_tail) =
+            meta::recover(&members).map_err(|error| members.with_offline(error))?;
         if let Some(error) = lost_tail.as_ref().filter(|_| access != Access::Salvage) {
-            return Err(Error::Failed(format!(
+            return Err(members.with_offline(Error::Failed(format!(
                 "{error}; `udlrcfs extract` can still copy out the files from before the damage"
-            )));
+            ))));
         }
         if access == Access::Forced {
             members.force();
@@ -154,6 +149,24 @@ impl Pool {
             stripe_ready: Default::default(),
             reclaimer: Default::default(),
         }
+    }
+}
+
+/// Why no pool was found. It suggests a new one only if every backend is known to hold none.
+fn no_pool(discovery: &Discovery, config: &Config, marked: Option<PoolId>) -> Error {
+    let (file, marker) = (config.file.display(), config.marker());
+    match (discovery.check_examined(), marked) {
+        (Err(unexamined), Some(_)) => unexamined,
+        (Err(unexamined), None) => Error::Config(unexamined.to_string()),
+        (Ok(()), Some(_)) => Error::Failed(format!(
+            "no backend holds the pool that {} says was created; mount its disks. \
+             To start an empty pool instead, run `udlrcfs init --backends {file}`",
+            marker.display()
+        )),
+        (Ok(()), None) => Error::Config(format!(
+            "no backend holds a pool; mount the disks, or create one with \
+             `udlrcfs init --backends {file}`"
+        )),
     }
 }
 

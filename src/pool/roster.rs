@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Pool;
 use crate::error::{Error, Result, ensure_config};
-use crate::ids::BackendId;
+use crate::ids::{BackendId, StripeId};
 use crate::layout::{COLD, Layout};
 use crate::members::{Member, Site};
 
@@ -69,13 +69,8 @@ impl Pool {
 
     /// The bytes of the shards that belong on each backend.
     pub fn shard_bytes(&self) -> BTreeMap<BackendId, u64> {
-        let (stripes, mut bytes) = (self.state().tree.stripes.descriptions(), BTreeMap::new());
-        for stripe in stripes {
-            for shard in stripe.shards() {
-                *bytes.entry(shard.backend).or_default() += stripe.geometry.shard_bytes as u64;
-            }
-        }
-        bytes
+        let state = self.state();
+        state.tree.stripes.census().shard_bytes.iter().map(|(&id, bytes)| (id, bytes)).collect()
     }
 
     /// The room that the data needs in this layout, and what there is without one backend. Both
@@ -84,14 +79,12 @@ impl Pool {
         let space = |class: &str| layout.space(layout.shape, layout.classes.get(class).name);
         let spaces: Vec<f64> =
             layout.classes.all().iter().map(|class| space(&class.name) / space(COLD)).collect();
-        let state = self.state();
-        let weighted = state.tree.stripes.iter().map(|entry| {
-            let classes = &entry.stripe.classes;
-            let total: f64 = classes.iter().map(|class| spaces[layout.classes.rank(class)]).sum();
-            entry.live_bytes as f64 * total / classes.len() as f64
+        let weighted = self.stripes_from(StripeId::FIRST).map(|(stripe, live_bytes)| {
+            let total: f64 = stripe.classes.iter().map(|it| spaces[layout.classes.rank(it)]).sum();
+            live_bytes as f64 * total / stripe.classes.len() as f64
         });
-        let needed = weighted.sum::<f64>() as u64 + state.tree.buffer.footprint_bytes() as u64;
-        drop(state);
+        let stored_bytes = weighted.sum::<f64>() as u64;
+        let needed = stored_bytes + self.state().tree.buffer.footprint_bytes() as u64;
         (needed, self.store.storable_without(leaving, layout, &self.shard_bytes()))
     }
 }

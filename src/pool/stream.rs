@@ -223,7 +223,7 @@ mod tests {
         let store = || Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
         let stores = [store(), store()];
         let sites = config.backends.iter().zip(&stores).map(|(entry, store)| {
-            Site::new(entry, Box::new(Bucket::in_store(store.clone(), config.io_timeout)))
+            Site::new(entry, &config, Box::new(Bucket::in_store(store.clone(), config.io_timeout)))
         });
         let opened =
             Pool::open_on(sites.collect(), config, None, Access::ReadWrite, Creation::IfUnused);

@@ -80,7 +80,8 @@ pub fn configuration(disks: usize) -> Config {
 
 pub fn open(config: &Config, disks: &[Simulated], access: Access) -> crate::error::Result<Pool> {
     let entries = config.backends.iter().zip(disks);
-    let sites = entries.map(|(entry, disk)| Site::new(entry, Box::new(disk.again()))).collect();
+    let sites =
+        entries.map(|(entry, disk)| Site::new(entry, config, Box::new(disk.again()))).collect();
     Ok(Pool::open_on(sites, config.clone(), None, access, Creation::IfUnused)?.0)
 }
 

@@ -10,7 +10,7 @@ use crate::layout::{Role, Shard, ShardId};
 /// Beyond this many, a stripe's unreadable ranges are joined.
 const MAX_UNREADABLE_RANGES: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Flaw {
     Absent,
     /// Some of its blocks cannot be read, or fail their checksums.
@@ -24,8 +24,10 @@ pub struct Damage {
     pub requested: BTreeSet<StripeId>,
     /// Ranges of stripes' data that could not be rebuilt.
     unreadable: BTreeMap<StripeId, Vec<Range<usize>>>,
-    /// Counts the flaws ever found, so that the healer can tell when there is news.
-    pub found_count: u64,
+    /// Stripes with a new flaw, which the healer has yet to put in its order.
+    pub unranked: BTreeSet<StripeId>,
+    /// Stripes whose damage has changed since it was last added up.
+    pub unassessed: BTreeSet<StripeId>,
 }
 
 impl Damage {
@@ -38,10 +40,14 @@ impl Damage {
     }
 
     pub fn is_flawed(&self, stripe: StripeId) -> bool {
+        self.next_flawed(stripe) == Some(stripe)
+    }
+
+    /// The first stripe with a flaw, from this one on.
+    pub fn next_flawed(&self, stripe: StripeId) -> Option<StripeId> {
         let first =
             Shard { id: ShardId { stripe, role: Role::Precoded(0) }, backend: BackendId(0) };
-        let next = self.flaws.range(first..).next();
-        next.is_some_and(|(shard, _)| shard.id.stripe == stripe)
+        self.flaws.range(first..).next().map(|(shard, _)| shard.id.stripe)
     }
 
     pub fn unreadable(&self) -> &BTreeMap<StripeId, Vec<Range<usize>>> {
@@ -49,12 +55,15 @@ impl Damage {
     }
 
     pub fn note(&mut self, shard: Shard, flaw: Flaw) {
-        self.found_count += u64::from(self.flaws.insert(shard, flaw) != Some(flaw));
+        if self.flaws.insert(shard, flaw) != Some(flaw) {
+            self.unranked.insert(shard.id.stripe);
+            self.unassessed.insert(shard.id.stripe);
+        }
     }
 
     /// The shard has been rewritten, found again, or deleted.
     pub fn clear(&mut self, shard: Shard) {
-        self.flaws.remove(&shard);
+        self.unassessed.extend(self.flaws.remove(&shard).map(|_| shard.id.stripe));
     }
 
     pub fn note_unreadable(&mut self, stripe: StripeId, mut range: Range<usize>) {
@@ -68,15 +77,16 @@ impl Damage {
             is_apart
         });
         ranges.push(range);
+        self.unassessed.insert(stripe);
     }
 
     /// The stripe is whole again, or gone.
     pub fn forget_unreadable(&mut self, stripe: StripeId) {
-        self.unreadable.remove(&stripe);
+        self.unassessed.extend(self.unreadable.remove(&stripe).map(|_| stripe));
     }
 
     /// A backend is back, so what could not be rebuilt deserves another try.
     pub fn forget_all_unreadable(&mut self) {
-        self.unreadable.clear();
+        self.unassessed.extend(std::mem::take(&mut self.unreadable).into_keys());
     }
 }

@@ -1,6 +1,7 @@
-//! Verified reads and durable writes of single shards, and listings of them.
+//! Verified reads, durable writes and deletions of single shards.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::convert::identity;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,9 +17,6 @@ use crate::error::Result;
 use crate::ids::BackendId;
 use crate::layout::{Shard, ShardId, Stripe};
 use crate::members::{Call, Member};
-
-/// Deletions in one call, few enough to finish well within `io_timeout`.
-const REMOVALS_PER_CALL: usize = 32;
 
 /// A short read from flash takes less time than waking a worker and being woken by it. So it is
 /// polled for this long first.
@@ -62,17 +60,23 @@ impl Store {
             && self.damage.lock().flaw(shard) != Some(Flaw::Absent)
     }
 
+    /// Whether a shard's backend is silent, and worth waiting for only if nothing else will do.
+    pub(super) fn is_late(&self, shard: Shard) -> bool {
+        self.members.get(shard.backend).is_some_and(|member| member.is_late())
+    }
+
     /// Reads the same whole blocks of several shards in parallel. Whatever goes wrong with a shard
     /// is an erasure, and is noted.
-    pub(super) fn fetch(
-        &self,
+    pub(super) fn fetch<'a, T>(
+        &'a self,
         stripe: &Stripe,
         shards: &[Shard],
         range: &Range<usize>,
-    ) -> Result<Vec<Blocks>> {
+        finish: impl Fn(&'a Self, Fetch<'a>) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let fetches: Vec<_> =
             shards.iter().map(|&shard| self.start_fetch(stripe, shard, range)).collect();
-        fetches.into_iter().map(|fetch| self.finish_fetch(fetch)).collect()
+        fetches.into_iter().map(|fetch| finish(self, fetch)).collect()
     }
 
     pub(super) fn start_fetch(
@@ -114,17 +118,42 @@ impl Store {
         Fetch { progress, ..fetch }
     }
 
-    pub(super) fn finish_fetch<'a>(&'a self, mut fetch: Fetch<'a>) -> Result<Blocks> {
+    pub(super) fn finish_fetch<'a>(&'a self, fetch: Fetch<'a>) -> Result<Blocks> {
+        let (shard, range) = (fetch.shard, fetch.range.clone());
+        self.judge(shard, &range, self.await_answer(fetch, identity, Call::wait))
+    }
+
+    /// Like `finish_fetch`, but `None` if the backend is late. That is no flaw of the shard.
+    pub(super) fn finish_unless_late<'a>(&'a self, fetch: Fetch<'a>) -> Result<Option<Blocks>> {
+        let (shard, range) = (fetch.shard, fetch.range.clone());
+        let answer = self.await_answer(fetch, Some, Call::wait_unless_late);
+        answer.map(|answer| self.judge(shard, &range, answer)).transpose()
+    }
+
+    fn await_answer<'a, T>(
+        &'a self,
+        mut fetch: Fetch<'a>,
+        done: fn(io::Result<Blocks>) -> T,
+        wait: fn(Call<'a, Blocks>) -> T,
+    ) -> T {
         let started = Instant::now();
-        let answer = loop {
+        loop {
             match fetch.progress {
-                Progress::Done(answer) => break answer,
-                Progress::Calling(call) => break call.wait(),
+                Progress::Done(answer) => return done(answer),
+                Progress::Calling(call) => return wait(call),
                 Progress::Polling(..) => fetch = self.poll(fetch, started.elapsed() < POLLING_TIME),
             }
             std::thread::yield_now();
-        };
-        let (shard, range) = (fetch.shard, &fetch.range);
+        }
+    }
+
+    /// Turns a failure into erasures, and notes the flaw.
+    fn judge(
+        &self,
+        shard: Shard,
+        range: &Range<usize>,
+        answer: io::Result<Blocks>,
+    ) -> Result<Blocks> {
         let (blocks, flaw) = match answer {
             Ok(blocks) if blocks.is_whole() => return Ok(blocks),
             Ok(blocks) => {
@@ -182,13 +211,16 @@ impl Store {
             let (key, header) =
                 (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
             let (name, length) = (shard::name(shard.id), shard::object_bytes(bytes.len()));
-            Some(self.members.put(&member, &name, length, move |write| {
+            let put = self.members.put(&member, &name, length, move |write| {
                 key.compose(&header, &bytes, &lost, write)
-            }))
+            });
+            Some((shard, put))
         };
         let calls: Vec<_> = shards.into_iter().map(start).collect();
         let gone = || Err(io::Error::other("a backend is gone"));
-        calls.into_iter().map(|call| call.map_or_else(gone, |call| call.wait())).collect()
+        let finish =
+            |(shard, put): (_, Call<'_, ()>)| put.wait().map(|()| self.note_arrival(shard));
+        calls.into_iter().map(|call| call.map_or_else(gone, finish)).collect()
     }
 
     /// Writes shards that nothing points at yet. If one fails, the others are deleted again.
@@ -206,31 +238,20 @@ impl Store {
 
     /// Deletes shards that nothing points at. What a backend misses goes after its next inventory.
     pub fn remove(&self, shards: &[Shard]) {
-        let backends: BTreeSet<BackendId> = shards.iter().map(|shard| shard.backend).collect();
+        let mut by_backend = BTreeMap::<BackendId, Vec<ShardId>>::new();
+        shards.iter().for_each(|it| by_backend.entry(it.backend).or_default().push(it.id));
         // One that is behind may need this room for the checkpoint that catches it up.
-        let attached = self.members.those(|m| backends.contains(&m.id) && m.is_attached());
-        for batch in shards.chunks(REMOVALS_PER_CALL * backends.len().max(1)) {
-            let calls: Vec<_> = (attached.iter())
-                .map(|member| {
-                    let own = batch.iter().filter(|shard| shard.backend == member.id);
-                    self.members.remove(member, &own.map(|s| shard::name(s.id)).collect::<Vec<_>>())
-                })
-                .collect();
+        let attached = self.members.those(Member::is_attached);
+        // A call for each, so that a slow disk is seen to make progress.
+        let mut start = |member: &Arc<Member>| {
+            Some(self.members.remove(member, &shard::name(by_backend.get_mut(&member.id)?.pop()?)))
+        };
+        loop {
+            let calls: Vec<_> = attached.iter().filter_map(&mut start).collect();
+            if calls.is_empty() {
+                return;
+            }
             calls.into_iter().for_each(|call| drop(call.wait()));
         }
-    }
-
-    /// The shards that a member has.
-    pub fn list(&self, member: &Arc<Member>) -> io::Result<BTreeSet<ShardId>> {
-        let mut shards = BTreeSet::new();
-        let is_ours = |folder: &String| folder.len() == 2 && u8::from_str_radix(folder, 16).is_ok();
-        for folder in self.members.list(member, shard::FOLDER).wait()?.into_iter().filter(is_ours) {
-            let folder = format!("{}/{folder}", shard::FOLDER);
-            let names = self.members.list(member, &folder).wait()?;
-            shards.extend(
-                names.iter().filter_map(|name| shard::parse_name(&format!("{folder}/{name}"))),
-            );
-        }
-        Ok(shards)
     }
 }

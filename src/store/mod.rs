@@ -4,6 +4,7 @@ mod blocks;
 mod damage;
 mod fetch;
 mod heal;
+mod listing;
 mod place;
 mod read;
 mod rebuild;
@@ -15,21 +16,25 @@ mod seal;
 mod shard;
 mod space;
 
+use std::collections::HashMap;
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use damage::{Damage, Flaw};
+pub use listing::Listing;
 pub use read::Wanted;
 pub use reserve::Reserve;
 pub use scrub::Verdict;
+pub use shard::Folder;
 pub use space::Capacity;
 
 use crate::code::{Code, Plan};
 use crate::error::{Error, Result};
+use crate::ids::BackendId;
 use crate::layout::Layout;
 use crate::members::Members;
 
@@ -44,6 +49,7 @@ pub struct Store {
     next_id: AtomicU64,
     /// The length of a checkpoint as of the last commit, for which each backend keeps room.
     pub checkpoint_bytes: AtomicU64,
+    arrivals: Mutex<HashMap<BackendId, Weak<listing::Arrivals>>>,
     capacity: Mutex<Capacity>,
     plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
 }
@@ -78,6 +84,7 @@ impl Store {
             layout: Mutex::new(Arc::new(layout)),
             next_id: AtomicU64::new(0),
             checkpoint_bytes: AtomicU64::new(checkpoint_bytes),
+            arrivals: Mutex::default(),
             capacity: Mutex::default(),
             plans: Mutex::new(LruCache::new(CACHED_PLANS)),
         };

@@ -39,7 +39,7 @@ struct Span<'a> {
 /// Where the blocks of a span come from.
 enum Source<'a> {
     Fetch(Fetch<'a>),
-    /// Its backend is slow, and the others are quick.
+    /// Its backend is late, or is slow while the others are quick.
     Bypass,
     Lost,
 }
@@ -79,7 +79,7 @@ impl Store {
     fn start_span(&self, span: &Span<'_>) -> Source<'_> {
         if !self.is_present(span.shard) {
             Source::Lost
-        } else if self.is_worth_bypassing(span) {
+        } else if self.is_late(span.shard) || self.is_worth_bypassing(span) {
             Source::Bypass
         } else {
             Source::Fetch(self.start_fetch(span.stripe, span.shard, &span.blocks))
@@ -92,7 +92,9 @@ impl Store {
         sources: impl Iterator<Item = Source<'a>>,
     ) -> Result<Vec<Blocks>> {
         let finish = |(span, source): (&Span<'_>, _)| match source {
-            Source::Fetch(fetch) => self.finish_fetch(fetch),
+            Source::Fetch(fetch) => {
+                self.finish_unless_late(fetch)?.map_or_else(|| self.bypass(span), Ok)
+            }
             Source::Bypass => self.bypass(span),
             Source::Lost => Ok(Blocks::lost(&span.blocks)),
         };

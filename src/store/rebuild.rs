@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::Store;
 use super::blocks::Blocks;
+use super::fetch::Fetch;
 use super::read::SLOW_READ;
 use crate::code::{Code, Plan};
 use crate::error::Result;
@@ -66,16 +67,23 @@ struct Rebuild<'a> {
     effort: &'a mut Effort,
 }
 
-impl Rebuild<'_> {
+impl<'a> Rebuild<'a> {
     /// Tries the cheapest plan, then the cheapest without the shards that let it down, and so on.
     fn by_plan(&mut self, wanted: &[usize]) -> Result<Option<Vec<Blocks>>> {
-        let is_trusted = |&n: &usize| !wanted.contains(&n) && self.store.is_present(self.shards[n]);
+        let is_trusted = |&n: &usize| {
+            let shard = self.shards[n];
+            !wanted.contains(&n) && self.store.is_present(shard) && !self.store.is_late(shard)
+        };
         let mut trusted: Vec<usize> = (0..self.shards.len()).filter(is_trusted).collect();
         while let Some(plan) = self.cheapest_plan(&trusted, wanted) {
             let window = self.window(&plan);
-            self.fetch(plan.sources(), &window)?;
+            self.fetch(plan.sources(), &window, Store::finish_unless_late)?;
             let trusted_before = trusted.len();
-            trusted.retain(|n| !plan.sources().contains(n) || self.fetched[n].is_good_in(&window));
+            let is_good =
+                |blocks: &Cow<'_, Blocks>| blocks.covers(&window) && blocks.is_good_in(&window);
+            trusted.retain(|n| {
+                !plan.sources().contains(n) || self.fetched.get(n).is_some_and(is_good)
+            });
             if trusted.len() == trusted_before {
                 let rebuilt = self.run(&plan, &window)?;
                 self.count_repairs(&plan, wanted.len() * self.range.len().div_ceil(BLOCK_BYTES));
@@ -118,7 +126,13 @@ impl Rebuild<'_> {
         if plan.is_bytewise() { self.range.clone() } else { self.rows.clone() }
     }
 
-    fn fetch(&mut self, numbers: &[usize], window: &Range<usize>) -> Result<()> {
+    /// A shard that `finish` gives up on stays unread.
+    fn fetch(
+        &mut self,
+        numbers: &[usize],
+        window: &Range<usize>,
+        finish: impl Fn(&'a Store, Fetch<'a>) -> Result<Option<Blocks>>,
+    ) -> Result<()> {
         let is_needed =
             |n: &usize| !self.fetched.get(n).is_some_and(|blocks| blocks.covers(window));
         let window = self.stripe.geometry.widen(window, BLOCK_BYTES);
@@ -130,8 +144,8 @@ impl Rebuild<'_> {
             }
         }
         let shards: Vec<_> = unread.iter().map(|&number| self.shards[number]).collect();
-        let read = self.store.fetch(self.stripe, &shards, &window)?;
-        found.extend(unread.into_iter().zip(read.into_iter().map(Cow::Owned)));
+        let read = self.store.fetch(self.stripe, &shards, &window, finish)?;
+        found.extend(unread.into_iter().zip(read).filter_map(|(n, it)| Some((n, Cow::Owned(it?)))));
         for (_, blocks) in &found {
             let good_blocks = blocks.goodness_in(&window).iter().filter(|good| **good).count();
             self.effort.read_blocks += good_blocks;
@@ -161,11 +175,12 @@ impl Rebuild<'_> {
         } += blocks;
     }
 
-    /// The last resort: asks every backend, even those thought gone, and goes row by row with
-    /// whichever planes are intact.
+    /// The last resort: waits for every backend, even those that are late or thought gone, and goes
+    /// row by row with whichever planes are intact.
     fn salvage(&mut self, target: usize) -> Result<Blocks> {
         let rows = self.rows.clone();
-        self.fetch(&(0..self.shards.len()).collect::<Vec<_>>(), &rows)?;
+        let all = Vec::from_iter(0..self.shards.len());
+        self.fetch(&all, &rows, |store, fetch| store.finish_fetch(fetch).map(Some))?;
         let (planes, plane_bytes) = (self.code.planes(), self.stripe.geometry.plane_bytes);
         let mut plans = HashMap::new();
         let mut rebuilt = Blocks::good(self.range.start, vec![0; self.range.len()]);

@@ -25,7 +25,8 @@ impl Store {
         let attached: Vec<_> =
             shards.iter().copied().filter(|it| self.members.is_attached(it.backend)).collect();
         let bad_headers = self.verify_headers(stripe, &attached)?;
-        let fetched = self.fetch(stripe, &attached, &(0..stripe.geometry.shard_bytes))?;
+        let whole = 0..stripe.geometry.shard_bytes;
+        let fetched = self.fetch(stripe, &attached, &whole, Self::finish_fetch)?;
         for (shard, _) in attached.iter().zip(&fetched).filter(|(_, blocks)| blocks.is_whole()) {
             let mut damage = self.damage.lock();
             // A flaw that has passed, such as a read error, is forgotten.

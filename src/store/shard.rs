@@ -37,9 +37,35 @@ struct Header {
     members: Vec<u8>,
 }
 
+/// Stripes that are written together share one of 256 folders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Folder(u8);
+
+impl Folder {
+    pub const COUNT: u64 = 256;
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..=u8::MAX).map(Self)
+    }
+
+    pub fn of(stripe: StripeId) -> Self {
+        Self((stripe.0 >> 8) as u8)
+    }
+
+    /// The least id in this folder that is no less than `from`.
+    pub fn first_id(self, from: StripeId) -> Option<StripeId> {
+        let run = from.0 & !0xffff | u64::from(self.0) << 8;
+        let first = if Self::of(from) > self { run.checked_add(1 << 16)? } else { run };
+        Some(from.max(StripeId(first)))
+    }
+
+    pub(super) fn name(self) -> String {
+        format!("{:02x}", self.0)
+    }
+}
+
 pub fn name(shard: ShardId) -> String {
-    // Stripes that are written together share one of 256 folders.
-    let (id, folder) = (shard.stripe.0, (shard.stripe.0 >> 8) as u8);
+    let (id, folder) = (shard.stripe.0, Folder::of(shard.stripe).0);
     match shard.role {
         Role::Precoded(number) => format!("{FOLDER}/{folder:02x}/{id:016x}.{number}"),
         Role::Local(group, row) => format!("{FOLDER}/{folder:02x}/{id:016x}.g{:x}.{row}", group.0),
@@ -156,6 +182,16 @@ mod tests {
             assert_eq!(parse_name(&format!("{}.bak", name(shard))), None);
             assert_eq!(parse_name(&name(shard).replace("/02/", "/03/")), None);
         }
+    }
+
+    #[test]
+    fn the_ids_of_a_folder_are_found_from_anywhere() {
+        for from in (0..3 << 16).step_by(997) {
+            let folder = Folder(from as u8);
+            let expected = (from..).map(StripeId).find(|&id| Folder::of(id) == folder);
+            assert_eq!(folder.first_id(StripeId(from)), expected);
+        }
+        assert_eq!(Folder(0).first_id(StripeId(u64::MAX)), None);
     }
 
     #[test]

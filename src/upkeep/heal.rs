@@ -1,28 +1,29 @@
 //! Chooses which damaged stripe to heal next: what reads ask for, then by risk, then by heat.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::Tally;
 use super::retry::SetAside;
+use super::{STRIPES_PER_STEP, Tally, take_some};
 use crate::config::Heal;
-use crate::ids::StripeId;
+use crate::ids::{BackendId, StripeId};
 use crate::layout::{Classes, Stripe};
+use crate::members::Member;
 use crate::pool::Pool;
+use crate::ranking::Ranking;
 
-/// Sorting all the damage again is worth it only so often.
-const RESORT_PAUSE: Duration = Duration::from_secs(5);
+/// The backends that a stripe can still afford to lose, and the rank of its hottest class.
+type Urgency = (i8, u8);
 
 #[derive(Default)]
 pub struct Healer {
-    /// The most urgent last.
-    queue: Vec<StripeId>,
-    /// When the queue was sorted, and how many flaws had been found by then.
-    sorted: Option<(Instant, u64)>,
+    queue: Ranking<StripeId, Urgency>,
+    /// The attached backends that it was ranked for, and whether each could be written.
+    backends: Vec<(BackendId, bool)>,
+    /// Where ranking all the damage anew goes on.
+    reranking: Option<StripeId>,
     failed: SetAside,
     /// Asked for by reads, but on backends that cannot take them yet.
     waiting: BTreeSet<StripeId>,
@@ -32,7 +33,7 @@ impl Healer {
     /// Something has changed that may let any stripe heal.
     pub fn retry(&mut self, pool: &Pool) {
         self.failed.make_due();
-        self.sorted = None;
+        self.reranking = Some(StripeId::FIRST);
         pool.store.damage.lock().requested.append(&mut self.waiting);
     }
 
@@ -42,13 +43,11 @@ impl Healer {
         }
         let mut retried = self.failed.take_due();
         pool.store.damage.lock().requested.append(&mut retried);
-        if heal == Heal::Auto {
-            self.sort_if_due(pool);
-        }
+        let has_ranked = heal == Heal::Auto && self.rank_some(pool);
         let requested = pool.store.damage.lock().requested.pop_first();
-        let next = requested.or_else(|| self.queue.pop());
+        let next = requested.or_else(|| self.queue.pop_least());
         tally.lock().to_heal = self.queue.len() as u64;
-        let Some(id) = next else { return false };
+        let Some(id) = next else { return has_ranked };
         let Some((stripe, _pin)) = pool.live_stripe(id).filter(|_| !self.failed.contains(id))
         else {
             return true;
@@ -71,34 +70,37 @@ impl Healer {
         true
     }
 
-    fn sort_if_due(&mut self, pool: &Pool) {
-        let damage = pool.store.damage.lock();
-        let is_due = self.sorted.is_none_or(|(at, found_count)| {
-            found_count != damage.found_count
-                && (self.queue.is_empty() || at.elapsed() > RESORT_PAUSE)
-        });
-        if !is_due {
-            return;
+    /// Healing starts with the most urgent so far, since ranking a whole disk takes seconds. False if
+    /// there was nothing to rank.
+    fn rank_some(&mut self, pool: &Pool) -> bool {
+        let attached = pool.members.those(Member::is_attached);
+        let backends = attached.iter().map(|member| (member.id, member.is_writable())).collect();
+        if self.backends != backends {
+            (self.backends, self.reranking) = (backends, Some(StripeId::FIRST));
         }
-        self.sorted = Some((Instant::now(), damage.found_count));
-        let ids: BTreeSet<_> = damage.flaws().map(|(shard, _)| shard.id.stripe).collect();
+        let mut damage = pool.store.damage.lock();
+        let mut ids = take_some(&mut damage.unranked);
+        let first = self.reranking.and_then(|id| damage.next_flawed(id));
+        let mut flawed = std::iter::successors(first, |id| damage.next_flawed(id.following()?));
+        ids.extend(flawed.by_ref().take(STRIPES_PER_STEP));
+        self.reranking = flawed.next();
         drop(damage);
         let layout = pool.store.layout();
-        let stripes = ids.into_iter().filter_map(|id| pool.live_stripe(id));
-        let mut ranked: Vec<_> = stripes
-            .map(|(stripe, _)| (Reverse(urgency(pool, &layout.classes, &stripe)), stripe.id))
-            .collect();
-        ranked.sort_unstable();
-        self.queue = ranked.into_iter().map(|(_, id)| id).collect();
+        for &id in &ids {
+            match pool.live_stripe(id).filter(|(it, _)| !pool.store.healable(it).is_empty()) {
+                Some((stripe, _pin)) => self.queue.set(id, urgency(pool, &layout.classes, &stripe)),
+                None => self.queue.remove(id),
+            }
+        }
+        !ids.is_empty()
     }
 }
 
-/// The backends that the stripe can still afford to lose, and the rank of its hottest class.
-fn urgency(pool: &Pool, classes: &Classes, stripe: &Stripe) -> (isize, Option<usize>, StripeId) {
+fn urgency(pool: &Pool, classes: &Classes, stripe: &Stripe) -> Urgency {
     let lost = stripe.shards().filter(|&shard| !pool.store.is_present(shard));
     let lost_backends = lost.map(|shard| shard.backend).collect::<BTreeSet<_>>().len();
-    let hottest = stripe.classes.iter().map(|class| classes.rank(class)).min();
-    (stripe.shape.tolerance() as isize - lost_backends as isize, hottest, stripe.id)
+    let hottest = stripe.classes.iter().map(|class| classes.rank(class)).min().unwrap_or(0);
+    (stripe.shape.tolerance() as i8 - lost_backends as i8, hottest as u8)
 }
 
 pub(super) fn heal_stripe(

@@ -87,6 +87,7 @@ impl Upkeep {
         let alone = self.administration.try_lock().ok_or_else(busy)?;
         self.await_backends(Heal::Off, watcher)?;
         self.pool.await_quorum()?;
+        self.finish_verifying(watcher)?;
         self.look_around();
         Ok(alone)
     }
@@ -123,7 +124,7 @@ impl Upkeep {
         if let Some(mount_point) = self.mount_point.get() {
             config.check_mount_point(mount_point)?;
         }
-        let site = Site::open(entry, config.io_timeout)?;
+        let site = Site::open(entry, &pool.config)?;
         pool.members.check_vacant(&site)?;
         edit.as_ref().map_or(Ok(()), Edit::save)?;
         pool.enlist(site)

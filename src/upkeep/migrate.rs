@@ -75,7 +75,7 @@ impl Loads {
 
 fn free_what_has_moved(pool: &Pool) -> Result<()> {
     pool.flush(Goal::Commit)?;
-    pool.collect_garbage();
+    while pool.collect_garbage() {}
     Ok(())
 }
 
@@ -94,8 +94,8 @@ impl Upkeep {
     ) -> Result<usize> {
         let pool = &*self.pool;
         pool.flush(Goal::Seal)?;
-        let mut stripes = pool.state().tree.stripes.descriptions();
-        stripes.retain(|stripe| wanted(stripe));
+        let all = pool.stripes_from(StripeId::FIRST).map(|(stripe, _)| stripe);
+        let stripes: Vec<_> = all.filter(|stripe| wanted(stripe)).collect();
         let total = stripes.iter().map(|stripe| stripe.geometry.data_bytes as u64).sum();
         let (mut done, mut outcome, mut throttle) = (0, Ok(()), Throttle::new(self));
         for listed in &stripes {

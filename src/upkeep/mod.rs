@@ -1,5 +1,6 @@
 //! Background work, done one small unit at a time and most urgent first.
 
+mod assess;
 mod compact;
 mod evict;
 mod heal;
@@ -13,27 +14,36 @@ mod rewrite;
 mod scrub;
 mod threads;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+pub use assess::Assessor;
 pub use scrub::Scrubbed;
 pub use threads::Threads;
 
 use crate::config::Heal;
 use crate::error::{Error, Result};
+use crate::ids::StripeId;
 use crate::members::Member;
 use crate::meta::Timestamp;
 use crate::pool::{Goal, Pool, Reclaim};
 
-const INVENTORY_PATIENCE: Duration = Duration::from_secs(2);
+/// For work that needs no I/O. It bounds how long a step takes, and holds a lock.
+const STRIPES_PER_STEP: usize = 8192;
 
 pub struct Upkeep {
     pub pool: Arc<Pool>,
+    /// Taken before `tasks`.
+    inventories: Mutex<Vec<inventory::Pass>>,
+    /// Stripes that an earlier mount found past mending. Status must know of them again.
+    suspects: Mutex<Vec<StripeId>>,
+    /// Apart from the others, because reports borrow it.
+    assessor: Mutex<Assessor>,
     /// Held for one unit of work, so that no two touch a stripe's description at once.
     tasks: Mutex<Tasks>,
     /// Apart from the others, because writers borrow it.
@@ -92,6 +102,11 @@ pub fn report(watcher: Watcher<'_>, progress: Progress) -> Result<()> {
     watcher(progress).then_some(()).ok_or_else(stopped)
 }
 
+/// Takes a step's worth out of a set.
+fn take_some(ids: &mut BTreeSet<StripeId>) -> Vec<StripeId> {
+    std::iter::from_fn(|| ids.pop_first()).take(STRIPES_PER_STEP).collect()
+}
+
 impl Upkeep {
     pub fn new(pool: Pool) -> Arc<Self> {
         let (healer, regrouper, promoter, compactor, tally, is_closed) = Default::default();
@@ -101,8 +116,12 @@ impl Upkeep {
             regrouper,
             promoter,
         });
+        let suspects = Mutex::new(pool.state().tree.scrub.suspects.clone());
         let upkeep = Arc::new(Self {
             pool: Arc::new(pool),
+            inventories: Mutex::default(),
+            suspects,
+            assessor: Mutex::default(),
             tasks,
             compactor,
             tally,
@@ -144,17 +163,33 @@ impl Upkeep {
     pub fn look_around(&self) {
         self.pool.members.probe();
         self.pool.store.refresh_capacity();
-        if !self.is_mounted() {
-            while self.take_inventory() {}
-            return;
+        if self.is_mounted() {
+            self.await_short_inventories();
+        } else {
+            while self.verify_some() {}
         }
-        // A report says so if the shards of a large pool are still being counted.
-        let deadline = Instant::now() + INVENTORY_PATIENCE;
-        while !self.pool.members.those(Member::needs_inventory).is_empty()
-            && Instant::now() < deadline
-        {
-            std::thread::sleep(INVENTORY_PATIENCE / 200);
-        }
+    }
+
+    /// The damage that is known. It does no I/O, and takes in no more than a step's worth.
+    pub fn assessment(&self) -> MutexGuard<'_, Assessor> {
+        let mut assessor = self.assessor.lock();
+        assessor.step(&self.pool);
+        assessor
+    }
+
+    /// Whether every attached backend's shards have been compared with the tree, and what earlier
+    /// scrubs found has been checked again.
+    pub fn has_taken_stock(&self) -> bool {
+        let is_unverified = |it: &Member| it.is_attached() && !it.state().inventory.is_verified;
+        self.pool.members.those(is_unverified).is_empty() && self.suspects.lock().is_empty()
+    }
+
+    /// Learns a little more of the pool's health. False if all is known.
+    fn verify_some(&self) -> bool {
+        let has_looked = self.take_inventory() || self.confirm_suspect();
+        let mut assessor = self.assessor.lock();
+        assessor.step(&self.pool);
+        has_looked || assessor.has_backlog()
     }
 
     /// Does one unit of work. False if none is due.
@@ -163,33 +198,22 @@ impl Upkeep {
         if self.is_closed() {
             return false;
         }
-        if pool.collect_garbage() || self.take_inventory() {
-            return true;
-        }
+        // These take turns with healing, since any of the three can last for hours.
+        let has_tidied = pool.collect_garbage() | self.verify_some();
         if pool.access.is_read_only() || !pool.members.can_commit() {
-            return false;
+            return has_tidied;
         }
         let Tasks { scrubber, healer, regrouper, promoter } = &mut *self.tasks.lock();
         let has_healed = healer.step(pool, heal, &self.tally);
         if has_healed {
             regrouper.retry();
         }
-        has_healed
+        has_tidied
+            || has_healed
             || regrouper.step(pool, &self.tally)
             || promoter.step(pool, Timestamp::now(), &self.tally)
             || self.compactor.lock().step(pool, false, &self.tally)
             || scrubber.step(pool, heal, &self.tally)
-    }
-
-    /// Lists the shards of one backend that needs it, or checks one stripe that was past mending.
-    fn take_inventory(&self) -> bool {
-        let mut tasks = self.tasks.lock();
-        let has_listed = inventory::step(&self.pool);
-        if has_listed {
-            tasks.healer.retry(&self.pool);
-            tasks.regrouper.retry();
-        }
-        has_listed || tasks.scrubber.confirm(&self.pool)
     }
 
     /// Checks every backend, and does all the work that is due and that `heal` allows.
@@ -198,10 +222,13 @@ impl Upkeep {
         for member in pool.members.all().iter() {
             let mut state = member.state();
             state.forgive();
-            state.inventory_requests += 1;
+            // One that is under way goes on from where it is.
+            if state.inventory.requested.is_none() {
+                state.inventory.request();
+            }
         }
         self.compactor.lock().retry();
-        let done_before = self.progress(0).done;
+        let done_before = self.work_progress(0).done;
         loop {
             drop(self.work()?);
             let foreground_before = pool.state().foreground_count;
@@ -221,7 +248,7 @@ impl Upkeep {
                 return flushed;
             } else if !is_waiting {
                 pool.flush(Goal::Commit)?;
-                pool.collect_garbage();
+                while pool.collect_garbage() {}
                 return pool.trim_journal_beyond(0);
             }
             report(watcher, self.progress(done_before))?;
@@ -260,6 +287,10 @@ impl Upkeep {
     }
 
     fn progress(&self, done_before: u64) -> Progress {
+        self.inventory_progress().unwrap_or_else(|| self.work_progress(done_before))
+    }
+
+    fn work_progress(&self, done_before: u64) -> Progress {
         let tally = self.tally.lock();
         let done = tally.healed + tally.regrouped + tally.compacted - done_before;
         let total = done + tally.to_heal + tally.to_regroup;

@@ -34,8 +34,6 @@ pub struct Scrubbed {
 pub struct Scrubber {
     mark: ScrubMark,
     marked: Instant,
-    /// Stripes that an earlier mount found past mending. Status must know of them again.
-    unconfirmed: Vec<StripeId>,
     scrubbed: Scrubbed,
 }
 
@@ -47,14 +45,7 @@ impl Scrubber {
     pub fn restored(pool: &Pool) -> Self {
         let mark = pool.state().tree.scrub.clone();
         let scrubbed = Scrubbed { was_resumed: mark.next.is_some(), ..Scrubbed::default() };
-        Self { unconfirmed: mark.suspects.clone(), mark, marked: Instant::now(), scrubbed }
-    }
-
-    /// Checks one stripe that was past mending before this mount. False if none is left.
-    pub fn confirm(&mut self, pool: &Pool) -> bool {
-        let Some(id) = self.unconfirmed.pop() else { return false };
-        let _ = pool.live_stripe(id).map(|(stripe, _pin)| pool.store.verify(&stripe, false));
-        true
+        Self { mark, marked: Instant::now(), scrubbed }
     }
 
     /// One stripe of a scheduled pass.
@@ -128,6 +119,15 @@ impl Scrubber {
 }
 
 impl Upkeep {
+    /// Checks one stripe that was past mending before this mount. False if none is left.
+    pub(super) fn confirm_suspect(&self) -> bool {
+        let Some(id) = self.suspects.lock().last().copied() else { return false };
+        let (pool, _work) = (&*self.pool, self.tasks.lock());
+        let _ = pool.live_stripe(id).map(|(stripe, _pin)| pool.store.verify(&stripe, false));
+        self.suspects.lock().pop_if(|last| *last == id);
+        true
+    }
+
     /// Finishes the pass that is under way, or makes a new one, and mends whatever `heal` says.
     pub fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
         let pool = &*self.pool;
@@ -138,10 +138,9 @@ impl Upkeep {
                 Scrubbed { was_resumed: scrubber.mark.next.is_some(), ..Scrubbed::default() };
             *scrubber.mark.next.get_or_insert(StripeId(0))
         };
-        let stripes = pool.state().tree.stripes.descriptions();
-        let total = stripes.iter().map(|stripe| stored_bytes(stripe)).sum();
-        let done_before: u64 =
-            stripes.iter().filter(|it| it.id < from).map(|it| stored_bytes(it)).sum();
+        let total = pool.shard_bytes().values().sum();
+        let checked = pool.stripes_from(StripeId::FIRST).take_while(|(stripe, _)| stripe.id < from);
+        let done_before: u64 = checked.map(|(stripe, _)| stored_bytes(&stripe)).sum();
         let mut throttle = Throttle::new(self);
         let scrubbed = loop {
             let mut tasks = self.work()?;

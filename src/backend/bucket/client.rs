@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
@@ -181,13 +182,32 @@ impl Client {
     /// The names directly in a folder, through all pages, each with its size if it is an object.
     pub async fn list(&self, folder: &str) -> io::Result<Vec<(String, Option<u64>)>> {
         let listed = self.store.list_with_delimiter(Some(&self.path(folder))).await;
-        let listed = listed.map_err(|error| match self.failure(error) {
-            limit if is_local_limit(&limit) => limit,
-            other => io::Error::new(ErrorKind::NotConnected, other),
-        })?;
+        let listed = listed.map_err(|error| self.listing_failure(error))?;
         let objects = listed.objects.iter().map(|object| (&object.location, Some(object.size)));
         let all = objects.chain(listed.common_prefixes.iter().map(|folder| (folder, None)));
         Ok(all.filter_map(|(path, size)| Some((path.filename()?.to_owned(), size))).collect())
+    }
+
+    /// The objects directly in a folder, with their sizes. A page is requested when it is needed.
+    pub fn scan(self: &Arc<Self>, folder: &str) -> BoxStream<'static, io::Result<(String, u64)>> {
+        let (client, folder) = (Arc::clone(self), self.path(folder));
+        let objects = self.store.list(Some(&folder)).map_err(move |it| client.listing_failure(it));
+        let if_direct = move |object: ObjectMeta| {
+            let name = object
+                .location
+                .filename()
+                .filter(|_| object.location.parent().as_ref() == Some(&folder));
+            std::future::ready(Ok(name.map(|name| (name.to_owned(), object.size))))
+        };
+        objects.try_filter_map(if_direct).boxed()
+    }
+
+    /// A listing that fails never shows that something is absent.
+    fn listing_failure(&self, error: object_store::Error) -> io::Error {
+        match self.failure(error) {
+            limit if is_local_limit(&limit) => limit,
+            other => io::Error::new(ErrorKind::NotConnected, other),
+        }
     }
 
     /// Returns the bytes that it has freed.

@@ -16,7 +16,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::PutMode;
 use parking_lot::Mutex;
 
-use super::{Backend, Claim, LABEL, Space, Survey};
+use super::{Backend, Claim, LABEL, Names, Space, Survey};
 use crate::config::BucketConfig;
 use crate::error::Result;
 use client::{Client, block_on};
@@ -36,7 +36,7 @@ pub struct Bucket {
     taker: u64,
     lease: Mutex<Option<Arc<Lease>>>,
     /// The bytes in each folder as last listed, and as changed since.
-    usage: Mutex<HashMap<String, u64>>,
+    usage: Arc<Mutex<HashMap<String, u64>>>,
 }
 
 impl Bucket {
@@ -60,7 +60,7 @@ impl Bucket {
             capacity_bytes: config.capacity_bytes,
             lease_time: io_timeout * LEASE_TIMEOUTS,
             lease: Mutex::default(),
-            usage: Mutex::default(),
+            usage: Arc::default(),
         })
     }
 
@@ -109,13 +109,12 @@ fn segment_name(log: &str, offset: u64) -> String {
 
 impl Backend for Bucket {
     fn survey(&self) -> io::Result<Survey> {
-        let names = self.list("")?;
-        Ok(Survey {
-            anchor: self.anchor.clone(),
-            is_vacant: names.is_empty(),
-            is_writable: true,
-            fingerprint: crate::wire::checksum(names.join("/").as_bytes()),
-        })
+        let is_vacant = self.list("")?.is_empty();
+        Ok(Survey { anchor: self.anchor.clone(), is_vacant, is_writable: true })
+    }
+
+    fn fingerprint(&self) -> io::Result<u64> {
+        Ok(crate::wire::checksum(self.list("")?.join("/").as_bytes()))
     }
 
     fn claim(&self, claim: Claim) -> io::Result<()> {
@@ -184,6 +183,20 @@ impl Backend for Bucket {
         self.usage.lock().insert(folder.into(), entries.iter().filter_map(|(_, size)| *size).sum());
         let names = entries.into_iter().map(|(name, _)| name);
         Ok(names.filter(|name| !folder.is_empty() || !name.starts_with(lease::NAME)).collect())
+    }
+
+    fn scan(&self, folder: &str) -> io::Result<Names> {
+        let (mut objects, mut bytes) = (self.client.scan(folder), 0u64);
+        let (usage, folder) = (Arc::clone(&self.usage), folder.to_owned());
+        Ok(Box::new(std::iter::from_fn(move || {
+            let next = block_on(objects.try_next()).transpose();
+            match &next {
+                Some(Ok((_, size))) => bytes = bytes.saturating_add(*size),
+                Some(Err(_)) => {}
+                None => drop(usage.lock().insert(folder.clone(), bytes)),
+            }
+            Some(next?.map(|(name, _)| name))
+        })))
     }
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {

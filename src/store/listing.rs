@@ -1,0 +1,91 @@
+//! Lists the shards on a backend, a page at a time, while more are being written.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::Store;
+use super::shard::{self, Folder};
+use crate::ids::BackendId;
+use crate::layout::{Shard, ShardId};
+use crate::members::{Call, Member, Page, Scan};
+
+/// The shards written to a backend since a listing of it began, which that may miss.
+pub(super) type Arrivals = Mutex<BTreeSet<ShardId>>;
+
+pub struct Listing {
+    pub member: Arc<Member>,
+    arrivals: Arc<Arrivals>,
+    /// The folders that have not been seen to exist.
+    absent: BTreeSet<Folder>,
+    unlisted: VecDeque<Folder>,
+    /// Of the folders themselves at first, and then of the shards in one.
+    scan: Option<(Option<Folder>, Scan)>,
+    found: BTreeSet<ShardId>,
+    listed: VecDeque<(Folder, BTreeSet<ShardId>)>,
+}
+
+impl Store {
+    pub fn start_listing(&self, member: Arc<Member>) -> Listing {
+        let arrivals = Arc::default();
+        self.arrivals.lock().insert(member.id, Arc::downgrade(&arrivals));
+        let (unlisted, found, listed) = Default::default();
+        let (absent, scan) =
+            (Folder::all().collect(), Some((None, Scan::of(shard::FOLDER.into()))));
+        Listing { member, arrivals, absent, unlisted, scan, found, listed }
+    }
+
+    /// `None` while a folder waits to be taken, and at the end.
+    pub fn request_page(&self, listing: &Listing) -> Option<Call<'_, Page>> {
+        let (_, scan) = listing.scan.as_ref().filter(|_| listing.listed.is_empty())?;
+        Some(self.members.next_page(&listing.member, scan))
+    }
+
+    pub(super) fn note_arrival(&self, shard: Shard) {
+        if let Some(arrivals) = self.arrivals_on(shard.backend) {
+            arrivals.lock().insert(shard.id);
+        }
+    }
+
+    fn arrivals_on(&self, backend: BackendId) -> Option<Arc<Arrivals>> {
+        self.arrivals.lock().get(&backend).and_then(Weak::upgrade)
+    }
+}
+
+impl Listing {
+    pub fn add(&mut self, page: Page) {
+        let Some((folder, _)) = self.scan else { return };
+        let path = |folder: Folder| format!("{}/{}", shard::FOLDER, folder.name());
+        match folder.map(path) {
+            Some(path) => {
+                let parse = |name: &String| shard::parse_name(&format!("{path}/{name}"));
+                self.found.extend(page.names.iter().filter_map(parse));
+            }
+            None => self
+                .unlisted
+                .extend(self.absent.extract_if(.., |it| page.names.contains(&it.name()))),
+        }
+        if page.is_last {
+            // Absent folders need no listing, so a deleted one is known at once.
+            let absent = std::mem::take(&mut self.absent).into_iter();
+            self.listed.extend(absent.map(|folder| (folder, BTreeSet::new())));
+            self.listed.extend(folder.map(|folder| (folder, std::mem::take(&mut self.found))));
+            self.scan = self.unlisted.pop_front().map(|next| (Some(next), Scan::of(path(next))));
+        }
+    }
+
+    /// A folder that has been listed to its end, and the shards in it.
+    pub fn take_folder(&mut self) -> Option<(Folder, BTreeSet<ShardId>)> {
+        self.listed.pop_front()
+    }
+
+    /// Whether a shard has been written since the listing began.
+    pub fn has_arrived(&self, shard: ShardId) -> bool {
+        self.arrivals.lock().contains(&shard)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.scan.is_none() && self.listed.is_empty()
+    }
+}
