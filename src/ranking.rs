@@ -18,6 +18,10 @@ impl<K: Copy + Ord, R: Copy + Ord> Ranking<K, R> {
         self.ranks.len()
     }
 
+    pub fn contains(&self, key: K) -> bool {
+        self.ranks.contains_key(&key)
+    }
+
     pub fn set(&mut self, key: K, rank: R) {
         if let Some(old) = self.ranks.insert(key, rank) {
             self.order.remove(&(old, key));

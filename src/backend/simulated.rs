@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::{Backend, Claim, LABEL, Space, Survey};
+use super::{Backend, Claim, LABEL, Names, Space, Survey};
 
 const SECTOR_BYTES: usize = 64;
 
@@ -46,6 +47,9 @@ pub struct Disk {
     pub never_syncs: Option<&'static str>,
     /// Objects with this in their name cannot be read.
     pub never_reads: Option<&'static str>,
+    /// How many calls it has had, and how many names of shards it has given out.
+    pub calls: u64,
+    pub listed_shards: Arc<AtomicU64>,
     claimant: Weak<()>,
     id: u64,
     random: Rng,
@@ -65,6 +69,8 @@ impl Simulated {
             flakiness: 0,
             never_syncs: None,
             never_reads: None,
+            calls: 0,
+            listed_shards: Arc::default(),
             claimant: Weak::new(),
             id: seed,
             random: Rng::with_seed(seed),
@@ -125,6 +131,7 @@ impl Disk {
 
     /// Whether the machine can make a call at all.
     fn running(&mut self) -> io::Result<()> {
+        self.calls += 1;
         let Range { start, end } = self.shortage;
         self.shortage = start.saturating_sub(1)..end.saturating_sub(1);
         if (start..end).contains(&0) {
@@ -239,11 +246,18 @@ impl Backend for Simulated {
         let mut disk = self.disk.lock();
         disk.running()?;
         let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
-        let below =
-            disk.objects.keys().filter_map(|name| name.strip_prefix(&prefix)?.split('/').next());
+        let later = disk.objects.range(prefix.clone()..).map(|(name, _)| name);
+        let below = later.map_while(|name| name.strip_prefix(&prefix)?.split('/').next());
         let mut names: Vec<String> = below.filter(|_| disk.is_mounted).map(Into::into).collect();
         names.dedup();
         Ok(names)
+    }
+
+    fn scan(&self, folder: &str) -> io::Result<Names> {
+        let (names, count) = (self.list(folder)?, Arc::clone(&self.disk.lock().listed_shards));
+        let note =
+            move |name: &String| _ = count.fetch_add(name.contains('.').into(), Ordering::Relaxed);
+        Ok(Box::new(names.into_iter().inspect(note).map(Ok)))
     }
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {

@@ -8,7 +8,6 @@ use super::health::{self, Assessment, Health, UnreadableFile};
 use crate::config::Heal;
 use crate::layout::Class;
 use crate::members::{Member, Standing};
-use crate::meta::Timestamp;
 use crate::pool::Pool;
 use crate::store::{Flaw, Reserve};
 use crate::upkeep::{Progress, Tally, Upkeep};
@@ -314,10 +313,8 @@ fn classes(pool: &Pool) -> Vec<ClassReport> {
 }
 
 fn hottest(pool: &Pool) -> Vec<HotFile> {
-    let files = pool.heat.lock().hottest(Timestamp::now());
     let layout = pool.store.layout();
-    let existing = files.into_iter().filter(|(ino, _)| pool.state().tree.get(*ino).is_ok());
-    let (inos, heats): (Vec<_>, Vec<_>) = existing.take(LISTED_FILES).unzip();
+    let (inos, heats): (Vec<_>, Vec<_>) = pool.hottest(LISTED_FILES).into_iter().unzip();
     let paths = health::path_texts(pool, &inos);
     let reports = inos.into_iter().zip(heats).zip(paths).map(|((ino, heat), path)| {
         let class = pool.state().class_of(&layout.classes, ino).0.to_string();

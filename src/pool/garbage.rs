@@ -14,8 +14,11 @@ const SHARDS_PER_COLLECTION: usize = 128;
 pub struct Garbage {
     /// Oldest first, and collected in that order, as a reader's pin guards all later batches too.
     batches: VecDeque<Batch>,
-    pin: Arc<()>,
+    pin: Pin,
 }
+
+/// While this is held, no shard that the tree named when it was taken is deleted.
+pub type Pin = Arc<()>;
 
 struct Batch {
     /// The count of records that must be durable first.
@@ -25,7 +28,7 @@ struct Batch {
 }
 
 impl Garbage {
-    pub fn pin(&self) -> Arc<()> {
+    pub fn pin(&self) -> Pin {
         Arc::clone(&self.pin)
     }
 

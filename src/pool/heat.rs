@@ -6,10 +6,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::Pool;
+use super::{Pool, State};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Record, Timestamp, Tree};
+use crate::ranking::Ranking;
 
 /// The heat at which a file earns warm, and hot. A daily backup at the default half-life stays at 2.
 const PROMOTE_AT: [f64; 2] = [5.0, 16.0];
@@ -18,6 +19,11 @@ const KEEP_SHARE: f64 = 1.0 / 3.0;
 /// Less than this is forgotten.
 const NEGLIGIBLE_USES: f64 = 0.25;
 const RANDOM_SLOTS_PER_HALF_LIFE: f64 = 64.0;
+/// The hottest files are saved: as many as contend for a level, and this many more. A backup uses
+/// every file once, which is not worth a record for each.
+const SAVED_BEYOND_CONTENDERS: usize = 4096;
+/// It bounds how long a lock is held.
+const FILES_PER_LOOK: usize = 1024;
 
 #[derive(Clone, Copy)]
 struct Heat {
@@ -25,14 +31,21 @@ struct Heat {
     time: Timestamp,
 }
 
+/// Greater for a hotter file. All heat fades alike, so time changes no rank.
+type Rank = i64;
+
 /// Takes the time as an argument, and so never looks at a clock.
 pub struct HeatMap {
     half_life_seconds: f64,
     files: BTreeMap<Ino, Heat>,
     /// The files that have, or have earned, a level. Promotion looks at no others.
-    pub contenders: BTreeSet<Ino>,
-    /// The files used since heat was last saved.
-    unsaved: BTreeSet<Ino>,
+    pub contenders: Ranking<Ino, Rank>,
+    /// The files that have passed a threshold since promotion last looked.
+    pub risen: BTreeSet<Ino>,
+    /// The hottest of the files used since heat was last saved.
+    unsaved: Ranking<Ino, Rank>,
+    /// Files that have been forgotten, but still have heat in the tree.
+    cooled: BTreeSet<Ino>,
 }
 
 /// What one open file has read so far.
@@ -49,16 +62,22 @@ pub struct Reading {
 
 impl HeatMap {
     pub fn restored(half_life: Duration, tree: &Tree) -> Self {
-        let stored =
-            tree.heat.iter().map(|(&ino, it)| (ino, Heat { uses: it.uses, time: it.time }));
-        let contends = |uses: f32, level| level > 0 || f64::from(uses) >= PROMOTE_AT[0];
-        let contenders = tree.heat.iter().filter(|(_, it)| contends(it.uses, it.level));
-        Self {
-            half_life_seconds: half_life.as_secs_f64(),
-            files: stored.collect(),
-            contenders: contenders.map(|(&ino, _)| ino).collect(),
-            unsaved: BTreeSet::new(),
+        let (files, contenders, risen, unsaved, cooled) = Default::default();
+        let half_life_seconds = half_life.as_secs_f64();
+        let mut map = Self { half_life_seconds, files, contenders, risen, unsaved, cooled };
+        for (&ino, stored) in &tree.heat {
+            let heat = Heat { uses: stored.uses, time: stored.time };
+            map.files.insert(ino, heat);
+            if stored.level > 0 || f64::from(heat.uses) >= PROMOTE_AT[0] {
+                map.contenders.set(ino, map.rank(heat));
+            }
         }
+        map
+    }
+
+    fn rank(&self, heat: Heat) -> Rank {
+        let half_lives = heat.time.seconds_since(Timestamp::default()) / self.half_life_seconds;
+        ((f64::from(heat.uses).log2() + half_lives) * 1e6) as Rank
     }
 
     pub fn uses(&self, ino: Ino, now: Timestamp) -> f64 {
@@ -75,10 +94,17 @@ impl HeatMap {
 
     pub fn note_open(&mut self, ino: Ino, now: Timestamp) {
         let uses = self.uses(ino, now) + 1.0;
-        self.files.insert(ino, Heat { uses: uses as f32, time: now });
-        self.unsaved.insert(ino);
-        if uses >= PROMOTE_AT[0] {
-            self.contenders.insert(ino);
+        let heat = Heat { uses: uses as f32, time: now };
+        self.files.insert(ino, heat);
+        if uses >= PROMOTE_AT[0] || self.contenders.contains(ino) {
+            self.contenders.set(ino, self.rank(heat));
+        }
+        if PROMOTE_AT.iter().any(|threshold| (uses - 1.0..=uses).contains(threshold)) {
+            self.risen.insert(ino);
+        }
+        self.unsaved.set(ino, self.rank(heat));
+        while self.unsaved.len() > self.contenders.len() + SAVED_BEYOND_CONTENDERS {
+            self.unsaved.pop_least();
         }
     }
 
@@ -115,19 +141,18 @@ impl HeatMap {
         }
     }
 
-    /// The files with the most heat, hottest first.
-    pub fn hottest(&self, now: Timestamp) -> Vec<(Ino, f64)> {
-        let mut files: Vec<_> =
-            self.contenders.iter().map(|&ino| (ino, self.uses(ino, now))).collect();
-        files.sort_by(|one, other| other.1.total_cmp(&one.1));
-        files
-    }
-
-    /// Forgets files that have cooled, so that one backup does not hold memory for ever.
-    pub fn prune(&mut self, now: Timestamp) {
-        let half_life_seconds = self.half_life_seconds;
-        self.files.retain(|_, heat| decayed(*heat, now, half_life_seconds) >= NEGLIGIBLE_USES);
-        self.unsaved.retain(|ino| self.files.contains_key(ino));
+    /// Forgets those that have cooled among some files from `first` on, and returns where to go on.
+    fn prune(&mut self, tree: &Tree, first: Ino, now: Timestamp) -> Option<Ino> {
+        let mut files = self.files.range(first..).map(|(&ino, _)| ino);
+        let (some, next) = (Vec::from_iter(files.by_ref().take(FILES_PER_LOOK)), files.next());
+        for ino in some {
+            if self.uses(ino, now) < NEGLIGIBLE_USES {
+                self.files.remove(&ino);
+                self.unsaved.remove(ino);
+                self.cooled.extend(tree.heat.get(&ino).filter(|it| it.uses > 0.0).map(|_| ino));
+            }
+        }
+        next
     }
 }
 
@@ -149,15 +174,42 @@ impl Pool {
         }
     }
 
+    /// The hottest of the files that contend for a level, hottest first.
+    pub fn hottest(&self, count: usize) -> Vec<(Ino, f64)> {
+        let (state, now, mut heat) = (self.state(), Timestamp::now(), self.heat.lock());
+        let (mut files, mut deleted) = (Vec::new(), Vec::new());
+        for (_, ino) in heat.contenders.iter().rev() {
+            match state.tree.get(ino) {
+                Ok(_) if files.len() == count => break,
+                Ok(_) => files.push((ino, heat.uses(ino, now))),
+                Err(_) => deleted.push(ino),
+            }
+        }
+        deleted.into_iter().for_each(|ino| heat.contenders.remove(ino));
+        files
+    }
+
+    /// Forgets some files that have cooled, so that one backup does not hold memory for ever.
+    /// Returns where to go on.
+    pub fn prune_heat(&self, first: Ino, now: Timestamp) -> Option<Ino> {
+        let state = self.state();
+        self.heat.lock().prune(&state.tree, first, now)
+    }
+
     /// Records heat in the tree. Only a checkpoint or an unmount does, so reading writes nothing.
     pub(super) fn save_heat(&self) -> Result<()> {
-        let now = Timestamp::now();
-        let mut state = self.state();
         let mut heat = self.heat.lock();
-        let is_stale =
-            |ino: &&Ino| !heat.files.contains_key(ino) && state.tree.heat[ino].uses > 0.0;
-        let stale: Vec<Ino> = state.tree.heat.keys().filter(is_stale).copied().collect();
-        for ino in std::mem::take(&mut heat.unsaved).into_iter().chain(stale) {
+        let unsaved = std::mem::take(&mut heat.unsaved);
+        let most = heat.contenders.len() + SAVED_BEYOND_CONTENDERS;
+        let cooled = std::iter::from_fn(|| heat.cooled.pop_first()).take(most);
+        let files: Vec<Ino> = unsaved.keys_from(Ino(0)).chain(cooled).collect();
+        drop(heat);
+        files.chunks(FILES_PER_LOOK).try_for_each(|some| self.record_heat(&mut self.state(), some))
+    }
+
+    fn record_heat(&self, state: &mut State, files: &[Ino]) -> Result<()> {
+        let (heat, now) = (self.heat.lock(), Timestamp::now());
+        for &ino in files {
             if state.tree.get(ino).is_ok() {
                 state.emit(Record::Heat { ino, uses: heat.uses(ino, now) as f32, time: now })?;
             }
@@ -219,7 +271,7 @@ mod tests {
             );
         }
         assert_eq!(changes, [(1, 1.0), (2, 1.0), (1, 17.0), (0, 21.0)]);
-        assert_eq!(Vec::from_iter(heat.contenders), [FILE]);
+        assert_eq!(Vec::from_iter(heat.contenders.keys_from(Ino(0))), [FILE]);
     }
 
     #[test]
@@ -239,8 +291,8 @@ mod tests {
     fn nightly_backups_promote_nothing() {
         let mut heat = map(DAY);
         (0..365).for_each(|night| heat.note_open(FILE, at(f64::from(night) * DAY)));
-        assert!(heat.contenders.is_empty());
-        heat.prune(at(400.0 * DAY));
+        assert_eq!(heat.contenders.len(), 0);
+        heat.prune(&Tree::default(), Ino(0), at(400.0 * DAY));
         assert!(heat.files.is_empty());
     }
 

@@ -29,11 +29,13 @@ use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 pub use attributes::{AttributeChanges, Stat};
 pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
 pub use data::{Allocate, Seek};
+pub use garbage::Pin;
 pub use heat::{HeatMap, Reading};
 pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Batch, Goal, pack_together};
 pub use state::State;
+pub use stream::FRAGMENT_BYTES;
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::Config;
@@ -102,7 +104,7 @@ impl Pool {
     }
 
     /// A stripe that files point into, and a pin that keeps its shards from being deleted.
-    pub fn live_stripe(&self, id: StripeId) -> Option<(Arc<Stripe>, impl Sized + use<>)> {
+    pub fn live_stripe(&self, id: StripeId) -> Option<(Arc<Stripe>, Pin)> {
         let state = self.state();
         let entry = state.tree.stripes.get(id).filter(|entry| entry.live_bytes > 0)?;
         Some((Arc::clone(&entry.stripe), state.pin()))

@@ -1,9 +1,10 @@
 //! The tree, and the changes to it that are not durable yet.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::time::Instant;
 
-use super::garbage::Garbage;
+use super::garbage::{Garbage, Pin};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::layout::Shard;
@@ -31,6 +32,8 @@ pub struct State {
     /// Inodes at or below which classes may have changed, each with the offset in the file or
     /// directory at which its review goes on.
     pub reclassed: BTreeMap<Ino, u64>,
+    /// Ranges of files that have been read in order, and lay in short extents, and when last.
+    pub read_in_pieces: BTreeMap<Ino, (Range<u64>, Instant)>,
     /// Counts reads and writes, so that upkeep can make way for them.
     pub foreground_count: u64,
     pub(super) is_closed: bool,
@@ -82,8 +85,7 @@ impl State {
         self.garbage.add(self.emitted, shards);
     }
 
-    /// While this is held, no shard that the tree names now is deleted.
-    pub fn pin(&self) -> impl Sized + use<> {
+    pub fn pin(&self) -> Pin {
         self.garbage.pin()
     }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::Pool;
+use super::{Pool, State};
 use crate::ids::Ino;
 use crate::meta::Place;
 use crate::store::{Store, Wanted};
@@ -24,6 +24,9 @@ const WINDOW_BYTES: u64 = 4 << 20;
 /// A stripe is read once the stream is this close to it, and has read as far as it has left to go.
 const LEAD_BYTES: u64 = 32 << 20;
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
+/// A hard disk spends two thirds of its time seeking if it reads no more than this at each place.
+pub const FRAGMENT_BYTES: u64 = 512 << 10;
+const MOST_FRAGMENTED_FILES: usize = 1024;
 /// For all streams together. Beyond it, reads are served one by one.
 const MEMORY_LIMIT_BYTES: u64 = 192 << 20;
 /// No more is asked of buckets while this much is on its way. The requests share a link, and each
@@ -158,6 +161,7 @@ impl Pool {
         let mut stream = streams.by_handle.remove(&handle).unwrap_or_default();
         if stream.advance(&request) {
             self.start_runs(ino, &mut stream, &mut streams);
+            self.note_fragments(ino, &request, &stream);
         }
         let runs = stream.take(&request);
         streams.by_handle.extend((stream.streamed_bytes > 0).then_some((handle, stream)));
@@ -166,6 +170,22 @@ impl Pool {
 
     pub fn end_stream(&self, handle: u64) {
         let _dropped_unlocked = self.streams.lock().by_handle.remove(&handle);
+    }
+
+    /// Tells upkeep of all that a stream has read, if this part of it was in pieces.
+    fn note_fragments(&self, ino: Ino, request: &Range<u64>, stream: &Stream) {
+        let State { tree, read_in_pieces, .. } = &mut *self.state();
+        let around = request.start..request.end.max(request.start.saturating_add(FRAGMENT_BYTES));
+        let is_in_pieces =
+            tree.get(ino).is_ok_and(|it| it.extents().within(around).nth(2).is_some());
+        let has_room =
+            read_in_pieces.len() < MOST_FRAGMENTED_FILES || read_in_pieces.contains_key(&ino);
+        if is_in_pieces && has_room {
+            let read = stream.position.saturating_sub(stream.streamed_bytes)..stream.position;
+            let known = read_in_pieces.get(&ino).map_or(&read, |(known, _)| known);
+            let both = known.start.min(read.start)..known.end.max(read.end);
+            read_in_pieces.insert(ino, (both, Instant::now()));
+        }
     }
 
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::scene::{MOUNT_STEPS, Scene};
+use super::scene::{MOUNT_STEPS, Scene, create};
 use super::world::open;
 use crate::backend::simulated::Disk;
 use crate::config::Heal;
@@ -12,23 +12,13 @@ use crate::control::{Health, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::members::Members;
-use crate::meta::Kind;
-use crate::pool::{
-    Access, Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode,
-};
+use crate::pool::{Access, Allocate, AttributeChanges, CLASS_XATTR, Pool, Rename, XattrMode};
 use crate::upkeep::Upkeep;
 
 const DISK_BYTES: u64 = 1 << 20;
 
 fn name(index: u64, length: usize) -> Vec<u8> {
     format!("{index:0length$}").into()
-}
-
-fn create(pool: &Pool, name: &[u8]) -> Result<Ino> {
-    let node = NewNode { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0 };
-    let ino = pool.create_node(Ino::ROOT, Some(name), node)?.ino;
-    pool.state().forget(ino, 1);
-    Ok(ino)
 }
 
 /// Repeats a change until the pool refuses it, and returns how often it was made.

@@ -5,9 +5,12 @@
 
 mod faults;
 mod full;
+mod large;
 mod model;
 mod scene;
 mod sequences;
+mod stand_ins;
+mod tidy;
 mod world;
 
 use world::{Bug, World};

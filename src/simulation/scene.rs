@@ -4,10 +4,20 @@ use super::world::{configuration, open};
 use crate::backend::simulated::{Disk, Simulated};
 use crate::config::{Config, Heal};
 use crate::error::Result;
-use crate::pool::{Access, Pool};
+use crate::ids::Ino;
+use crate::meta::Kind;
+use crate::pool::{Access, NewNode, Pool};
 
 /// More steps of writing than a mount takes on any one disk.
 pub const MOUNT_STEPS: u32 = 16;
+
+/// An empty file in the root, which nothing holds.
+pub fn create(pool: &Pool, name: &[u8]) -> Result<Ino> {
+    let node = NewNode { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0 };
+    let ino = pool.create_node(Ino::ROOT, Some(name), node)?.ino;
+    pool.state().forget(ino, 1);
+    Ok(ino)
+}
 
 pub struct Scene {
     pub config: Config,

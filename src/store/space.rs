@@ -19,6 +19,8 @@ pub struct Capacity {
     pub available_bytes: u64,
     /// The data in a full stripe.
     pub stripe_bytes: usize,
+    /// About the length of its shards.
+    pub shard_bytes: usize,
     /// The length at which the journal is worth a checkpoint.
     pub journal_limit_bytes: u64,
     /// The size of all backends together, parity included.
@@ -70,6 +72,7 @@ impl Store {
             metadata_bytes: self.free_for_metadata(layout.tolerate),
             available_bytes: storable(&layout, available.collect()),
             stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),
+            shard_bytes: shard_bytes as usize,
             journal_limit_bytes,
             raw_bytes: totals.iter().fold(0, |sum, total| sum.saturating_add(*total)),
         };

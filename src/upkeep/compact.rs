@@ -1,36 +1,38 @@
-//! Chooses the stripes to compact: the emptiest, short ones once there are many, and those that
-//! are in the way of a backend's metadata.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! Chooses what to copy into new stripes: for space, the emptiest stripes and those that are in the
+//! way of a backend's metadata; for speed, fragmented files and short stripes.
 
 use parking_lot::Mutex;
 
+use super::defragment::Defragmenter;
 use super::evict::Evictor;
+use super::merge::ShortStripes;
+use super::pace::{Pace, TimeShare};
 use super::retry::SetAside;
-use super::{Tally, rewrite};
-use crate::ids::StripeId;
+use super::{Tally, rewrite, take_some};
+use crate::ids::{BackendId, StripeId};
 use crate::members::Member;
 use crate::meta::Stripes;
 use crate::pool::{Batch, Pool};
+use crate::ranking::Ranking;
 
 /// A stripe with no more than this many thousandths alive is always worth compacting.
 const SPARSE_FILL: u64 = 550;
+const FULLEST_FILL: u64 = 980;
 /// No compaction is worth it for less.
 const LEAST_GAIN_BYTES: u64 = 128 << 10;
 /// Fuller stripes are compacted too while more than one byte is dead for this many that live.
 const LIVE_PER_DEAD: u64 = 16;
-/// A stripe is short if this many of it fit in a full one, and merged once there are twice as many.
-const SHORT_PER_FULL: usize = 8;
 const MOST_VICTIMS: usize = 256;
 
 #[derive(Default)]
 pub struct Compactor {
-    /// The stripes with dead bytes, by thousandths alive, and each one's key in that.
-    by_fill: BTreeSet<(u64, StripeId)>,
-    fills: BTreeMap<StripeId, u64>,
-    short: BTreeSet<StripeId>,
+    /// The stripes with dead bytes, by thousandths alive.
+    by_fill: Ranking<StripeId, u64>,
+    short: ShortStripes,
     failed: SetAside,
     evictor: Evictor,
+    defragmenter: Defragmenter,
+    tidying: TimeShare,
 }
 
 impl Compactor {
@@ -38,26 +40,48 @@ impl Compactor {
         self.failed.make_due();
     }
 
-    /// Compacts one stripe's worth. `is_urgent` if a writer is waiting for the space.
-    pub fn step(&mut self, pool: &Pool, is_urgent: bool, tally: &Mutex<Tally>) -> bool {
-        let stripe_bytes = pool.store.capacity().stripe_bytes;
+    /// Compacts one stripe's worth for a writer that is waiting for the space.
+    pub fn reclaim(&mut self, pool: &Pool, tally: &Mutex<Tally>) -> bool {
+        while self.index_some(pool) {}
+        let crowded = self.evictor.crowded(&pool.store);
+        let victims = self.choose(pool, FULLEST_FILL, &crowded);
+        self.rewrite(pool, victims, tally) || self.merge(pool, Pace::Awaited, tally)
+    }
+
+    pub fn step(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
+        if self.index_some(pool) {
+            return true;
+        }
         let crowded = self.evictor.crowded(&pool.store);
         // While a backend is gone the copies would be narrow, and might take more than they free.
         let is_absent = |member: &Member| !member.is_writable() && !crowded.contains(&member.id);
-        let may_copy = is_urgent || pool.members.those(is_absent).is_empty();
-        let victims = {
-            let stripes = &mut pool.state().tree.stripes;
-            for id in std::mem::take(&mut stripes.resized).into_iter().chain(self.failed.take_due())
-            {
-                self.index(stripes, id, stripe_bytes);
+        if !pool.members.those(is_absent).is_empty() {
+            return false;
+        }
+        // Or it would copy again and again the very bytes that are about to be moved.
+        if !self.defragmenter.is_under_way() || !crowded.is_empty() {
+            let victims = self.choose(pool, SPARSE_FILL, &crowded);
+            if self.rewrite(pool, victims, tally) {
+                return true;
             }
-            let chosen = self.choose(stripes, stripe_bytes as u64, is_urgent);
-            match chosen.is_empty() && may_copy {
-                true => Vec::from_iter(self.evictor.pick(stripes, &crowded, &self.failed)),
-                false => chosen,
-            }
-        };
-        if victims.is_empty() || !may_copy {
+        }
+        let mut tidying = std::mem::take(&mut self.tidying);
+        let has_tidied = tidying.spend(pool, pace, || {
+            self.defragmenter.step(pool, pace.quiet_time(pool), tally)
+                || self.merge(pool, pace, tally)
+        });
+        self.tidying = tidying;
+        has_tidied
+    }
+
+    fn merge(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
+        let victims = self.short.choose(&pool.store.capacity(), pace.quiet_time(pool));
+        self.rewrite(pool, victims, tally)
+    }
+
+    /// False if there are no victims, or their copies could not be stored.
+    fn rewrite(&mut self, pool: &Pool, victims: Vec<StripeId>, tally: &Mutex<Tally>) -> bool {
+        if victims.is_empty() {
             return false;
         }
         let mut pieces = Batch::new();
@@ -82,39 +106,38 @@ impl Compactor {
     }
 
     fn forget(&mut self, id: StripeId) {
-        self.short.remove(&id);
-        if let Some(fill) = self.fills.remove(&id) {
-            self.by_fill.remove(&(fill, id));
-        }
+        self.short.remove(id);
+        self.by_fill.remove(id);
     }
 
-    fn index(&mut self, stripes: &Stripes, id: StripeId, stripe_bytes: usize) {
-        self.forget(id);
-        let Some(entry) = stripes.get(id).filter(|entry| entry.live_bytes > 0) else { return };
-        let data_bytes = entry.stripe.geometry.data_bytes;
-        if data_bytes < stripe_bytes / SHORT_PER_FULL {
-            self.short.insert(id);
+    /// Takes in some of the stripes that have changed. True if more are left.
+    fn index_some(&mut self, pool: &Pool) -> bool {
+        let (capacity, stripes) = (pool.store.capacity(), &mut pool.state().tree.stripes);
+        stripes.resized.extend(self.failed.take_due());
+        for id in take_some(&mut stripes.resized) {
+            self.forget(id);
+            let Some(entry) = stripes.get(id).filter(|it| it.live_bytes > 0) else { continue };
+            self.short.insert(&entry.stripe, &capacity);
+            let data_bytes = entry.stripe.geometry.data_bytes as u64;
+            if entry.live_bytes < data_bytes {
+                self.by_fill.set(id, entry.live_bytes * 1000 / data_bytes);
+            }
         }
-        if entry.live_bytes < data_bytes as u64 {
-            let fill = entry.live_bytes * 1000 / data_bytes as u64;
-            self.fills.insert(id, fill);
-            self.by_fill.insert((fill, id));
-        }
+        !stripes.resized.is_empty()
     }
 
-    fn choose(&self, stripes: &Stripes, stripe_bytes: u64, is_urgent: bool) -> Vec<StripeId> {
+    /// Stripes up to this fill, or fuller if much is dead, or else one on a `crowded` backend.
+    fn choose(&mut self, pool: &Pool, fullest: u64, crowded: &[BackendId]) -> Vec<StripeId> {
+        let (stripe_bytes, stripes) =
+            (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
         let is_wasteful = stripes.dead_bytes() > stripes.live_bytes() / LIVE_PER_DEAD;
-        let fullest = if is_urgent || is_wasteful { 980 } else { SPARSE_FILL };
-        let sparse =
-            self.by_fill.iter().take_while(|(fill, _)| *fill <= fullest).map(|&(_, id)| id);
+        let fullest = if is_wasteful { FULLEST_FILL } else { fullest };
+        let sparse = self.by_fill.iter().take_while(|(fill, _)| *fill <= fullest).map(|(_, id)| id);
         let (victims, gain_bytes) = one_stripe_of(stripes, sparse, stripe_bytes);
         if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {
-            victims
-        } else if self.short.len() >= 2 * SHORT_PER_FULL {
-            one_stripe_of(stripes, self.short.iter().copied(), stripe_bytes).0
-        } else {
-            Vec::new()
+            return victims;
         }
+        Vec::from_iter(self.evictor.pick(stripes, crowded, &self.failed))
     }
 }
 

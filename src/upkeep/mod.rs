@@ -1,12 +1,16 @@
 //! Background work, done one small unit at a time and most urgent first.
 
 mod assess;
+mod budget;
 mod compact;
+mod defragment;
 mod evict;
 mod heal;
 mod inventory;
 mod membership;
+mod merge;
 mod migrate;
+mod pace;
 mod promote;
 mod regroup;
 mod retry;
@@ -17,7 +21,7 @@ mod threads;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Once, OnceLock, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
@@ -26,6 +30,7 @@ pub use assess::Assessor;
 pub use scrub::Scrubbed;
 pub use threads::Threads;
 
+use self::pace::Pace;
 use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
@@ -72,6 +77,8 @@ pub struct Tally {
     pub healed: u64,
     pub regrouped: u64,
     pub compacted: u64,
+    #[serde(default)]
+    pub defragmented: u64,
     /// By the class of the shard's group.
     pub rebuilds: std::collections::BTreeMap<String, Rebuilt>,
     /// The extra parity that heat has been granted, and the most that it may be.
@@ -194,6 +201,10 @@ impl Upkeep {
 
     /// Does one unit of work. False if none is due.
     pub fn step(&self, heal: Heal) -> bool {
+        self.step_at(Pace::Background, heal)
+    }
+
+    fn step_at(&self, pace: Pace, heal: Heal) -> bool {
         let pool = &*self.pool;
         if self.is_closed() {
             return false;
@@ -212,7 +223,7 @@ impl Upkeep {
             || has_healed
             || regrouper.step(pool, &self.tally)
             || promoter.step(pool, Timestamp::now(), &self.tally)
-            || self.compactor.lock().step(pool, false, &self.tally)
+            || self.compactor.lock().step(pool, pace, &self.tally)
             || scrubber.step(pool, heal, &self.tally)
     }
 
@@ -228,15 +239,17 @@ impl Upkeep {
             }
         }
         self.compactor.lock().retry();
-        let done_before = self.work_progress(0).done;
+        let (done_before, first_round) = (self.work_progress(0).done, Once::new());
         loop {
             drop(self.work()?);
             let foreground_before = pool.state().foreground_count;
             let is_waiting = pool.tend_backends(heal);
             let flushed = pool.flush(Goal::Seal);
             let mut has_worked = false;
-            self.hurry();
-            while self.step(heal) {
+            // A review of heat is work too, so one in each round would never end.
+            first_round.call_once(|| self.hurry());
+            self.hurry_regrouping();
+            while self.step_at(Pace::Awaited, heal) {
                 has_worked = true;
                 report(watcher, self.progress(done_before))?;
                 self.hurry_regrouping();
@@ -292,7 +305,8 @@ impl Upkeep {
 
     fn work_progress(&self, done_before: u64) -> Progress {
         let tally = self.tally.lock();
-        let done = tally.healed + tally.regrouped + tally.compacted - done_before;
+        let done =
+            tally.healed + tally.regrouped + tally.compacted + tally.defragmented - done_before;
         let total = done + tally.to_heal + tally.to_regroup;
         Progress { task: "stripes".into(), done, total, is_bytes: false }
     }
@@ -300,6 +314,6 @@ impl Upkeep {
 
 impl Reclaim for Upkeep {
     fn reclaim(&self) -> bool {
-        self.compactor.lock().step(&self.pool, true, &self.tally)
+        self.compactor.lock().reclaim(&self.pool, &self.tally)
     }
 }

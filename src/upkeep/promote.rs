@@ -1,93 +1,121 @@
-//! Turns heat into classes, within the budget for extra parity.
+//! Turns heat into classes. A file that has earned more gets it at once, if the budget has room. Only
+//! a review, which is rare, looks at all the promoted files: to demote some, or let others displace them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::Tally;
+use super::budget::{self, Candidate, Ledger};
 use crate::error::Result;
-use crate::ids::{Ino, StripeId};
-use crate::layout::{Layout, Shape, Stripe};
+use crate::ids::Ino;
+use crate::layout::Stripe;
 use crate::meta::{Place, Record, Timestamp};
-use crate::pool::{LEVELS, Pool, State};
+use crate::pool::{Pool, State};
 
-/// A file must be this many times hotter per byte than another to take its share of the budget.
-const INCUMBENT_ADVANTAGE: f64 = 2.0;
-const LOOKS_PER_HALF_LIFE: f64 = 16.0;
+const REVIEWS_PER_HALF_LIFE: f64 = 16.0;
 /// Heat only falls slowly, but it can rise at any time.
 const LONGEST_PAUSE_SECONDS: f64 = 5.0;
-/// Promotion leaves this share of the pool free, up to the bytes below. At half of that it is undone.
-const FREE_SHARE: f64 = 0.05;
-const MOST_FREE_BYTES: f64 = (4u64 << 30) as f64;
+const FILES_PER_STEP: usize = 1024;
 
 #[derive(Default)]
 pub struct Promoter {
     looked: Timestamp,
-    allotted: Timestamp,
+    reviewed: Timestamp,
     pruned: Timestamp,
-    /// The levels that files had earned when the budget was last allotted.
-    earned: Vec<(Ino, usize)>,
-}
-
-struct Candidate {
-    ino: Ino,
-    uses: f64,
-    level: usize,
-    earned: usize,
-    /// The data shards that hold its bytes. Promotion pays for whole shards.
-    shards: Vec<(Arc<Stripe>, Vec<usize>)>,
+    /// The review that is under way: where it goes on, and the files so far.
+    review: Option<(Ino, Vec<Candidate>)>,
+    /// Where forgetting the files that have cooled goes on.
+    pruning: Option<Ino>,
+    /// What the last review granted, and what has been granted since.
+    ledger: Option<Ledger>,
 }
 
 impl Promoter {
     pub fn hurry(&mut self) {
-        (self.looked, self.allotted) = Default::default();
+        (self.reviewed, self.review) = Default::default();
     }
 
-    /// True if a file has changed its level.
+    /// True if a file has changed its level, or more is to be done.
     pub fn step(&mut self, pool: &Pool, now: Timestamp, tally: &Mutex<Tally>) -> bool {
         let half_life = pool.config.heat.half_life.as_secs_f64();
-        let has_passed = |since, seconds| now.seconds_since(since).abs() >= seconds;
-        if !has_passed(self.looked, LONGEST_PAUSE_SECONDS.min(half_life / LOOKS_PER_HALF_LIFE)) {
-            return false;
+        let review_pause = half_life / REVIEWS_PER_HALF_LIFE;
+        let take_turn = |last: &mut Timestamp, seconds| {
+            let is_due = now.seconds_since(*last).abs() >= seconds;
+            *last = if is_due { now } else { *last };
+            is_due
+        };
+        if self.pruning.is_none() && take_turn(&mut self.pruned, half_life) {
+            self.pruning = Some(Ino(0));
         }
-        self.looked = now;
-        if has_passed(self.pruned, half_life) {
-            self.pruned = now;
-            pool.heat.lock().prune(now);
+        self.pruning = self.pruning.and_then(|first| pool.prune_heat(first, now));
+        if self.review.is_none() && take_turn(&mut self.reviewed, review_pause) {
+            pool.heat.lock().risen.clear();
+            self.review = Some((Ino(0), Vec::new()));
         }
-        let mut candidates = candidates(pool, now);
-        let earned: Vec<_> = candidates.iter().map(|it| (it.ino, it.earned)).collect();
-        if earned == self.earned && !has_passed(self.allotted, half_life / LOOKS_PER_HALF_LIFE) {
-            return false;
+        let has_worked = match self.review.take() {
+            Some((first, so_far)) => self.review_some(pool, first, so_far, now),
+            None => {
+                take_turn(&mut self.looked, LONGEST_PAUSE_SECONDS.min(review_pause))
+                    && self.admit_risen(pool, now)
+            }
+        };
+        let mut tally = tally.lock();
+        tally.promotion_bytes = self.ledger.as_ref().map_or(0, |ledger| ledger.bytes as u64);
+        tally.promotion_budget_bytes = budget::budget_bytes(pool) as u64;
+        has_worked || self.pruning.is_some()
+    }
+
+    fn review_some(
+        &mut self,
+        pool: &Pool,
+        first: Ino,
+        mut all: Vec<Candidate>,
+        now: Timestamp,
+    ) -> bool {
+        let mut some =
+            Vec::from_iter(pool.heat.lock().contenders.keys_from(first).take(FILES_PER_STEP + 1));
+        let next = some.split_off(some.len().min(FILES_PER_STEP)).pop();
+        all.extend(some.into_iter().filter_map(|ino| candidate(pool, ino, now)));
+        if let Some(next) = next {
+            self.review = Some((next, all));
+            return true;
         }
-        (self.earned, self.allotted) = (earned, now);
-        for candidate in &mut candidates {
-            candidate.shards = shards_of(&pool.state(), candidate.ino);
+        let (ledger, levels) = Ledger::allot(pool, &all);
+        // From its end, or a long one would be followed by the next at once.
+        (self.ledger, self.reviewed) = (Some(ledger), Timestamp::now());
+        set_levels(pool, &all, levels, now)
+    }
+
+    fn admit_risen(&mut self, pool: &Pool, now: Timestamp) -> bool {
+        let Some(ledger) = &mut self.ledger else { return false };
+        let mut heat = pool.heat.lock();
+        let risen =
+            Vec::from_iter(std::iter::from_fn(|| heat.risen.pop_first()).take(FILES_PER_STEP));
+        let has_more = !heat.risen.is_empty();
+        drop(heat);
+        if has_more {
+            self.looked = Timestamp::default();
         }
-        let levels = allot(pool, &candidates, tally);
-        let changes = candidates.iter().zip(levels).filter(|(it, level)| it.level != *level);
-        changes.filter(|(it, level)| set_level(pool, it, *level, now).is_ok()).count() > 0
+        let some: Vec<_> = risen.into_iter().filter_map(|ino| candidate(pool, ino, now)).collect();
+        set_levels(pool, &some, ledger.admit(pool, &some), now) || has_more
     }
 }
 
-/// The files that have a level or have earned one. A tagged file earns none.
-fn candidates(pool: &Pool, now: Timestamp) -> Vec<Candidate> {
-    let layout = pool.store.layout();
-    let contenders = pool.heat.lock().contenders.clone();
-    let candidate = |ino| {
-        let state = pool.state();
-        let mut heat = pool.heat.lock();
-        let (level, earned) =
-            (state.level_of(ino), heat.earned_level(ino, state.level_of(ino), now));
-        if state.tree.get(ino).is_err() || (level, earned) == (0, 0) {
-            heat.contenders.remove(&ino);
-            return None;
-        }
-        let earned = if state.tag_of(&layout.classes, ino).is_some() { 0 } else { earned };
-        Some(Candidate { ino, uses: heat.uses(ino, now), level, earned, shards: Vec::new() })
-    };
-    contenders.into_iter().filter_map(candidate).collect()
+/// `None` for a file that has no level and has earned none. A tagged file earns none.
+fn candidate(pool: &Pool, ino: Ino, now: Timestamp) -> Option<Candidate> {
+    let (layout, state) = (pool.store.layout(), pool.state());
+    let mut heat = pool.heat.lock();
+    let level = state.level_of(ino);
+    let (earned, uses) = (heat.earned_level(ino, level, now), heat.uses(ino, now));
+    if state.tree.get(ino).is_err() || (level, earned) == (0, 0) {
+        heat.contenders.remove(ino);
+        return None;
+    }
+    drop(heat);
+    let earned = if state.tag_of(&layout.classes, ino).is_some() { 0 } else { earned };
+    Some(Candidate { ino, uses, level, earned, shards: shards_of(&state, ino) })
 }
 
 fn shards_of(state: &State, ino: Ino) -> Vec<(Arc<Stripe>, Vec<usize>)> {
@@ -105,94 +133,10 @@ fn shards_of(state: &State, ino: Ino) -> Vec<(Arc<Stripe>, Vec<usize>)> {
     stripes.into_values().collect()
 }
 
-/// The level for each candidate: one step at a time, most reads saved per byte of parity first.
-fn allot(pool: &Pool, candidates: &[Candidate], tally: &Mutex<Tally>) -> Vec<usize> {
-    let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
-    let mut spent = Ledger::new(&layout);
-    for candidate in candidates {
-        spent.raise(candidate, candidate.level, f64::INFINITY);
-    }
-    let budget = pool.config.heat.budget * capacity.raw_bytes as f64;
-    let free = capacity.available_bytes as f64
-        * layout.space(layout.shape, layout.classes.get(LEVELS[0]).name);
-    let floor = (FREE_SHARE * capacity.raw_bytes as f64).min(MOST_FREE_BYTES);
-    let limit = |floor: f64| budget.min(spent.bytes + free - floor).max(0.0);
-
-    let worth = step_worth(&layout);
-    let mut steps = Vec::new();
-    for (index, it) in candidates.iter().enumerate() {
-        let bytes: usize =
-            it.shards.iter().map(|(s, own)| own.len() * s.geometry.shard_bytes).sum();
-        for (step, worth) in worth.iter().enumerate().take(it.earned) {
-            let advantage = if step < it.level { INCUMBENT_ADVANTAGE } else { 1.0 };
-            steps.push((it.uses / bytes.max(1) as f64 * worth * advantage, index, step));
-        }
-    }
-    steps.sort_by(|one, other| other.0.total_cmp(&one.0));
-    let (mut ledger, mut levels) = (Ledger::new(&layout), vec![0; candidates.len()]);
-    for (_, index, step) in steps {
-        let limit = limit(if step < candidates[index].level { floor / 2.0 } else { floor });
-        if levels[index] == step && limit > 0.0 && ledger.raise(&candidates[index], step + 1, limit)
-        {
-            levels[index] += 1;
-        }
-    }
-    let mut tally = tally.lock();
-    (tally.promotion_bytes, tally.promotion_budget_bytes) = (ledger.bytes as u64, budget as u64);
-    levels
-}
-
-/// The repair reads that each step saves per byte that it adds. The second never ranks higher.
-fn step_worth(layout: &Layout) -> [f64; 2] {
-    let classes = LEVELS.map(|name| layout.classes.get(name));
-    let reads = classes.map(|class| class.r.min(layout.shape.k) as f64);
-    let space = classes.map(|class| layout.space(layout.shape, class.name));
-    let worth =
-        |at: usize| (reads[at] - reads[at + 1]).max(0.01) / (space[at + 1] - space[at]).max(0.01);
-    [worth(0), worth(0).min(worth(1))]
-}
-
-/// The parity that promotions add, counted by grouping their stripes as regrouping would.
-struct Ledger<'a> {
-    layout: &'a Layout,
-    levels: HashMap<StripeId, Vec<usize>>,
-    parities: HashMap<(Shape, Vec<usize>), usize>,
-    bytes: f64,
-}
-
-impl<'a> Ledger<'a> {
-    fn new(layout: &'a Layout) -> Self {
-        Self { layout, levels: HashMap::new(), parities: HashMap::new(), bytes: 0.0 }
-    }
-
-    /// Raises a file's shards to `level`, unless the total would then exceed `limit`.
-    fn raise(&mut self, file: &Candidate, level: usize, limit: f64) -> bool {
-        let (mut bytes, mut raised) = (self.bytes, Vec::new());
-        for (stripe, shards) in &file.shards {
-            let before = self.levels.get(&stripe.id).cloned().unwrap_or(vec![0; stripe.shape.k]);
-            let mut after = before.clone();
-            shards.iter().for_each(|&shard| after[shard] = after[shard].max(level));
-            let added = self.parities(stripe.shape, &after) - self.parities(stripe.shape, &before);
-            bytes += added * stripe.geometry.shard_bytes as f64;
-            raised.push((stripe.id, after));
-        }
-        if bytes <= limit {
-            self.bytes = bytes;
-            self.levels.extend(raised);
-        }
-        bytes <= limit
-    }
-
-    fn parities(&mut self, shape: Shape, levels: &[usize]) -> f64 {
-        let mut sorted = levels.to_vec();
-        sorted.sort_unstable();
-        let layout = self.layout;
-        *self.parities.entry((shape, sorted)).or_insert_with(|| {
-            let classes: Vec<_> =
-                levels.iter().map(|&at| layout.classes.get(LEVELS[at]).name).collect();
-            layout.local_parities(shape, &classes)
-        }) as f64
-    }
+/// True if any has changed.
+fn set_levels(pool: &Pool, files: &[Candidate], levels: Vec<usize>, now: Timestamp) -> bool {
+    let changes = files.iter().zip(levels).filter(|(it, level)| it.level != *level);
+    changes.filter(|(it, level)| set_level(pool, it, *level, now).is_ok()).count() > 0
 }
 
 fn set_level(pool: &Pool, file: &Candidate, level: usize, now: Timestamp) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Copies the live bytes of some stripes into new ones of the current layout.
+//! Copies live bytes into new stripes of the current layout.
 
 use std::sync::Arc;
 
@@ -6,43 +6,58 @@ use bytes::Bytes;
 
 use crate::error::Result;
 use crate::ids::StripeId;
-use crate::meta::{Piece, Use};
-use crate::pool::{self, Batch, Goal, Pool};
+use crate::layout::Stripe;
+use crate::meta::{Piece, Place, Use};
+use crate::pool::{self, Batch, Goal, Pin, Pool, State};
 use crate::store::Wanted;
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
 const EMPTY_STRIPES_PER_COMMIT: usize = 2;
 
+/// Extents that are about to be read, and a pin that keeps their stripes.
+pub struct Reading {
+    uses: Vec<(Use, Arc<Stripe>)>,
+    _pin: Pin,
+}
+
+impl Reading {
+    pub fn of(state: &State, uses: Vec<Use>) -> Self {
+        let with_stripe = |used: Use| match used.extent.place {
+            Place::Stripe(id, _) => Some((used, Arc::clone(&state.tree.stripes.get(id)?.stripe))),
+            Place::Buffer(_) => None,
+        };
+        Self { uses: uses.into_iter().filter_map(with_stripe).collect(), _pin: state.pin() }
+    }
+
+    pub fn finish(self, pool: &Pool) -> Result<Batch> {
+        // Keeps the uses apart, so that each part can be traced to its own.
+        let stride = self.uses.iter().map(|(_, it)| it.geometry.data_bytes).max().unwrap_or(1);
+        let want = |(index, (used, stripe)): (usize, &(Use, Arc<Stripe>))| Wanted {
+            stripe: Arc::clone(stripe),
+            range: used.stripe_range(),
+            destination: index * stride,
+        };
+        let (wanted, mut pieces) =
+            (Vec::from_iter(self.uses.iter().enumerate().map(want)), Vec::new());
+        pool.store.read(&wanted, |destination, bytes| {
+            let Use { ino, extent, .. } = self.uses[destination / stride].0;
+            let skipped = (destination % stride) as u64;
+            let (offset, place) = (extent.offset + skipped, extent.place.advanced(skipped));
+            // A copy, so that the dead bytes of many sparse stripes are not all held in memory.
+            pieces.push(Piece { ino, offset, place, bytes: Bytes::copy_from_slice(&bytes) });
+        })?;
+        let (layout, state) = (pool.store.layout(), pool.state());
+        let class_of = |piece: &Piece| state.class_of(&layout.classes, piece.ino).0;
+        Ok(pieces.into_iter().map(|piece| (piece.clone(), class_of(&piece))).collect())
+    }
+}
+
 /// The live bytes of a stripe.
 pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
-    let Some((stripe, _pin)) = pool.live_stripe(id) else { return Ok(Batch::new()) };
-    let uses = pool.state().tree.uses_of(id);
-    let want = |(index, used): (usize, &Use)| Wanted {
-        stripe: Arc::clone(&stripe),
-        range: used.stripe_range(),
-        // Keeps the uses apart, so that each part can be traced to its own.
-        destination: index * stripe.geometry.data_bytes,
-    };
-    let mut pieces = Vec::new();
-    pool.store.read(
-        &uses.iter().enumerate().map(want).collect::<Vec<_>>(),
-        |destination, bytes| {
-            let used = uses[destination / stripe.geometry.data_bytes];
-            let skipped = (destination % stripe.geometry.data_bytes) as u64;
-            let (offset, place) =
-                (used.extent.offset + skipped, used.extent.place.advanced(skipped));
-            // A copy, so that the dead bytes of many sparse stripes are not all held in memory.
-            pieces.push(Piece {
-                ino: used.ino,
-                offset,
-                place,
-                bytes: Bytes::copy_from_slice(&bytes),
-            });
-        },
-    )?;
-    let (layout, state) = (pool.store.layout(), pool.state());
-    let class_of = |piece: &Piece| state.class_of(&layout.classes, piece.ino).0;
-    Ok(pieces.into_iter().map(|piece| (piece.clone(), class_of(&piece))).collect())
+    let state = pool.state();
+    let reading = Reading::of(&state, state.tree.uses_of(id));
+    drop(state);
+    reading.finish(pool)
 }
 
 /// Seals the pieces anew. Files are repointed only where they still point at the old place.

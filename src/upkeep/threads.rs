@@ -15,7 +15,7 @@ const TICK: Duration = Duration::from_millis(100);
 const PROBE_PAUSE: Duration = Duration::from_millis(400);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
 /// While files are in use, upkeep rests this many times as long as it works.
-const REST_PER_WORK: u32 = 3;
+pub(super) const REST_PER_WORK: u32 = 3;
 
 /// Dropping it stops the threads and waits for them.
 pub struct Threads {

@@ -1,0 +1,72 @@
+//! Chooses short stripes to merge. A slow writer leaves one at each commit.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::ids::StripeId;
+use crate::layout::Stripe;
+use crate::store::Capacity;
+
+/// Stripes are merged with those of their own order of size, and smaller ones. So a byte is not
+/// copied again each time that a few more join it.
+const SIZE_RATIO: usize = 4;
+const TIERS: usize = 4;
+const FEWEST_VICTIMS: usize = 4;
+const MOST_VICTIMS: usize = 256;
+/// Several, so that stripes of more than half the size can be merged too.
+const MOST_NEW_STRIPES: usize = 3;
+
+#[derive(Default)]
+pub struct ShortStripes {
+    /// The data bytes of each, longest tier first. A file's stripes are in order within a tier.
+    tiers: [BTreeMap<StripeId, usize>; TIERS],
+    /// The newest, and when it came.
+    latest: Option<(StripeId, Instant)>,
+}
+
+impl ShortStripes {
+    pub fn insert(&mut self, stripe: &Stripe, capacity: &Capacity) {
+        let geometry = stripe.geometry;
+        let limit_bytes = capacity.stripe_bytes / 4 * 3;
+        // One with full shards is only narrow, and is left to `restripe`.
+        if geometry.data_bytes <= limit_bytes
+            && geometry.shard_bytes <= capacity.shard_bytes / 4 * 3
+        {
+            let tier = (capacity.stripe_bytes / geometry.data_bytes.max(1)).ilog(SIZE_RATIO);
+            self.tiers[(tier as usize).min(TIERS - 1)].insert(stripe.id, geometry.data_bytes);
+            if self.latest.is_none_or(|(id, _)| id < stripe.id) {
+                self.latest = Some((stripe.id, Instant::now()));
+            }
+        }
+    }
+
+    pub fn remove(&mut self, id: StripeId) {
+        self.tiers.iter_mut().for_each(|tier| _ = tier.remove(&id));
+    }
+
+    /// Stripes whose bytes fit in fewer. While more keep coming, it waits for a full batch.
+    pub fn choose(&self, capacity: &Capacity, quiet_time: Duration) -> Vec<StripeId> {
+        let is_quiet = self.latest.is_none_or(|(_, at)| at.elapsed() >= quiet_time);
+        let stripe_bytes = capacity.stripe_bytes.max(1);
+        // The copies are made before the old stripes are freed.
+        let new_stripes =
+            (capacity.available_bytes as usize / stripe_bytes / 2).clamp(1, MOST_NEW_STRIPES);
+        let from_tier = |tier: usize| {
+            let (mut victims, mut bytes) = (Vec::new(), 0);
+            let mut candidates = self.tiers[tier..].iter().flatten().peekable();
+            while victims.len() < MOST_VICTIMS
+                && let Some((&id, length)) =
+                    candidates.next_if(|it| bytes + it.1 <= new_stripes * stripe_bytes)
+            {
+                bytes += length;
+                victims.push(id);
+            }
+            let is_due = is_quiet || candidates.peek().is_some();
+            (is_due && victims.len() > bytes.div_ceil(stripe_bytes)).then_some(victims)
+        };
+        (0..TIERS)
+            .filter(|&tier| self.tiers[tier].len() >= FEWEST_VICTIMS)
+            .find_map(from_tier)
+            .unwrap_or_default()
+    }
+}
