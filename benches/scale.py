@@ -4,6 +4,7 @@ import argparse
 import os
 import subprocess
 import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from statistics import median
@@ -11,7 +12,7 @@ from statistics import median
 import filesystems
 from filesystems import Pool, drop_caches
 from report import table
-from workloads import MIB, rate, read_large, write_large
+from workloads import MIB, rate, read_large, seconds, write_large
 
 
 def longest_pause_ms(pool: Pool) -> float:
@@ -79,6 +80,20 @@ def many_files(count: int) -> list[object]:
     ]
 
 
+def hard_links(count: int) -> list[object]:
+    """Each in a directory of its own below a tag, as in backups that share unchanged files."""
+    with filesystems.pool() as pool:
+        os.setxattr(pool.mnt, "user.udlrcfs.class", b"warm")
+        (pool.mnt / "file").write_bytes(bytes(MIB))
+        pool.do("wait")
+        names = [pool.mnt / str(index) / "file" for index in range(count)]
+        for name in names:
+            name.parent.mkdir()
+        linking = seconds(lambda: deque(map(partial(os.link, pool.mnt / "file"), names)))
+        unlinking = seconds(lambda: deque(map(os.unlink, names)))
+        return [f"{count:,}", *(f"{it / count * 1e6:.0f}" for it in [linking, unlinking])]
+
+
 def one_file(gib: int) -> list[object]:
     with filesystems.pool() as pool:
         rates = [
@@ -102,6 +117,9 @@ def main() -> None:
         "read-only, s",
     ]
     table([*heading, "longest pause, ms", "list, µs each"], map(many_files, options.files))
+    table(
+        ["links to one file", "link, µs each", "unlink, µs each"], map(hard_links, [6000, 60_000])
+    )
     table(["GiB", "write, MiB/s", "read, MiB/s", "peak memory, MiB"], map(one_file, options.gib))
 
 

@@ -21,6 +21,12 @@ def rate(work: Callable[[], int]) -> float:
     return work() / (time.perf_counter() - started)
 
 
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
 def mebibyte(index: int) -> memoryview:
     """Each differs from its neighbours, so that a misplaced read shows."""
     return NOISE[index % MIB :][:MIB]

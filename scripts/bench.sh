@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs one benchmark, installing what it needs. docs/performance.md describes each.
 #
-#   scripts/bench.sh [peers|faults|scale|heat|buckets|code] [OPTIONS]
+#   scripts/bench.sh [peers|faults|scale|large|job|heat|buckets|code] [OPTIONS]
 #
 # The default is peers. All but buckets and code take --help.
 set -euo pipefail
@@ -27,14 +27,20 @@ case $name in
     ;;
   peers) need_packages btrfs-progs zfs-fuse glusterfs-server iproute2 ;;
   faults) need_packages btrfs-progs iproute2 ;;
+  large | job) need_packages attr e2fsprogs iproute2 libfuse3-dev pkg-config ;;
   scale | heat) need_packages iproute2 ;;
-  *) die "no benchmark is called $name; choose peers, faults, scale, heat, buckets or code" ;;
+  *) die "no benchmark is called $name; choose peers, faults, scale, large, job, heat, buckets or code" ;;
 esac
 need_packages python3 python3-matplotlib
+unit_tests=
+if [[ $name == large ]]; then
+  # One of them can fill a pool with stand-ins.
+  unit_tests=$(cargo test --locked --lib --no-run 2>&1 | sed -n 's/^ *Executable .*(\(.*\))$/\1/p')
+fi
 
 work=$(mktemp -d)
 trap 'as_root rm -rf --one-file-system "$work"' EXIT
 # Its mounts, daemons and network end with it, however it ends.
-as_root env "PATH=$PATH" "BENCH_DIR=$work" \
+as_root env "PATH=$PATH" "BENCH_DIR=$work" "UNIT_TESTS=$unit_tests" \
   unshare --mount --net --uts --pid --fork --kill-child --mount-proc \
   timeout 3h /usr/bin/python3 -B "benches/$name.py" "$@"

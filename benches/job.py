@@ -1,0 +1,63 @@
+"""The README's main job on six modelled hard disks, which are remounted between its steps."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from functools import partial
+
+from filesystems import WORK, run
+from report import table
+from spindles import hard_disks
+from workloads import MIB, seconds
+
+
+def steps(gib: int) -> Iterator[list[object]]:
+    large = WORK / "large"
+    large.mkdir()
+    for index in range(gib):
+        with (large / f"{index}.iso").open("wb") as file:
+            file.writelines(os.urandom(MIB) for _ in range(1024))
+    with hard_disks() as disks:
+        pool = disks.pool
+
+        def step(name: str, *command: object) -> list[object]:
+            return [name, f"{seconds(partial(run, *command)):.1f}", pool.status()["health"]]
+
+        def reboot() -> list[object]:
+            pool.do("umount")
+            disks.reboot()
+            return ["mount again", f"{seconds(pool.mount):.1f}", pool.status()["health"]]
+
+        def compare(when: str) -> Iterator[list[object]]:
+            diff = ["diff", "-r", "--no-dereference"]
+            yield step(f"`diff -r` of the tree, {when}", *diff, "/usr/share", pool.mnt / "share")
+            yield step(f"and of the {gib} GiB", *diff, large, pool.mnt / "large")
+
+        disks.attach(disks.model)
+        pool.mount()
+        files = len(run("find", "/usr/share", "-type", "f", "-printf", "."))
+        mib = run("du", "-sm", "--apparent-size", "/usr/share").split()[0]
+        yield step(f"`cp -a` of {files:,} files, {mib} MiB", "cp", "-a", "/usr/share", pool.mnt)
+        yield step(f"`cp -a` of {gib} files of 1 GiB", "cp", "-a", large, pool.mnt)
+        run("setfattr", "-n", "user.udlrcfs.class", "-v", "hot", pool.mnt / "large/0.iso")
+        yield step("`wait`, with one of those tagged hot", "udlrcfs", "wait", pool.mnt)
+        yield reboot()
+        yield step("`rm -rf` of two backends", "rm", "-rf", pool.backends[1], pool.backends[4])
+        yield from compare("while they refill")
+        yield reboot()
+        yield step("`wait` for the rest", "udlrcfs", "wait", pool.mnt)
+        yield reboot()
+        yield from compare("whole again")
+        counters = pool.status()["counters"]
+        assert counters["local_repairs"] + counters["global_repairs"] == 0
+        run("udlrcfs", "status", pool.mnt)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gib", type=int, default=3)
+    table(["step", "s", "health after it"], steps(parser.parse_args().gib))
+
+
+if __name__ == "__main__":
+    main()
