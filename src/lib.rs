@@ -35,6 +35,7 @@ mod mounts;
 mod ranking;
 #[cfg(test)]
 mod testing;
+mod totals;
 mod wire;
 mod workers;
 

@@ -17,9 +17,9 @@ use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::readers::{self, Readers};
-use super::watch::Watch;
+use super::watch::{Covering, Watch};
 use super::{Attempt, Backend, Claim, LABEL, Names, Space, Survey};
-use crate::{mounts, workers};
+use crate::mounts;
 
 /// Where `put` writes an object before it gives it its name.
 const STAGING: &str = "tmp";
@@ -37,6 +37,7 @@ struct Claimed {
     root: File,
     resolved: PathBuf,
     watch: Arc<Watch>,
+    covering: Covering,
     readers: Readers,
     staged_count: AtomicU64,
     /// The folders whose entries are known to be durable.
@@ -151,14 +152,17 @@ impl Backend for Directory {
         let root = File::from(rustix::fs::open(&resolved, flags, Mode::empty())?);
         root.try_lock()?;
         let watch = Arc::new(Watch::start(&resolved));
-        // Each folder costs a seek. What is deleted before its turn, the inventory finds.
-        let (covering, top) = (Arc::downgrade(&watch), resolved.clone());
-        let _ = workers::spawn(move || {
-            folders(&top).try_for_each(|it| covering.upgrade().map(|watch| _ = watch.cover(&it)))
-        });
+        let covering = Covering::start(&watch, folders(&resolved));
         let (staged_count, folders) = Default::default();
-        let claimed =
-            Claimed { root, resolved, watch, readers: Readers::new(), staged_count, folders };
+        let claimed = Claimed {
+            root,
+            resolved,
+            watch,
+            covering,
+            readers: Readers::new(),
+            staged_count,
+            folders,
+        };
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
     }
@@ -168,6 +172,7 @@ impl Backend for Directory {
         // Closing would not unlock while a slow call still holds the descriptor.
         if let Some(claimed) = claimed {
             let _ = claimed.root.unlock();
+            claimed.covering.stop();
         }
     }
 

@@ -46,11 +46,9 @@ pub trait Backend: Send + Sync {
     /// The objects and folders directly in `folder`. None if it does not exist.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
 
-    /// Like `list`, for a folder of any number of objects. Those that come or go meanwhile may be
-    /// left out.
-    fn scan(&self, folder: &str) -> io::Result<Names> {
-        Ok(Box::new(self.list(folder)?.into_iter().map(Ok)))
-    }
+    /// The objects directly in `folder`, however many. It may leave out folders, and objects that
+    /// come or go meanwhile.
+    fn scan(&self, folder: &str) -> io::Result<Names>;
 
     /// Creates or replaces an object. After a crash it is wholly old or wholly new.
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()>;

@@ -254,9 +254,11 @@ impl Backend for Simulated {
     }
 
     fn scan(&self, folder: &str) -> io::Result<Names> {
-        let (names, count) = (self.list(folder)?, Arc::clone(&self.disk.lock().listed_shards));
-        let note =
-            move |name: &String| _ = count.fetch_add(name.contains('.').into(), Ordering::Relaxed);
+        let mut names = self.list(folder)?;
+        let disk = self.disk.lock();
+        names.retain(|name| disk.objects.contains_key(&format!("{folder}/{name}")));
+        let count = Arc::clone(&disk.listed_shards);
+        let note = move |_: &String| _ = count.fetch_add(1, Ordering::Relaxed);
         Ok(Box::new(names.into_iter().inspect(note).map(Ok)))
     }
 

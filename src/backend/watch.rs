@@ -7,11 +7,15 @@ use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Once};
 
+use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
+
+use crate::workers;
 
 const DELETIONS: WatchFlags = WatchFlags::DELETE.union(WatchFlags::MOVED_FROM);
 
@@ -28,6 +32,32 @@ struct Seen {
     is_disturbed: bool,
     /// Our own deletions that are under way, each with the number of its folder's watch.
     expected: Vec<(i32, OsString)>,
+}
+
+/// Adds the folders that exist to a watch, in the background, since each costs a seek. What is deleted
+/// before its turn, the inventory finds.
+pub struct Covering {
+    is_wanted: Arc<AtomicBool>,
+    done: Option<Receiver<()>>,
+}
+
+impl Covering {
+    pub fn start(
+        watch: &Arc<Watch>,
+        folders: impl Iterator<Item = PathBuf> + Send + 'static,
+    ) -> Self {
+        let is_wanted = Arc::new(AtomicBool::new(true));
+        let (watch, goes_on) = (Arc::clone(watch), Arc::clone(&is_wanted));
+        let wanted = folders.take_while(move |_| goes_on.load(Ordering::Relaxed));
+        let done = workers::spawn(move || wanted.for_each(|folder| _ = watch.cover(&folder)));
+        Self { is_wanted, done: done.ok() }
+    }
+
+    /// Returns once it keeps the disk busy no more.
+    pub fn stop(&self) {
+        self.is_wanted.store(false, Ordering::Relaxed);
+        self.done.iter().for_each(|done| _ = done.recv());
+    }
 }
 
 impl Watch {

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{BackendId, Ino};
-use crate::layout::{Footprint, domains};
+use crate::layout::domains;
 use crate::members::{Head, Member};
 use crate::pool::Pool;
 use crate::store::Flaw;
-use crate::upkeep::{Assessor, Upkeep};
+use crate::upkeep::Upkeep;
 
 /// From best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -51,27 +51,18 @@ impl Assessment {
         // First, since an inventory may find more just before it ends.
         let (pool, has_taken_stock) = (&*upkeep.pool, upkeep.has_taken_stock());
         let assessor = upkeep.assessment();
-        let mut margin = Margin::of_new_stripes(pool);
-        let mut damaged_stripes = margin.narrow_to_stored_stripes(pool, &assessor);
-        let mut flawed_shards = BTreeMap::new();
-        for (condition, count) in assessor.conditions() {
-            let footprint = &condition.footprint;
-            margin.narrow(pool, footprint, |id| assessor.is_gone(id) || condition.is_flawed_on(id));
-            if footprint.losses(|id| assessor.is_gone(id)) == 0 {
-                damaged_stripes += count;
-            }
-            condition.flaws.iter().for_each(|&it| *flawed_shards.entry(it).or_default() += count);
-        }
+        let (risk, losses) = (&assessor.risk, &assessor.losses);
+        let margin = risk.margins().fold(Margin::of_new_stripes(pool), Margin::narrowed);
         let (inos, mut ranges): (Vec<_>, Vec<_>) =
-            assessor.unreadable_files(pool, most_unreadable).into_iter().unzip();
+            losses.first_files(pool, most_unreadable).into_iter().unzip();
         ranges.iter_mut().for_each(join_ranges);
         let files = path_texts(pool, &inos).into_iter().zip(ranges);
         Self {
             is_verified: has_taken_stock && !assessor.has_backlog(),
             margin,
-            damaged_stripes,
-            flawed_shards,
-            unreadable_files: assessor.unreadable_file_count(),
+            damaged_stripes: risk.damaged_stripes(),
+            flawed_shards: risk.flawed_shards.iter().map(|(&flaw, count)| (flaw, count)).collect(),
+            unreadable_files: losses.file_count(),
             unreadable: files.map(|(path, ranges)| UnreadableFile { path, ranges }).collect(),
         }
     }
@@ -90,28 +81,10 @@ impl Margin {
         Self { backends, domains: has_domains.then(|| domains::tolerated(&counts, backends)) }
     }
 
-    /// Goes by the backends that are gone. Returns how many stripes have a shard on those.
-    fn narrow_to_stored_stripes(&mut self, pool: &Pool, assessor: &Assessor) -> u64 {
-        let state = pool.state();
-        let census = state.tree.stripes.census();
-        let is_gone = |id| assessor.is_gone(id);
-        let tolerances = census.shapes.iter().map(|(shape, _)| shape.tolerance());
-        self.backends = tolerances.fold(self.backends, usize::min);
-        // A very wide pool has many footprints, and they mostly make no difference.
-        if self.domains.is_none() && !census.shard_bytes.iter().any(|(&id, _)| is_gone(id)) {
-            return 0;
-        }
-        census.footprints.iter().for_each(|(footprint, _)| self.narrow(pool, footprint, is_gone));
-        let damaged = census.footprints.iter().filter(|(it, _)| it.losses(is_gone) > 0);
-        damaged.map(|(_, count)| count).sum()
-    }
-
-    fn narrow(&mut self, pool: &Pool, footprint: &Footprint, is_bad: impl Fn(BackendId) -> bool) {
-        let spare = footprint.shape.tolerance().saturating_sub(footprint.losses(&is_bad));
-        self.backends = self.backends.min(spare);
-        if let Some(least) = &mut self.domains {
-            let counts = pool.members.domain_counts(&Vec::from_iter(footprint.survivors(is_bad)));
-            *least = domains::tolerated(&counts, spare).min(*least);
+    fn narrowed(self, (backends, domains): (usize, usize)) -> Self {
+        Self {
+            backends: self.backends.min(backends),
+            domains: self.domains.map(|it| it.min(domains)),
         }
     }
 }

@@ -21,7 +21,7 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
     match request {
         Request::Status if upkeep.is_mounted() => {}
         Request::Status => upkeep.finish_verifying(watcher)?,
-        Request::Wait => upkeep.settle(pool.config.heal, watcher)?,
+        Request::Wait => upkeep.wait(watcher)?,
         Request::Repair => upkeep.repair(watcher)?,
         Request::Restripe => upkeep.restripe(watcher)?,
         Request::AddBackend { path } => upkeep.add_backend(&path, watcher)?,

@@ -85,7 +85,7 @@ impl Members {
         for kind in list(self.pool.to_string())? {
             for folder in list(self.qualified(&kind)).unwrap_or_default() {
                 let folder = format!("{kind}/{folder}");
-                let scan = Scan::of(folder.clone());
+                let scan = Scan::of_objects(folder.clone());
                 // In a directory, a log is no folder.
                 while let Ok(Page { names, is_last }) =
                     self.page(member, &scan, Blame::Object).wait()

@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 
 use super::calls::Blame;
 use super::{Call, Member, Members};
-use crate::backend::Names;
+use crate::backend::{Backend, Names};
 
 /// One request to a bucket, or about a dozen seeks.
 const PAGE_NAMES: usize = 1000;
 
 pub struct Scan {
     folder: String,
+    start: fn(&dyn Backend, &str) -> io::Result<Names>,
     position: Arc<Mutex<Position>>,
 }
 
@@ -30,30 +31,47 @@ pub struct Page {
 }
 
 impl Scan {
-    pub fn of(folder: String) -> Self {
-        Self { folder, position: Arc::new(Mutex::new(Position::Start)) }
+    pub fn of_objects(folder: String) -> Self {
+        let position = Arc::new(Mutex::new(Position::Start));
+        Self { folder, start: |backend, folder| backend.scan(folder), position }
+    }
+
+    /// There must be few of them.
+    pub fn of_folders(folder: String) -> Self {
+        Self {
+            start: |backend, folder| Ok(Box::new(backend.list(folder)?.into_iter().map(Ok))),
+            ..Self::of_objects(folder)
+        }
     }
 }
 
 impl Members {
-    /// After a failure, only a new scan can go on.
+    /// After a failure, only a new scan is sure to go on.
     pub fn next_page(&self, member: &Arc<Member>, scan: &Scan) -> Call<'_, Page> {
         self.page(member, scan, Blame::Backend)
     }
 
     pub(super) fn page(&self, member: &Arc<Member>, scan: &Scan, blame: Blame) -> Call<'_, Page> {
         let (folder, position) = (self.qualified(&scan.folder), Arc::clone(&scan.position));
+        let start = scan.start;
         self.call(member, blame, move |backend| {
             let mut position = position.lock();
-            let mut names = match std::mem::replace(&mut *position, Position::Lost) {
-                Position::Start => backend.scan(&folder)?,
-                Position::Within(names) => names,
+            if let Position::Start = *position {
+                *position = Position::Within(start(backend, &folder)?);
+            }
+            let Position::Within(mut rest) = std::mem::replace(&mut *position, Position::Lost)
+            else {
                 // Only a call that met a limit of this machine, or a pause, is made again.
-                Position::Lost => return Err(ErrorKind::OutOfMemory.into()),
+                return Err(ErrorKind::OutOfMemory.into());
             };
-            let page = names.by_ref().take(PAGE_NAMES).collect::<io::Result<Vec<_>>>()?;
-            *position = Position::Within(names);
-            Ok(Page { is_last: page.len() < PAGE_NAMES, names: page })
+            let names = rest.by_ref().take(PAGE_NAMES).collect::<io::Result<Vec<_>>>()?;
+            let is_last = names.len() < PAGE_NAMES;
+            if is_last {
+                // Below a disk that has just been unmounted, every folder looks empty.
+                backend.check()?;
+            }
+            *position = Position::Within(rest);
+            Ok(Page { names, is_last })
         })
     }
 }

@@ -1,9 +1,8 @@
 //! Totals over the stripes that files use. They follow each change, so no report visits a stripe.
 
-use std::collections::BTreeMap;
-
 use crate::ids::BackendId;
 use crate::layout::{ClassName, Footprint, Shape, Stripe};
+use crate::totals::Totals;
 
 /// Shares of parity are counted in whole parts of a byte, so that they subtract exactly.
 const PARTS_PER_BYTE: u64 = 720;
@@ -12,44 +11,13 @@ const PARTS_PER_BYTE: u64 = 720;
 pub struct Census {
     /// How many stripes have each shape.
     pub shapes: Totals<Shape>,
-    /// How many have each footprint. There are few unless stripes are narrower than the pool.
-    pub footprints: Totals<Footprint>,
+    /// How many more have each footprint than when these were last taken.
+    pub(super) footprint_changes: Totals<Footprint>,
     /// Of the shards that belong on each backend.
     pub shard_bytes: Totals<BackendId>,
     /// In data shards of each class.
     pub data_bytes: Totals<ClassName>,
     parity_parts: Totals<ClassName>,
-}
-
-/// Sums by key, without those that are zero.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Totals<K>(BTreeMap<K, u64>);
-
-impl<K> Default for Totals<K> {
-    fn default() -> Self {
-        Self(BTreeMap::new())
-    }
-}
-
-/// Adds an amount to a sum, or takes it away again.
-pub(super) type Change = fn(u64, u64) -> u64;
-
-impl<K: Ord> Totals<K> {
-    pub fn get(&self, key: &K) -> u64 {
-        self.0.get(key).copied().unwrap_or(0)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (&K, u64)> {
-        self.0.iter().map(|(key, &sum)| (key, sum))
-    }
-
-    fn change(&mut self, key: K, amount: u64, change: Change) {
-        match self.0.get_mut(&key) {
-            Some(sum) if change(*sum, amount) > 0 => *sum = change(*sum, amount),
-            Some(_) => drop(self.0.remove(&key)),
-            None => self.0.extend((amount > 0).then_some((key, amount))),
-        }
-    }
 }
 
 impl Census {
@@ -62,15 +30,16 @@ impl Census {
         self.parity_parts.iter().map(|(class, parts)| (class, parts / PARTS_PER_BYTE))
     }
 
-    pub(super) fn count(&mut self, stripe: &Stripe, change: Change) {
+    /// Counts a stripe in with a `sign` of 1, and out with -1.
+    pub(super) fn count(&mut self, stripe: &Stripe, sign: i64) {
         let (k, geometry) = (stripe.shape.k, stripe.geometry);
-        self.shapes.change(stripe.shape, 1, change);
-        self.footprints.change(Footprint::of(stripe), 1, change);
+        self.shapes.add(stripe.shape, sign);
+        self.footprint_changes.add(Footprint::of(stripe), sign);
         for shard in stripe.shards() {
-            self.shard_bytes.change(shard.backend, geometry.shard_bytes as u64, change);
+            self.shard_bytes.add(shard.backend, sign * geometry.shard_bytes as i64);
         }
         for (number, range) in geometry.split(0..geometry.data_bytes) {
-            self.data_bytes.change(stripe.classes[number], range.len() as u64, change);
+            self.data_bytes.add(stripe.classes[number], sign * range.len() as i64);
         }
         let data_in = |members: &[u8]| members.iter().filter(|&&n| usize::from(n) < k).count();
         let share = |parities: usize, sharers: usize| {
@@ -82,7 +51,7 @@ impl Census {
         for (number, class) in (0..).zip(&stripe.classes) {
             let group = stripe.groups.iter().find(|group| group.members.contains(&number));
             let local = group.map_or(0, |it| share(it.parities.len(), data_in(&it.members)));
-            self.parity_parts.change(*class, local + share(common, k), change);
+            self.parity_parts.add(*class, sign * (local + share(common, k)) as i64);
         }
     }
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use super::{Census, Extent, Place, estimate};
 use crate::ids::{Ino, StripeId};
-use crate::layout::{COLD, Stripe};
+use crate::layout::{COLD, Footprint, Stripe};
+use crate::totals::Totals;
 
 /// Extents of one file that are closer than this are looked for together.
 const SPAN_GAP_BYTES: u64 = 64 << 10;
@@ -73,6 +74,10 @@ impl Stripes {
         &self.census
     }
 
+    pub fn take_footprint_changes(&mut self) -> Totals<Footprint> {
+        std::mem::take(&mut self.census.footprint_changes)
+    }
+
     pub fn empty(&self) -> &BTreeSet<StripeId> {
         &self.empty
     }
@@ -99,8 +104,8 @@ impl Stripes {
             Entry { stripe: Arc::clone(stripe), live_bytes: 0, users: Vec::new() }
         });
         if entry.live_bytes > 0 {
-            self.census.count(&entry.stripe, u64::saturating_sub);
-            self.census.count(stripe, u64::saturating_add);
+            self.census.count(&entry.stripe, -1);
+            self.census.count(stripe, 1);
             self.unassessed.insert(stripe.id);
         }
         entry.stripe = Arc::clone(stripe);
@@ -127,7 +132,7 @@ impl Stripes {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         if entry.live_bytes == 0 {
             self.empty.remove(&id);
-            self.census.count(&entry.stripe, u64::saturating_add);
+            self.census.count(&entry.stripe, 1);
             self.occupied_bytes += entry.stripe.geometry.data_bytes as u64;
         }
         self.unassessed.insert(id);
@@ -157,7 +162,7 @@ impl Stripes {
         if entry.live_bytes == 0 {
             self.occupied_bytes -= entry.stripe.geometry.data_bytes as u64;
             self.empty.insert(id);
-            self.census.count(&entry.stripe, u64::saturating_sub);
+            self.census.count(&entry.stripe, -1);
         }
     }
 }

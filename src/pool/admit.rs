@@ -5,7 +5,7 @@ use std::time::Instant;
 use parking_lot::MutexGuard;
 
 use super::pack::BUFFER_LIMIT_BYTES;
-use super::{Goal, Pool, State};
+use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
 use crate::store::Reserve;
 
@@ -65,7 +65,7 @@ impl Pool {
                     waived.push(obstacle);
                 }
                 Obstacle::ManyDeadBytes => {
-                    self.reclaim();
+                    self.ask_upkeep(|it| it.reclaim());
                     waived.push(obstacle);
                 }
             }
@@ -137,7 +137,7 @@ impl Pool {
     fn make_room(&self, need: Need) -> Result<bool> {
         let has_freed = self.release_space()?;
         let has_room = !self.obstacles(&self.state(), need).any(|it| it == Obstacle::NoRoom);
-        Ok(has_freed || has_room || self.reclaim())
+        Ok(has_freed || has_room || self.ask_upkeep(|it| it.find_orphans() || it.reclaim()))
     }
 
     /// Brings the capacity up to date with all that has been deleted. False if nothing was waiting.
@@ -160,7 +160,7 @@ impl Pool {
         }
     }
 
-    fn reclaim(&self) -> bool {
-        self.reclaimer.get().and_then(|weak| weak.upgrade()).is_some_and(|it| it.reclaim())
+    fn ask_upkeep(&self, work: impl FnOnce(&dyn Reclaim) -> bool) -> bool {
+        self.reclaimer.get().and_then(|weak| weak.upgrade()).is_some_and(|it| work(&*it))
     }
 }

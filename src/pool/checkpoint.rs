@@ -7,12 +7,11 @@ use std::time::{Duration, Instant};
 use super::{Goal, Pool};
 use crate::config::Heal;
 use crate::error::Result;
-use crate::members::{Head, Label, Member, Return};
+use crate::members::{Label, Member, Return};
 use crate::meta;
 use crate::store::Reserve;
 
 const FINAL_COLLECTION_TIME: Duration = Duration::from_secs(1);
-const SHORT_CHECKPOINT_BYTES: u64 = 16 << 20;
 
 impl Pool {
     /// A checkpoint costs its length, so a large tree earns a long journal.
@@ -203,22 +202,11 @@ impl Pool {
         // The next inventory finds what is left.
         let deadline = Instant::now() + FINAL_COLLECTION_TIME;
         while self.collect_garbage() && Instant::now() < deadline {}
-        let trimmed =
-            if self.wants_final_checkpoint() { self.trim_journal_beyond(0) } else { Ok(()) };
-        if let Err(error) = trimmed.and(saved_heat) {
+        // Without it, rot at the end of the journal would pass for a torn tail.
+        if let Err(error) = self.trim_journal_beyond(0).and(saved_heat) {
             tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
         }
         self.without_checkpoints(|| self.members.release());
         if is_owing() { outcome } else { Ok(()) }
-    }
-
-    /// The journal has every commit, so a long checkpoint is worth its time only if the labels would
-    /// otherwise not show that a backend has fallen behind.
-    fn wants_final_checkpoint(&self) -> bool {
-        let all = self.members.all();
-        let age = |member: &Arc<Member>| member.state().head().map(Head::age_order);
-        let newest = all.iter().map(age).max();
-        self.store.checkpoint_bytes.load(Ordering::Relaxed) <= SHORT_CHECKPOINT_BYTES
-            || all.iter().any(|member| !member.is_whole() && Some(age(member)) == newest)
     }
 }

@@ -1,19 +1,22 @@
 //! Shards that wait to be deleted: for the commit that frees them, and for their last reader.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::{Pool, State};
+use crate::ids::BackendId;
 use crate::layout::Shard;
 
-/// About a second's work for one hard disk, so that other work and an unmount get their turn.
-const SHARDS_PER_COLLECTION: usize = 128;
+/// In one collection. It is under a second's work, so that other work and an unmount get their turn.
+const SHARDS_PER_BACKEND: usize = 32;
 
 #[derive(Default)]
 pub struct Garbage {
     /// Oldest first, and collected in that order, as a reader's pin guards all later batches too.
     batches: VecDeque<Batch>,
+    /// They go from all backends alike, or new stripes would find room on only a few.
+    ripe: BTreeMap<BackendId, Vec<Shard>>,
     pin: Pin,
 }
 
@@ -40,19 +43,21 @@ impl Garbage {
     }
 
     fn take_ripe(&mut self, durable: u64) -> Vec<Shard> {
-        let is_ripe = |it: &&mut Batch| it.after <= durable && it.readers.strong_count() == 0;
-        let mut taken = Vec::new();
-        while taken.len() < SHARDS_PER_COLLECTION
-            && let Some(Batch { shards, .. }) = self.batches.front_mut().filter(is_ripe)
-        {
-            taken.extend(
-                shards.drain(shards.len().saturating_sub(SHARDS_PER_COLLECTION - taken.len())..),
-            );
-            if shards.is_empty() {
-                self.batches.pop_front();
-            }
+        let is_ripe = |batch: &&Batch| batch.after <= durable && batch.readers.strong_count() == 0;
+        let count = self.batches.iter().take_while(is_ripe).count();
+        for shard in self.batches.drain(..count).flat_map(|batch| batch.shards) {
+            self.ripe.entry(shard.backend).or_default().push(shard);
         }
+        let some_of =
+            |own: &mut Vec<Shard>| own.split_off(own.len().saturating_sub(SHARDS_PER_BACKEND));
+        let taken = self.ripe.values_mut().flat_map(some_of).collect();
+        self.ripe.retain(|_, own| !own.is_empty());
         taken
+    }
+
+    fn contains(&self, shard: &Shard) -> bool {
+        let waiting = self.batches.iter().map(|batch| &batch.shards);
+        waiting.chain(self.ripe.get(&shard.backend)).any(|shards| shards.contains(shard))
     }
 }
 
@@ -79,7 +84,7 @@ impl Pool {
     /// Whether any of these shards is waiting to be deleted.
     pub fn is_discarded(&self, mut shards: impl Iterator<Item = Shard>) -> bool {
         let (_collecting, state) = (self.collecting.lock(), self.state());
-        shards.any(|shard| state.garbage.batches.iter().any(|batch| batch.shards.contains(&shard)))
+        shards.any(|shard| state.garbage.contains(&shard))
     }
 
     /// Collects as if this many records were durable.

@@ -71,10 +71,13 @@ pub struct Pool {
     pub reclaimer: OnceLock<Weak<dyn Reclaim>>,
 }
 
-/// Lets a writer that has outrun compaction do some of it.
+/// Lets a writer that has outrun upkeep do some of it.
 pub trait Reclaim: Send + Sync {
     /// Turns some dead bytes into garbage. False if there are none to be had.
     fn reclaim(&self) -> bool;
+
+    /// Searches a little further for shards that an earlier mount did not delete. False at the end.
+    fn find_orphans(&self) -> bool;
 }
 
 /// Wakes one sleeper. Rings that nobody has heard yet count as one.

@@ -4,14 +4,19 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use object_store::memory::InMemory;
+
 use super::scene::{Scene, create};
 use super::stand_ins;
+use super::world::configuration;
+use crate::backend::Bucket;
 use crate::backend::simulated::Objects;
 use crate::config::Heal;
 use crate::control::{BackendState, Health, Status};
-use crate::ids::{BackendId, Ino};
+use crate::ids::{BackendId, Ino, StripeId};
 use crate::layout::{Shard, Stripe};
-use crate::pool::{Goal, Pool};
+use crate::members::Site;
+use crate::pool::{Access, CLASS_XATTR, Creation, Goal, Pool, XattrMode};
 use crate::store::Flaw;
 use crate::upkeep::Upkeep;
 
@@ -34,6 +39,11 @@ fn scene_with(ids: impl Iterator<Item = u64>) -> (Scene, Vec<Arc<Stripe>>) {
 /// Ids of one folder, as a pool gets after many mounts.
 fn crowding_one_folder(count: u64) -> impl Iterator<Item = u64> {
     (0..count).map(|index| (index / 200) << 16 | (index % 200))
+}
+
+fn tag(pool: &Pool, file: Ino, class: &str) {
+    pool.set_xattr(file, CLASS_XATTR.as_bytes(), class.as_bytes(), XattrMode::Set, |_| true)
+        .unwrap();
 }
 
 fn listed_shards(scene: &Scene) -> u64 {
@@ -62,7 +72,7 @@ fn mounting_reading_syncing_status_and_unmounting_take_the_same_calls_at_any_siz
         );
         assert_eq!(status.stripes, count + 1);
         // This is all that a report goes through.
-        assert_eq!(pool.state().tree.stripes.census().footprints.iter().count(), 1);
+        assert_eq!(upkeep.assessment().risk.margins().count(), 1);
         upkeep.close().unwrap();
         assert_eq!(listed_shards(&scene), 0);
         scene.disks.iter().map(|it| it.disk.lock().calls).sum::<u64>()
@@ -90,6 +100,17 @@ fn the_inventory_goes_a_page_at_a_time_and_only_what_it_finds_degrades_the_pool(
 }
 
 #[test]
+fn closing_during_the_inventory_leaves_no_folder_open() {
+    let (scene, _) = scene_with(crowding_one_folder(2500));
+    let upkeep = Upkeep::new(scene.mount());
+    let open_scans = || Arc::strong_count(&scene.disks[0].disk.lock().listed_shards) - 1;
+    (0..2).for_each(|_| assert!(upkeep.step(Heal::Off)));
+    assert_eq!(open_scans(), 1);
+    upkeep.close().unwrap();
+    assert_eq!(open_scans(), 0);
+}
+
+#[test]
 fn an_interrupted_wait_goes_on_with_the_inventory() {
     let (scene, _) = scene_with(crowding_one_folder(5500));
     let upkeep = Upkeep::new(scene.mount());
@@ -108,7 +129,7 @@ fn shards_that_are_written_during_a_listing_are_neither_missed_nor_swept() {
     let (scene, _) = scene_with(crowding_one_folder(3000));
     let upkeep = Upkeep::new(scene.mount());
     let pool = &*upkeep.pool;
-    let real = pool.stripes_from(crate::ids::StripeId::FIRST).next().unwrap().0;
+    let real = pool.stripes_from(StripeId::FIRST).next().unwrap().0;
     delete(&scene, pool, real.shards().next().unwrap());
     (0..2).for_each(|_| assert!(upkeep.step(Heal::Auto)));
     // One is healed, and others are sealed, after the listing has passed their place.
@@ -161,43 +182,80 @@ fn garbage_is_deleted_in_pieces() {
     pool.sync().unwrap();
     assert_eq!(
         std::iter::from_fn(|| pool.collect_garbage().then_some(())).count(),
-        (641 * 6usize).div_ceil(128)
+        641usize.div_ceil(32)
     );
 }
 
 #[test]
-fn a_large_tree_is_not_written_again_at_unmount_unless_a_backend_has_fallen_behind() {
-    let scene = Scene::sized(&[DISK_BYTES; 3]);
+fn a_write_waits_for_the_room_that_an_earlier_mount_did_not_get_to_free() {
+    let scene = Scene::new(3);
+    let fill = |pool: &Pool| {
+        let file = create(pool, b"file").unwrap();
+        (0..).take_while(|at| pool.write(file, at * 10_000, vec![1; 10_000].into()).is_ok()).count()
+    };
     let pool = scene.mount();
-    for index in 0..300 {
-        let file = create(&pool, index.to_string().as_bytes()).unwrap();
-        pool.set_xattr(file, b"user.a", &[0; 60_000], crate::pool::XattrMode::Set, |_| true)
-            .unwrap();
+    let fitted = fill(&pool);
+    pool.remove(Ino::ROOT, b"file", false).and_then(|()| pool.sync()).unwrap();
+    drop(pool);
+    let again = fill(&Upkeep::new(scene.mount()).pool);
+    assert!(again > fitted * 9 / 10, "{again} of {fitted}");
+}
+
+#[test]
+fn a_tag_takes_effect_during_the_inventory() {
+    let (scene, _) = scene_with(0..5000);
+    let upkeep = Upkeep::new(scene.mount());
+    tag(&upkeep.pool, upkeep.pool.resolve("real".as_ref()).unwrap(), "hot");
+    (0..5).for_each(|_| assert!(upkeep.step(Heal::Auto)));
+    assert_eq!((upkeep.tally().regrouped, Status::as_known(&upkeep).is_verified), (1, false));
+}
+
+#[test]
+fn a_disk_that_is_unmounted_during_its_inventory_has_no_shard_called_absent() {
+    let (scene, _) = scene_with(0..2000);
+    let upkeep = Upkeep::new(scene.mount());
+    (0..2).for_each(|_| assert!(upkeep.step(Heal::Off)));
+    scene.disks[1].disk.lock().is_mounted = false;
+    while upkeep.step(Heal::Off) {}
+    assert_eq!(upkeep.pool.store.damage.lock().flaws().count(), 0);
+    assert!(!upkeep.pool.members.all()[1].is_attached());
+}
+
+#[test]
+fn the_inventory_finds_the_shards_and_the_orphans_in_buckets() {
+    let config = configuration(2);
+    let stores = [(); 2].map(|()| Arc::new(InMemory::new()));
+    let open = || {
+        let sites = config.backends.iter().zip(&stores).map(|(entry, store)| {
+            Site::new(entry, &config, Box::new(Bucket::in_store(store.clone(), config.io_timeout)))
+        });
+        let opened = Pool::open_on(
+            sites.collect(),
+            config.clone(),
+            None,
+            Access::ReadWrite,
+            Creation::IfUnused,
+        );
+        Upkeep::new(opened.unwrap().0)
+    };
+    let first = open();
+    for name in [b"kept", b"gone"] {
+        first.pool.write(create(&first.pool, name).unwrap(), 0, vec![1; 1 << 20].into()).unwrap();
+        first.pool.flush(Goal::Seal).unwrap();
     }
-    pool.close(|| Ok(())).unwrap();
-    for (name, is_whole) in [("one", true), ("other", false)] {
-        let pool = scene.mount();
-        if !is_whole {
-            pool.members.all()[0].fall_behind();
-        }
-        let written = || pool.members.traffic.written_bytes.load(Ordering::Relaxed);
-        let before = written();
-        create(&pool, name.as_bytes()).unwrap();
-        scene.disks[0].disk.lock().is_mounted = is_whole;
-        pool.close(|| Ok(())).unwrap();
-        assert_eq!(written() - before < 10_000, is_whole);
-        scene.disks[0].disk.lock().is_mounted = true;
-        let reader =
-            super::world::open(&scene.config, &scene.disks, crate::pool::Access::ReadOnly).unwrap();
-        reader.resolve(name.as_ref()).unwrap();
-        assert_eq!(Status::of(&Upkeep::new(reader)).can_lose, usize::from(is_whole));
-    }
+    first.pool.remove(Ino::ROOT, b"gone", false).and_then(|()| first.pool.sync()).unwrap();
+    drop(first);
+    let upkeep = open();
+    upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
+    let status = Status::of(&upkeep);
+    assert_eq!((status.health, status.background.healed), (Health::Healthy, 0));
+    assert_eq!(((1 << 30) - status.backends[0].free_bytes) >> 20, 1);
 }
 
 /// What visiting every stripe finds: the damaged ones, the absent shards, and the least margin.
 fn by_visiting(pool: &Pool) -> (u64, u64, usize) {
     let (mut damaged, mut absent, mut margin) = (0, 0, usize::MAX);
-    for (stripe, _) in pool.stripes_from(crate::ids::StripeId::FIRST).filter(|it| it.1 > 0) {
+    for (stripe, _) in pool.stripes_from(StripeId::FIRST).filter(|it| it.1 > 0) {
         let flaw = |shard| pool.store.damage.lock().flaw(shard);
         let bad = stripe.shards().filter(|&it| !pool.store.is_present(it) || flaw(it).is_some());
         let bad: BTreeSet<BackendId> = bad.map(|shard| shard.backend).collect();
@@ -267,7 +325,7 @@ fn unreadable_files_are_counted_in_steps_and_not_called_verified_before() {
         scene.disks[..3].iter().for_each(|it| it.disk.lock().is_mounted = is_mounted);
         while upkeep.pool.tend_backends(Heal::Off) {}
         let first = Status::as_known(&upkeep);
-        assert!(!first.is_verified && first.health == expected.0 && first.unreadable_files < 200);
+        assert!(!first.is_verified && (100..200).contains(&first.unreadable_files));
         while upkeep.step(Heal::Off) {}
         let last = Status::as_known(&upkeep);
         assert_eq!((last.is_verified, (last.health, last.unreadable_files)), (true, expected));
@@ -308,14 +366,7 @@ fn one_more_hot_file_is_promoted_without_a_look_at_the_others() {
     assert!(files[1..].iter().all(|&file| pool.state().level_of(file) == 2));
 
     // Any look at this one would demote it.
-    pool.set_xattr(
-        files[1],
-        crate::pool::CLASS_XATTR.as_bytes(),
-        b"cold",
-        crate::pool::XattrMode::Set,
-        |_| true,
-    )
-    .unwrap();
+    tag(pool, files[1], "cold");
     (0..20).for_each(|_| pool.note_open(files[0]));
     let levels = || [files[0], files[1]].map(|file| pool.state().level_of(file));
     while levels()[0] == 0 {

@@ -33,7 +33,7 @@ fn written_bytes(pool: &Pool) -> usize {
 /// Does all the upkeep that is due, and returns the bytes that it wrote.
 fn settle(upkeep: &Upkeep) -> usize {
     let before = written_bytes(&upkeep.pool);
-    upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
+    upkeep.wait(&mut |_| true).unwrap();
     written_bytes(&upkeep.pool) - before
 }
 
@@ -79,10 +79,7 @@ fn a_trickle_does_not_have_the_same_bytes_copied_again_and_again() {
     assert!(Status::as_known(&upkeep).stripes <= 12);
 }
 
-#[test]
-fn a_fragmented_file_is_rewritten_once_it_has_been_read_in_order() {
-    let ((_scene, upkeep, file), bytes) = (mounted(), noise(48 * MIB));
-    let pool = &upkeep.pool;
+fn write_shuffled(pool: &Pool, file: Ino, bytes: &[u8]) {
     let mut offsets = Vec::from_iter((0..bytes.len()).step_by(64 * KIB));
     fastrand::Rng::with_seed(2).shuffle(&mut offsets);
     for batch in offsets.chunks(255) {
@@ -91,6 +88,56 @@ fn a_fragmented_file_is_rewritten_once_it_has_been_read_in_order() {
         }
         pool.flush(Goal::Seal).unwrap();
     }
+}
+
+#[test]
+fn waiting_leaves_alone_a_fragmented_file_that_is_in_use() {
+    let ((_scene, upkeep, file), bytes) = (mounted(), noise(48 * MIB));
+    write_shuffled(&upkeep.pool, file, &bytes);
+    stream(&upkeep.pool, file, &bytes);
+    let mut change_it = |_| upkeep.pool.write(file, 0, bytes[..1].to_vec().into()).is_ok();
+    upkeep.wait(&mut change_it).unwrap();
+    assert!(upkeep.tally().defragmented <= 1);
+}
+
+#[test]
+fn defragmenting_leaves_most_of_the_free_space_free() {
+    let (scene, bytes) = (Scene::sized(&[64 << 20; 6]), noise(100 * MIB));
+    let upkeep = Upkeep::new(scene.mount());
+    let (pool, file) = (&upkeep.pool, create(&upkeep.pool, b"file").unwrap());
+    write_shuffled(pool, file, &bytes);
+    settle(&upkeep);
+    stream(pool, file, &bytes);
+    let free_bytes = pool.usage().free_bytes;
+    while upkeep.step(Heal::Auto) {
+        assert!(pool.usage().free_bytes > free_bytes * 2 / 3);
+    }
+    assert!(upkeep.tally().defragmented > 40);
+}
+
+#[test]
+fn merging_neither_reads_without_room_nor_writes_without_gain() {
+    let (scene, upkeep, file) = mounted();
+    let pool = &upkeep.pool;
+    for index in 0..4 {
+        pool.write(file, (index * MIB) as u64, noise(MIB).into()).unwrap();
+        pool.flush(Goal::Seal).unwrap();
+    }
+    scene.each_disk(|disk| disk.foreign_bytes = disk.free_bytes() - (60 << 20));
+    settle(&upkeep);
+    assert_eq!(pool.members.traffic.reads.load(Ordering::Relaxed), 0);
+    scene.each_disk(|disk| {
+        disk.foreign_bytes = 0;
+        disk.never_reads = Some("00000002.");
+    });
+    assert_eq!((settle(&upkeep), settle(&upkeep), upkeep.tally().compacted), (0, 0, 0));
+}
+
+#[test]
+fn a_fragmented_file_is_rewritten_once_it_has_been_read_in_order() {
+    let ((_scene, upkeep, file), bytes) = (mounted(), noise(48 * MIB));
+    let pool = &upkeep.pool;
+    write_shuffled(pool, file, &bytes);
     pool.read(file, 0, 4096).unwrap();
     assert!(settle(&upkeep) < MIB);
 

@@ -19,7 +19,9 @@ pub struct Listing {
     arrivals: Arc<Arrivals>,
     /// The folders that have not been seen to exist.
     absent: BTreeSet<Folder>,
-    unlisted: VecDeque<Folder>,
+    unlisted: BTreeSet<Folder>,
+    /// They are listed from this one on, so that short mounts do not all sweep the same.
+    first: Folder,
     /// Of the folders themselves at first, and then of the shards in one.
     scan: Option<(Option<Folder>, Scan)>,
     found: BTreeSet<ShardId>,
@@ -32,8 +34,9 @@ impl Store {
         self.arrivals.lock().insert(member.id, Arc::downgrade(&arrivals));
         let (unlisted, found, listed) = Default::default();
         let (absent, scan) =
-            (Folder::all().collect(), Some((None, Scan::of(shard::FOLDER.into()))));
-        Listing { member, arrivals, absent, unlisted, scan, found, listed }
+            (Folder::all().collect(), Some((None, Scan::of_folders(shard::FOLDER.into()))));
+        let first = Folder::drawn(self.unused_id());
+        Listing { member, arrivals, absent, unlisted, first, scan, found, listed }
     }
 
     /// `None` while a folder waits to be taken, and at the end.
@@ -71,7 +74,10 @@ impl Listing {
             let absent = std::mem::take(&mut self.absent).into_iter();
             self.listed.extend(absent.map(|folder| (folder, BTreeSet::new())));
             self.listed.extend(folder.map(|folder| (folder, std::mem::take(&mut self.found))));
-            self.scan = self.unlisted.pop_front().map(|next| (Some(next), Scan::of(path(next))));
+            let next = self.unlisted.range(self.first..).chain(&self.unlisted).next().copied();
+            self.scan = next
+                .and_then(|next| self.unlisted.take(&next))
+                .map(|next| (Some(next), Scan::of_objects(path(next))));
         }
     }
 

@@ -52,6 +52,10 @@ impl Folder {
         Self((stripe.0 >> 8) as u8)
     }
 
+    pub(super) fn drawn(seed: u64) -> Self {
+        Self(fastrand::Rng::with_seed(seed).u8(..))
+    }
+
     /// The least id in this folder that is no less than `from`.
     pub fn first_id(self, from: StripeId) -> Option<StripeId> {
         let run = from.0 & !0xffff | u64::from(self.0) << 8;

@@ -1,58 +1,63 @@
-//! Adds up the known damage as it changes, so that a report need not visit the damaged stripes.
+//! Adds up the risk to all stripes as they and their damage change, so that a report visits none.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::losses::Losses;
 use super::{STRIPES_PER_STEP, take_some};
-use crate::code::Group;
-use crate::ids::{BackendId, Ino, StripeId};
-use crate::layout::{Footprint, Stripe};
-use crate::members::Member;
+use crate::ids::{BackendId, StripeId};
+use crate::layout::{Footprint, domains};
 use crate::pool::Pool;
 use crate::store::Flaw;
-
-/// What flawed stripes have in common. Even a whole lost disk makes few of these.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Condition {
-    pub footprint: Footprint,
-    /// One for each flawed shard, in order.
-    pub flaws: Vec<(BackendId, Flaw)>,
-}
+use crate::totals::Totals;
 
 #[derive(Default)]
 pub struct Assessor {
-    /// The backends that were attached at the last step.
-    attached: BTreeSet<BackendId>,
+    pub risk: Risk,
+    pub losses: Losses,
+    /// What `risk` is made of again when a backend comes or goes.
+    footprints: Totals<Footprint>,
+    conditions: Totals<Arc<Condition>>,
     flawed: BTreeMap<StripeId, Arc<Condition>>,
-    counts: BTreeMap<Arc<Condition>, u64>,
-    losses: Losses,
-    /// Where the search goes on for stripes that the backends which are gone have made unreadable.
+    /// Where the search goes on for what such a backend has made unreadable, or readable again.
     search: Option<StripeId>,
     has_backlog: bool,
 }
 
-/// Which files have unreadable bytes in which stripes.
-#[derive(Default)]
-struct Losses {
-    by_stripe: BTreeSet<(StripeId, Ino)>,
-    by_file: BTreeSet<(Ino, StripeId)>,
-    file_count: u64,
+/// What flawed stripes have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Condition {
+    footprint: Footprint,
+    /// One for each flawed shard, in order.
+    flaws: Vec<(BackendId, Flaw)>,
 }
 
-impl Condition {
-    pub fn is_flawed_on(&self, backend: BackendId) -> bool {
-        self.flaws.iter().any(|(own, _)| *own == backend)
-    }
+/// Sums over all stripes, for one state of the backends.
+#[derive(Default)]
+pub struct Risk {
+    /// Whether each is attached, and its domain.
+    backends: BTreeMap<BackendId, (bool, Option<String>)>,
+    /// By how many more backends, and whole domains, they can lose. A flawed stripe counts here both
+    /// with its flaws and without, which leaves the least the same.
+    margins: Totals<(isize, usize)>,
+    damaged_stripes: i64,
+    pub flawed_shards: Totals<(BackendId, Flaw)>,
 }
 
 impl Assessor {
     /// Takes in some of what has changed.
     pub(super) fn step(&mut self, pool: &Pool) {
-        let attached = pool.members.those(Member::is_attached).iter().map(|it| it.id).collect();
-        if self.attached != attached {
-            self.attached = attached;
-            self.start_search(pool);
+        let changes = pool.state().tree.stripes.take_footprint_changes();
+        let has_backends_changed = self.follow_backends(pool);
+        for (footprint, count) in changes.into_signed() {
+            self.risk.add(&footprint, &[], count);
+            self.footprints.add(footprint, count);
+        }
+        if has_backends_changed {
+            let is_past_tolerance =
+                self.risk.margins.iter().any(|((backends, _), _)| *backends < 0);
+            self.search =
+                (is_past_tolerance || self.losses.file_count() > 0).then_some(StripeId::FIRST);
         }
         let mut ids = take_some(&mut pool.store.damage.lock().unassessed);
         ids.extend(take_some(&mut pool.state().tree.stripes.unassessed));
@@ -71,64 +76,24 @@ impl Assessor {
         self.has_backlog
     }
 
-    pub fn is_gone(&self, backend: BackendId) -> bool {
-        !self.attached.contains(&backend)
-    }
-
-    /// Each with the number of stripes that are in it.
-    pub fn conditions(&self) -> impl Iterator<Item = (&Condition, u64)> {
-        self.counts.iter().map(|(condition, &count)| (&**condition, count))
-    }
-
-    pub fn unreadable_file_count(&self) -> u64 {
-        self.losses.file_count
-    }
-
-    /// The first files that cannot be read in full, each with those parts as `(offset, length)`.
-    pub fn unreadable_files(&self, pool: &Pool, most: usize) -> Vec<(Ino, Vec<(u64, u64)>)> {
-        let mut losses = self.losses.by_file.iter().peekable();
-        let next_file = || {
-            let (ino, mut parts) = (losses.peek()?.0, Vec::new());
-            while let Some(&(_, id)) = losses.next_if(|(own, _)| *own == ino) {
-                let all = pool.live_stripe(id).map(|(stripe, _pin)| lost_parts(pool, &stripe));
-                parts.extend(all.into_iter().flatten().filter(|it| it.0 == ino).map(|it| it.1));
-            }
-            Some((ino, parts))
-        };
-        std::iter::from_fn(next_file).take(most).collect()
-    }
-
-    fn start_search(&mut self, pool: &Pool) {
-        self.losses = Losses::default();
-        let is_past = |it: &Footprint, losses| losses > it.shape.tolerance();
-        let has_lost_too_many = |it: &Footprint| is_past(it, it.losses(|id| self.is_gone(id)));
-        let has_too_many_flaws = |it: &Condition| {
-            is_past(
-                &it.footprint,
-                it.footprint.losses(|id| self.is_gone(id) || it.is_flawed_on(id)),
-            )
-        };
-        let is_needed = self.conditions().any(|(it, _)| has_too_many_flaws(it))
-            || pool
-                .state()
-                .tree
-                .stripes
-                .census()
-                .footprints
-                .iter()
-                .any(|(it, _)| has_lost_too_many(it));
-        self.search = is_needed.then_some(StripeId::FIRST);
-        let damage = &mut *pool.store.damage.lock();
-        let known: Vec<_> = damage.unreadable().keys().copied().collect();
-        damage.unassessed.extend(known);
+    /// True if one has come or gone.
+    fn follow_backends(&mut self, pool: &Pool) -> bool {
+        let all = pool.members.all();
+        let backends =
+            all.iter().map(|it| (it.id, (it.is_attached(), pool.members.domain(it.id)))).collect();
+        if self.risk.backends == backends {
+            return false;
+        }
+        self.risk = Risk { backends, ..Risk::default() };
+        self.footprints.iter().for_each(|(it, count)| self.risk.add(it, &[], count as i64));
+        self.conditions
+            .iter()
+            .for_each(|(it, count)| self.risk.add(&it.footprint, &it.flaws, count as i64));
+        true
     }
 
     fn assess(&mut self, pool: &Pool, id: StripeId) {
-        if let Some(old) = self.flawed.remove(&id)
-            && let Some(count @ 2..) = self.counts.remove(&old)
-        {
-            self.counts.insert(old, count - 1);
-        }
+        self.flawed.remove(&id).into_iter().for_each(|old| self.count(old, -1));
         self.losses.forget(id);
         let Some((stripe, _pin)) = pool.live_stripe(id) else { return };
         let mut flaws: Vec<_> = {
@@ -137,72 +102,40 @@ impl Assessor {
         };
         if !flaws.is_empty() {
             flaws.sort_unstable();
-            let entry =
-                self.counts.entry(Arc::new(Condition { footprint: Footprint::of(&stripe), flaws }));
-            self.flawed.insert(id, Arc::clone(entry.key()));
-            *entry.or_default() += 1;
+            let own = Arc::new(Condition { footprint: Footprint::of(&stripe), flaws });
+            let shared = Arc::clone(self.conditions.stored(&own).unwrap_or(&own));
+            self.flawed.insert(id, Arc::clone(&shared));
+            self.count(shared, 1);
         }
-        lost_parts(pool, &stripe).into_iter().for_each(|(ino, _)| self.losses.note(id, ino));
+        self.losses.examine(pool, &stripe);
+    }
+
+    fn count(&mut self, condition: Arc<Condition>, count: i64) {
+        self.risk.add(&condition.footprint, &condition.flaws, count);
+        self.conditions.add(condition, count);
     }
 }
 
-impl Losses {
-    fn has_file(&self, ino: Ino) -> bool {
-        self.by_file.range((ino, StripeId::FIRST)..).next().is_some_and(|(own, _)| *own == ino)
+impl Risk {
+    /// For each kind of stripe, how many more backends and whole domains it is sure to survive.
+    pub fn margins(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.margins.iter().map(|(&(backends, domains), _)| (backends.max(0) as usize, domains))
     }
 
-    fn note(&mut self, id: StripeId, ino: Ino) {
-        self.file_count += u64::from(!self.has_file(ino));
-        self.by_file.insert((ino, id));
-        self.by_stripe.insert((id, ino));
+    pub fn damaged_stripes(&self) -> u64 {
+        self.damaged_stripes.max(0) as u64
     }
 
-    fn forget(&mut self, id: StripeId) {
-        let own = (id, Ino(0))..=(id, Ino(u64::MAX));
-        for (_, ino) in Vec::from_iter(self.by_stripe.extract_if(own, |_| true)) {
-            self.by_file.remove(&(ino, id));
-            self.file_count -= u64::from(!self.has_file(ino));
-        }
+    /// Each stripe is added without `flaws`, and once more with them if it has any.
+    fn add(&mut self, footprint: &Footprint, flaws: &[(BackendId, Flaw)], count: i64) {
+        let is_gone = |id| !self.backends.get(&id).is_some_and(|(is_attached, _)| *is_attached);
+        let is_bad = |id| is_gone(id) || flaws.iter().any(|(own, _)| *own == id);
+        let margin = footprint.shape.tolerance() as isize - footprint.losses(is_bad) as isize;
+        let domain = |id| self.backends.get(&id).and_then(|(_, domain)| domain.clone());
+        let counts = domains::counts(footprint.survivors(is_bad).map(domain));
+        let is_first_damage = flaws.is_empty() == (footprint.losses(is_gone) > 0);
+        self.margins.add((margin, domains::tolerated(&counts, margin.max(0) as usize)), count);
+        self.damaged_stripes += if is_first_damage { count } else { 0 };
+        flaws.iter().for_each(|&flaw| self.flawed_shards.add(flaw, count));
     }
-}
-
-/// What files cannot read of a stripe, as `(offset, length)` in each.
-fn lost_parts(pool: &Pool, stripe: &Stripe) -> Vec<(Ino, (u64, u64))> {
-    let mut lost = undecodable_ranges(pool, stripe);
-    lost.extend(
-        pool.store.damage.lock().unreadable().get(&stripe.id).into_iter().flatten().cloned(),
-    );
-    if lost.is_empty() {
-        return Vec::new();
-    }
-    let (uses, mut parts) = (pool.state().tree.uses_of(stripe.id), Vec::new());
-    for used in uses {
-        let own = used.stripe_range();
-        let shared = lost.iter().map(|range| range.start.max(own.start)..range.end.min(own.end));
-        parts.extend(shared.filter(|both| !both.is_empty()).map(|both| {
-            (used.ino, (used.extent.offset + (both.start - own.start) as u64, both.len() as u64))
-        }));
-    }
-    parts
-}
-
-/// The data shards that neither their group nor the whole stripe can give, as ranges of its bytes.
-fn undecodable_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
-    let (present, absent): (Vec<_>, Vec<_>) =
-        stripe.shards().enumerate().partition(|(_, shard)| pool.store.is_present(*shard));
-    if BTreeSet::from_iter(absent.iter().map(|(_, it)| it.backend)).len()
-        <= stripe.shape.tolerance()
-    {
-        return Vec::new();
-    }
-    let present: Vec<usize> = present.into_iter().map(|(number, _)| number).collect();
-    let Some(code) = stripe.code().ok().filter(|code| !code.is_decodable(&present)) else {
-        return Vec::new();
-    };
-    let is_short =
-        |group: &&Group| group.shards().filter(|n| present.contains(n)).count() < group.r();
-    let lost = code.groups().iter().filter(is_short).flat_map(|group| group.shards());
-    let shard_bytes = stripe.geometry.shard_bytes;
-    let lost_data = lost.filter(|number| *number < code.k() && !present.contains(number));
-    lost_data.map(|number| number * shard_bytes..(number + 1) * shard_bytes).collect()
 }

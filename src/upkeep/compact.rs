@@ -22,6 +22,8 @@ const FULLEST_FILL: u64 = 980;
 const LEAST_GAIN_BYTES: u64 = 128 << 10;
 /// Fuller stripes are compacted too while more than one byte is dead for this many that live.
 const LIVE_PER_DEAD: u64 = 16;
+/// Compaction waits for defragmenting only while this many bytes are free for each that is dead.
+const FREE_PER_DEAD: u64 = 4;
 const MOST_VICTIMS: usize = 256;
 
 #[derive(Default)]
@@ -45,7 +47,7 @@ impl Compactor {
         while self.index_some(pool) {}
         let crowded = self.evictor.crowded(&pool.store);
         let victims = self.choose(pool, FULLEST_FILL, &crowded);
-        self.rewrite(pool, victims, tally) || self.merge(pool, Pace::Awaited, tally)
+        self.compact(pool, victims, tally)
     }
 
     pub fn step(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
@@ -58,16 +60,19 @@ impl Compactor {
         if !pool.members.those(is_absent).is_empty() {
             return false;
         }
-        // Or it would copy again and again the very bytes that are about to be moved.
-        if !self.defragmenter.is_under_way() || !crowded.is_empty() {
+        // Compaction would copy again and again the very bytes that are about to be moved.
+        let dead_bytes = pool.state().tree.stripes.dead_bytes();
+        let can_wait = crowded.is_empty()
+            && dead_bytes < pool.store.capacity().available_bytes / FREE_PER_DEAD;
+        if !(can_wait && self.defragmenter.is_under_way()) {
             let victims = self.choose(pool, SPARSE_FILL, &crowded);
-            if self.rewrite(pool, victims, tally) {
+            if self.compact(pool, victims, tally) {
                 return true;
             }
         }
         let mut tidying = std::mem::take(&mut self.tidying);
         let has_tidied = tidying.spend(pool, pace, || {
-            self.defragmenter.step(pool, pace.quiet_time(pool), tally)
+            self.defragmenter.step(pool, pace.rest_for_files(pool), tally)
                 || self.merge(pool, pace, tally)
         });
         self.tidying = tidying;
@@ -75,21 +80,40 @@ impl Compactor {
     }
 
     fn merge(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
-        let victims = self.short.choose(&pool.store.capacity(), pace.quiet_time(pool));
-        self.rewrite(pool, victims, tally)
+        let victims = self.short.choose(&pool.store.capacity(), pace.rest_for_stripes(pool));
+        let mut pieces = Batch::new();
+        for &id in &victims {
+            let Ok(live) = rewrite::read_live(pool, id) else {
+                // The rest may be too few to gain by it, so they are chosen anew.
+                self.short.remove(id);
+                return true;
+            };
+            pieces.extend(live);
+        }
+        self.replace(pool, victims, pieces, tally)
     }
 
-    /// False if there are no victims, or their copies could not be stored.
-    fn rewrite(&mut self, pool: &Pool, victims: Vec<StripeId>, tally: &Mutex<Tally>) -> bool {
-        if victims.is_empty() {
-            return false;
-        }
+    fn compact(&mut self, pool: &Pool, victims: Vec<StripeId>, tally: &Mutex<Tally>) -> bool {
         let mut pieces = Batch::new();
         for &id in &victims {
             match rewrite::read_live(pool, id) {
                 Ok(live) => pieces.extend(live),
                 Err(_) => self.set_aside(id),
             }
+        }
+        self.replace(pool, victims, pieces, tally)
+    }
+
+    /// False if there are no victims, or their copies could not be stored.
+    fn replace(
+        &mut self,
+        pool: &Pool,
+        victims: Vec<StripeId>,
+        pieces: Batch,
+        tally: &Mutex<Tally>,
+    ) -> bool {
+        if victims.is_empty() {
+            return false;
         }
         if let Err(error) = rewrite::store_again(pool, pieces) {
             tracing::warn!(%error, "cannot compact");

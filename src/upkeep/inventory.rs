@@ -34,6 +34,9 @@ impl Upkeep {
     /// Takes each inventory that is due one step further. False if none could be.
     pub(super) fn take_inventory(&self) -> bool {
         let (pool, mut passes) = (&*self.pool, self.inventories.lock());
+        if self.is_closed() {
+            return false;
+        }
         passes.retain(Pass::is_current);
         let is_under_way = |it: &Member| passes.iter().any(|pass| pass.listing.member.id == it.id);
         let due = pool.members.those(|member| member.needs_inventory() && !is_under_way(member));

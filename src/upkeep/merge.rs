@@ -49,14 +49,13 @@ impl ShortStripes {
         let is_quiet = self.latest.is_none_or(|(_, at)| at.elapsed() >= quiet_time);
         let stripe_bytes = capacity.stripe_bytes.max(1);
         // The copies are made before the old stripes are freed.
-        let new_stripes =
-            (capacity.available_bytes as usize / stripe_bytes / 2).clamp(1, MOST_NEW_STRIPES);
+        let most_bytes =
+            (MOST_NEW_STRIPES * stripe_bytes).min(capacity.available_bytes as usize / 2);
         let from_tier = |tier: usize| {
             let (mut victims, mut bytes) = (Vec::new(), 0);
             let mut candidates = self.tiers[tier..].iter().flatten().peekable();
             while victims.len() < MOST_VICTIMS
-                && let Some((&id, length)) =
-                    candidates.next_if(|it| bytes + it.1 <= new_stripes * stripe_bytes)
+                && let Some((&id, length)) = candidates.next_if(|it| bytes + it.1 <= most_bytes)
             {
                 bytes += length;
                 victims.push(id);

@@ -7,6 +7,7 @@ mod defragment;
 mod evict;
 mod heal;
 mod inventory;
+mod losses;
 mod membership;
 mod merge;
 mod migrate;
@@ -22,6 +23,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once, OnceLock, Weak};
+use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
@@ -155,6 +157,8 @@ impl Upkeep {
     /// Ends the commands that are running, and closes the pool.
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::SeqCst);
+        // An open folder would keep its disk from being unmounted.
+        self.inventories.lock().clear();
         let (mut tasks, _no_compaction) = (self.tasks.lock(), self.compactor.lock());
         self.pool.close(|| tasks.scrubber.save(&self.pool))
     }
@@ -209,7 +213,7 @@ impl Upkeep {
         if self.is_closed() {
             return false;
         }
-        // These take turns with healing, since any of the three can last for hours.
+        // These take turns with the rest, since they can last for hours.
         let has_tidied = pool.collect_garbage() | self.verify_some();
         if pool.access.is_read_only() || !pool.members.can_commit() {
             return has_tidied;
@@ -219,16 +223,25 @@ impl Upkeep {
         if has_healed {
             regrouper.retry();
         }
-        has_tidied
-            || has_healed
+        let has_worked = has_healed
             || regrouper.step(pool, &self.tally)
             || promoter.step(pool, Timestamp::now(), &self.tally)
             || self.compactor.lock().step(pool, pace, &self.tally)
-            || scrubber.step(pool, heal, &self.tally)
+            || scrubber.step(pool, heal, &self.tally);
+        has_tidied || has_worked
     }
 
     /// Checks every backend, and does all the work that is due and that `heal` allows.
     pub fn settle(&self, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
+        self.settle_at(Pace::Background, heal, watcher)
+    }
+
+    /// Like `settle`, and also finishes the work that only makes the pool faster.
+    pub fn wait(&self, watcher: Watcher<'_>) -> Result<()> {
+        self.settle_at(Pace::Awaited(Instant::now()), self.pool.config.heal, watcher)
+    }
+
+    fn settle_at(&self, pace: Pace, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
         let pool = &*self.pool;
         for member in pool.members.all().iter() {
             let mut state = member.state();
@@ -249,7 +262,7 @@ impl Upkeep {
             // A review of heat is work too, so one in each round would never end.
             first_round.call_once(|| self.hurry());
             self.hurry_regrouping();
-            while self.step_at(Pace::Awaited, heal) {
+            while self.step_at(pace, heal) {
                 has_worked = true;
                 report(watcher, self.progress(done_before))?;
                 self.hurry_regrouping();
@@ -315,5 +328,9 @@ impl Upkeep {
 impl Reclaim for Upkeep {
     fn reclaim(&self) -> bool {
         self.compactor.lock().reclaim(&self.pool, &self.tally)
+    }
+
+    fn find_orphans(&self) -> bool {
+        self.pool.may_sweep() && !self.has_taken_stock() && self.take_inventory()
     }
 }

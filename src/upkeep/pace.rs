@@ -11,15 +11,21 @@ const QUIET_PERIODS: u32 = 5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
     Background,
-    /// A command is waiting for the work to end.
-    Awaited,
+    /// A command has been waiting since then for the work to end.
+    Awaited(Instant),
 }
 
 impl Pace {
-    pub(super) fn quiet_time(self, pool: &Pool) -> Duration {
+    /// How long ago the last short stripe must have come.
+    pub(super) fn rest_for_stripes(self, pool: &Pool) -> Duration {
+        if self == Self::Background { self.rest_for_files(pool) } else { Duration::ZERO }
+    }
+
+    /// How long a file must have been left alone. One in use would keep a command waiting for ever.
+    pub(super) fn rest_for_files(self, pool: &Pool) -> Duration {
         match self {
             Self::Background => QUIET_PERIODS * pool.config.quiet_period,
-            Self::Awaited => Duration::ZERO,
+            Self::Awaited(since) => since.elapsed(),
         }
     }
 }

@@ -17,6 +17,8 @@ use crate::pool::{Pool, State};
 const REVIEWS_PER_HALF_LIFE: f64 = 16.0;
 /// Heat only falls slowly, but it can rise at any time.
 const LONGEST_PAUSE_SECONDS: f64 = 5.0;
+/// A file that finds the budget spent gets an early review, but such take only this share of the time.
+const EARLY_REVIEW_SHARE: f64 = 0.01;
 const FILES_PER_STEP: usize = 1024;
 
 #[derive(Default)]
@@ -24,6 +26,10 @@ pub struct Promoter {
     looked: Timestamp,
     reviewed: Timestamp,
     pruned: Timestamp,
+    /// How long the last review took.
+    review_seconds: f64,
+    /// A file has since got less than it has earned.
+    has_refused: bool,
     /// The review that is under way: where it goes on, and the files so far.
     review: Option<(Ino, Vec<Candidate>)>,
     /// Where forgetting the files that have cooled goes on.
@@ -50,7 +56,10 @@ impl Promoter {
             self.pruning = Some(Ino(0));
         }
         self.pruning = self.pruning.and_then(|first| pool.prune_heat(first, now));
-        if self.review.is_none() && take_turn(&mut self.reviewed, review_pause) {
+        let early_pause = (self.review_seconds / EARLY_REVIEW_SHARE).max(LONGEST_PAUSE_SECONDS);
+        let pause = if self.has_refused { early_pause.min(review_pause) } else { review_pause };
+        if self.review.is_none() && take_turn(&mut self.reviewed, pause) {
+            self.has_refused = false;
             pool.heat.lock().risen.clear();
             self.review = Some((Ino(0), Vec::new()));
         }
@@ -83,6 +92,7 @@ impl Promoter {
             return true;
         }
         let (ledger, levels) = Ledger::allot(pool, &all);
+        self.review_seconds = Timestamp::now().seconds_since(self.reviewed);
         // From its end, or a long one would be followed by the next at once.
         (self.ledger, self.reviewed) = (Some(ledger), Timestamp::now());
         set_levels(pool, &all, levels, now)
@@ -99,7 +109,9 @@ impl Promoter {
             self.looked = Timestamp::default();
         }
         let some: Vec<_> = risen.into_iter().filter_map(|ino| candidate(pool, ino, now)).collect();
-        set_levels(pool, &some, ledger.admit(pool, &some), now) || has_more
+        let levels = ledger.admit(pool, &some);
+        self.has_refused |= some.iter().zip(&levels).any(|(it, level)| *level < it.earned);
+        set_levels(pool, &some, levels, now) || has_more
     }
 }
 

@@ -123,3 +123,16 @@ fn promotion_yields_to_a_pool_that_is_short_of_space() {
     rig.wait();
     assert_ne!(class_of(&rig.at("busy")), "hot");
 }
+
+#[test]
+fn the_budget_of_a_deleted_file_goes_to_the_next_with_no_command() {
+    let rig = Rig::on_disks(&["size=128M"; 6], "[heat]\nbudget = \"2%\"");
+    ["old", "new"].iter().for_each(|name| fs::write(rig.at(name), noise(5, 24 * MIB)).unwrap());
+    open_often(&rig, "old", 50);
+    rig.wait();
+    assert_eq!(class_of(&rig.at("old")), "hot");
+    fs::remove_file(rig.at("old")).unwrap();
+    eventually("it is gone", || rig.status()["inodes"] == 2);
+    open_often(&rig, "new", 50);
+    eventually("the other is hot", || class_of(&rig.at("new")) == "hot");
+}
