@@ -34,8 +34,8 @@ struct Seen {
     expected: Vec<(i32, OsString)>,
 }
 
-/// Adds the folders that exist to a watch, in the background, since each costs a seek. What is deleted
-/// before its turn, the inventory finds.
+/// Adds the folders that exist to a watch, in the background, since each costs a seek. What is
+/// deleted before its turn, the inventory finds.
 pub struct Covering {
     is_wanted: Arc<AtomicBool>,
     done: Option<Receiver<()>>,

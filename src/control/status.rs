@@ -200,9 +200,8 @@ impl Status {
         let heals_itself =
             self.pid.is_some() && !pool.access.is_read_only() && pool.config.heal == Heal::Auto;
         let is_any_too_full = || {
-            let capacity = pool.store.capacity();
-            let shard_bytes = capacity.stripe_bytes / pool.store.layout().shape.k;
-            !pool.store.short_of(Reserve::last, shard_bytes as u64).is_empty()
+            let shard_bytes = pool.store.capacity().shard_bytes as u64;
+            !pool.store.short_of(Reserve::last, shard_bytes).is_empty()
         };
         Some(match self.health {
             _ if !self.has_quorum => {

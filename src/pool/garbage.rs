@@ -8,7 +8,7 @@ use super::{Pool, State};
 use crate::ids::BackendId;
 use crate::layout::Shard;
 
-/// In one collection. It is under a second's work, so that other work and an unmount get their turn.
+/// In one collection: under a second's work, so that other work and an unmount get their turn.
 const SHARDS_PER_BACKEND: usize = 32;
 
 #[derive(Default)]

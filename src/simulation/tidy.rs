@@ -1,4 +1,4 @@
-//! Merging short stripes and rewriting fragmented files: what they achieve, cost, and that they end.
+//! Merging short stripes and rewriting fragmented files: their gain, their cost, and their end.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

@@ -1,5 +1,6 @@
-//! Turns heat into classes. A file that has earned more gets it at once, if the budget has room. Only
-//! a review, which is rare, looks at all the promoted files: to demote some, or let others displace them.
+//! Turns heat into classes. A file that has earned more gets it at once, if the budget has room.
+//! Only a review, which is rare, looks at all the promoted files: to demote some, or to let others
+//! displace them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use crate::pool::{Pool, State};
 const REVIEWS_PER_HALF_LIFE: f64 = 16.0;
 /// Heat only falls slowly, but it can rise at any time.
 const LONGEST_PAUSE_SECONDS: f64 = 5.0;
-/// A file that finds the budget spent gets an early review, but such take only this share of the time.
+/// A file that finds the budget spent gets an early review, within this share of the time.
 const EARLY_REVIEW_SHARE: f64 = 0.01;
 const FILES_PER_STEP: usize = 1024;
 
