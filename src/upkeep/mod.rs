@@ -224,7 +224,7 @@ impl Upkeep {
             regrouper.retry();
         }
         let has_worked = has_healed
-            || regrouper.step(pool, &self.tally)
+            || regrouper.step(pool, pace, &self.tally)
             || promoter.step(pool, Timestamp::now(), &self.tally)
             || self.compactor.lock().step(pool, pace, &self.tally)
             || scrubber.step(pool, heal, &self.tally);
@@ -233,7 +233,7 @@ impl Upkeep {
 
     /// Checks every backend, and does all the work that is due and that `heal` allows.
     pub fn settle(&self, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
-        self.settle_at(Pace::Background, heal, watcher)
+        self.settle_at(Pace::Settling, heal, watcher)
     }
 
     /// Like `settle`, and also finishes the work that only makes the pool faster.
@@ -261,11 +261,9 @@ impl Upkeep {
             let mut has_worked = false;
             // A review of heat is work too, so one in each round would never end.
             first_round.call_once(|| self.hurry());
-            self.hurry_regrouping();
             while self.step_at(pace, heal) {
                 has_worked = true;
                 report(watcher, self.progress(done_before))?;
-                self.hurry_regrouping();
             }
             // Backends may have gone meanwhile. But a pool in use always has more work.
             if has_worked && pool.state().foreground_count == foreground_before {
@@ -304,12 +302,9 @@ impl Upkeep {
 
     /// Makes work that waits for a timer due now.
     pub fn hurry(&self) {
-        self.tasks.lock().promoter.hurry();
-        self.hurry_regrouping();
-    }
-
-    fn hurry_regrouping(&self) {
-        self.tasks.lock().regrouper.hurry();
+        let mut tasks = self.tasks.lock();
+        tasks.promoter.hurry();
+        tasks.regrouper.hurry();
     }
 
     fn progress(&self, done_before: u64) -> Progress {

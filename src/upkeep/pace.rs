@@ -1,4 +1,4 @@
-//! Holds rewriting that only makes the pool faster to a share of the time.
+//! Which timers upkeep obeys, and the share of the time for work that only makes the pool faster.
 
 use std::time::{Duration, Instant};
 
@@ -11,20 +11,26 @@ const QUIET_PERIODS: u32 = 5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
     Background,
-    /// A command has been waiting since then for the work to end.
+    /// A command waits for all but the work that only makes the pool faster.
+    Settling,
+    /// A command has been waiting since then for all work to end.
     Awaited(Instant),
 }
 
 impl Pace {
+    fn is_awaited(self) -> bool {
+        matches!(self, Self::Awaited(_))
+    }
+
     /// How long ago the last short stripe must have come.
     pub(super) fn rest_for_stripes(self, pool: &Pool) -> Duration {
-        if self == Self::Background { self.rest_for_files(pool) } else { Duration::ZERO }
+        if self.is_awaited() { Duration::ZERO } else { self.rest_for_files(pool) }
     }
 
     /// How long a file must have been left alone. One in use would keep a command waiting for ever.
     pub(super) fn rest_for_files(self, pool: &Pool) -> Duration {
         match self {
-            Self::Background => QUIET_PERIODS * pool.config.quiet_period,
+            Self::Background | Self::Settling => QUIET_PERIODS * pool.config.quiet_period,
             Self::Awaited(since) => since.elapsed(),
         }
     }
@@ -40,7 +46,7 @@ impl TimeShare {
     pub fn spend(&mut self, pool: &Pool, pace: Pace, work: impl FnOnce() -> bool) -> bool {
         let started = Instant::now();
         // Time would make a simulation unrepeatable.
-        let is_paced = pace == Pace::Background && pool.members.may_block();
+        let is_paced = !pace.is_awaited() && pool.members.may_block();
         if is_paced && self.rests_until.is_some_and(|end| started < end) {
             return false;
         }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Tally;
+use super::pace::Pace;
 use super::retry::SetAside;
 use crate::error::Result;
 use crate::ids::StripeId;
@@ -35,13 +36,14 @@ impl Regrouper {
         self.refilled = None;
     }
 
-    pub fn step(&mut self, pool: &Pool, tally: &Mutex<Tally>) -> bool {
+    pub fn step(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
         if walk_reclassed(pool) {
             return true;
         }
         if self.queue.is_empty() {
             self.queue = self.deferred.take_due();
-            if self.refilled.is_none_or(|at| at.elapsed() >= REVIEW_PAUSE) {
+            let has_paused = self.refilled.is_none_or(|at| at.elapsed() >= REVIEW_PAUSE);
+            if has_paused || pace != Pace::Background {
                 self.refilled = Some(Instant::now());
                 self.queue.append(&mut pool.state().tree.stripes.unreviewed);
             }
