@@ -194,8 +194,12 @@ impl Pool {
         let saved_heat =
             if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
         let mut outcome = self.flush(Goal::Seal);
-        // Backends that were lost a moment ago may be on their way back.
-        while is_owing() && outcome.is_err() && self.tend_backends(self.config.heal) {
+        // Backends that were lost a moment ago may be on their way back, and may lack the tree.
+        self.members.probe_local();
+        let lacks_quorum = || !self.access.is_read_only() && !self.members.can_commit();
+        while (lacks_quorum() || (is_owing() && outcome.is_err()))
+            && self.tend_backends(self.config.heal)
+        {
             std::thread::sleep(self.config.quiet_period / 10);
             outcome = self.flush(Goal::Seal);
         }

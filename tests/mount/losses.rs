@@ -44,6 +44,14 @@ fn all_15_pairs_deleted_while_unmounted() {
 }
 
 #[test]
+fn an_unmount_saves_the_commits_that_all_backends_have_just_lost() {
+    let rig = Rig::mounted(3, "");
+    rig.sh("mkdir mnt/kept; sync mnt/kept; rm d*/pool/*/meta/journal-*");
+    rig.remount();
+    assert!(rig.at("kept").is_dir());
+}
+
+#[test]
 fn three_rounds_replace_every_backend() {
     let rig = Rig::mounted(6, "");
     let mut tree = Default::default();
