@@ -7,6 +7,7 @@
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind, IoSlice, Write};
+use std::num::NonZeroU64;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -212,6 +213,13 @@ impl Backend for Directory {
 
     fn read_log(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         readers::read(&self.open_to_read(name)?, offset, length)
+    }
+
+    fn prefetch(&self, name: &str, offset: u64, length: u64) {
+        if let Some(file) = self.claimed().and_then(|claimed| claimed.readers.get(name)) {
+            let length = NonZeroU64::new(length);
+            let _ = rustix::fs::fadvise(&file, offset, length, rustix::fs::Advice::WillNeed);
+        }
     }
 
     fn evict(&self, name: &str) {

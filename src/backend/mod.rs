@@ -83,6 +83,9 @@ pub trait Backend: Send + Sync {
         false
     }
 
+    /// Starts to bring bytes into a cache, if there is one and the object has just been read.
+    fn prefetch(&self, _name: &str, _offset: u64, _length: u64) {}
+
     /// Makes the next read of an object come from the medium, not from a cache.
     fn evict(&self, _name: &str) {}
 

@@ -50,6 +50,7 @@ pub struct Disk {
     /// How many calls it has had, and how many names of shards it has given out.
     pub calls: u64,
     pub listed_shards: Arc<AtomicU64>,
+    pub prefetches: u64,
     claimant: Weak<()>,
     id: u64,
     random: Rng,
@@ -71,6 +72,7 @@ impl Simulated {
             never_reads: None,
             calls: 0,
             listed_shards: Arc::default(),
+            prefetches: 0,
             claimant: Weak::new(),
             id: seed,
             random: Rng::with_seed(seed),
@@ -240,6 +242,10 @@ impl Backend for Simulated {
             disk.objects.get(name).filter(|_| disk.is_mounted).ok_or(ErrorKind::NotFound)?;
         let rest = bytes.get(offset as usize..).unwrap_or_default();
         Ok(rest[..length.min(rest.len())].to_vec())
+    }
+
+    fn prefetch(&self, _name: &str, _offset: u64, _length: u64) {
+        self.disk.lock().prefetches += 1;
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {

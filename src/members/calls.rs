@@ -16,6 +16,17 @@ use crate::workers;
 /// cause is then a machine under load, so the others get this many times `io_timeout`.
 const LAST_RESORT_PATIENCE: u32 = 6;
 
+/// A hard disk reads this much in the time of one seek.
+const AROUND_BYTES: u64 = 1 << 20;
+
+/// Which bytes a read should leave in the page cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caching {
+    Nothing,
+    Own,
+    Around,
+}
+
 /// What a failure says about the backend.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Blame {
@@ -102,22 +113,25 @@ impl Members {
         member: &Arc<Member>,
         name: &str,
         (offset, length): (u64, usize),
-        is_worth_caching: bool,
+        caching: Caching,
         then: impl Fn(Vec<u8>, usize) -> T + Send + 'static,
     ) -> Call<'_, T> {
         let (name, traffic, timed) =
             (self.qualified(name), Arc::clone(&self.traffic), Arc::clone(member));
         self.call(member, Blame::Object, move |backend| {
             let started = Instant::now();
-            let (bytes, start) = match is_worth_caching {
-                true => (backend.read(&name, offset, length)?, 0),
-                false => {
+            let (bytes, start) = match caching {
+                Caching::Own | Caching::Around => (backend.read(&name, offset, length)?, 0),
+                Caching::Nothing => {
                     backend.read_once(&name, offset, length).inspect(|_| timed.note_awake())?
                 }
             };
             // Time would make a simulation unrepeatable.
             if backend.may_block() {
                 timed.note_read_time(started.elapsed());
+            }
+            if caching == Caching::Around {
+                backend.prefetch(&name, offset - offset % AROUND_BYTES, AROUND_BYTES);
             }
             traffic.reads.fetch_add(1, Ordering::Relaxed);
             traffic.read_bytes.fetch_add((bytes.len() - start) as u64, Ordering::Relaxed);

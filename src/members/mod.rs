@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-pub use calls::Call;
+pub use calls::{Caching, Call};
 pub use discover::{Discovery, Stranger};
 pub use history::{Epoch, History};
 pub use label::{Head, Label, Roster};

@@ -17,6 +17,7 @@ mod namespace;
 mod open;
 mod pack;
 mod roster;
+mod siblings;
 mod state;
 mod stream;
 mod xattrs;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::garbage::{Garbage, Pin};
+use super::siblings::Siblings;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::layout::Shard;
@@ -34,6 +35,7 @@ pub struct State {
     pub reclassed: BTreeMap<Ino, u64>,
     /// Ranges of files that have been read in order, and lay in short extents, and when last.
     pub read_in_pieces: BTreeMap<Ino, (Range<u64>, Instant)>,
+    pub(super) siblings: Siblings,
     /// Counts reads and writes, so that upkeep can make way for them.
     pub foreground_count: u64,
     pub(super) is_closed: bool,

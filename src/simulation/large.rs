@@ -173,6 +173,22 @@ fn healing_starts_with_the_first_step_and_the_pool_is_never_called_healthy_meanw
 }
 
 #[test]
+fn only_reading_on_through_the_small_files_of_a_directory_fetches_their_neighbours() {
+    let scene = Scene::sized(&[DISK_BYTES; 3]);
+    let pool = scene.mount();
+    let files = many_files(&pool, 3);
+    for (&file, bytes) in files.iter().zip([1000, 1000, 1 << 20]) {
+        pool.write(file, 0, vec![1; bytes].into()).unwrap();
+    }
+    pool.flush(Goal::Seal).unwrap();
+    let prefetches_after = |index: usize| {
+        assert_eq!(pool.read(files[index], 0, 1).unwrap(), [1][..]);
+        scene.disks.iter().map(|it| it.disk.lock().prefetches).sum::<u64>()
+    };
+    assert_eq!([0, 0, 2, 1, 2, 0].map(prefetches_after), [0, 0, 0, 1, 1, 2]);
+}
+
+#[test]
 fn garbage_is_deleted_in_pieces() {
     let (scene, _) = scene_with(0..640);
     let pool = scene.mount();

@@ -16,7 +16,7 @@ use crate::backend::{self, Attempt};
 use crate::error::Result;
 use crate::ids::BackendId;
 use crate::layout::{Shard, ShardId, Stripe};
-use crate::members::{Call, Member};
+use crate::members::{Caching, Call, Member};
 
 /// A short read from flash takes less time than waking a worker and being woken by it. So it is
 /// polled for this long first.
@@ -37,7 +37,7 @@ pub(super) struct Fetch<'a> {
     shard: Shard,
     range: Range<usize>,
     key: Key,
-    is_worth_caching: bool,
+    caching: Caching,
     progress: Progress<'a>,
 }
 
@@ -74,8 +74,10 @@ impl Store {
         range: &Range<usize>,
         finish: impl Fn(&'a Self, Fetch<'a>) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let fetches: Vec<_> =
-            shards.iter().map(|&shard| self.start_fetch(stripe, shard, range)).collect();
+        let fetches: Vec<_> = shards
+            .iter()
+            .map(|&shard| self.start_fetch(stripe, shard, range, Caching::Own))
+            .collect();
         fetches.into_iter().map(|fetch| finish(self, fetch)).collect()
     }
 
@@ -84,6 +86,7 @@ impl Store {
         stripe: &Stripe,
         shard: Shard,
         range: &Range<usize>,
+        caching: Caching,
     ) -> Fetch<'_> {
         let progress = match self.members.get(shard.backend) {
             None => Progress::Done(Err(ErrorKind::NotFound.into())),
@@ -91,9 +94,9 @@ impl Store {
             Some(member) => Progress::Polling(member, vec![0; shard::stored_range(range).1]),
         };
         let key = Key::new(self.members.pool, stripe, shard.id);
-        let is_worth_caching = range.len() < LONG_READ_BYTES;
+        let caching = if range.len() < LONG_READ_BYTES { caching } else { Caching::Nothing };
         self.poll(
-            Fetch { shard, range: range.clone(), key, is_worth_caching, progress },
+            Fetch { shard, range: range.clone(), key, caching, progress },
             range.len() <= SHORT_READ_BYTES,
         )
     }
@@ -111,7 +114,7 @@ impl Store {
                     &member,
                     &name,
                     place,
-                    fetch.is_worth_caching,
+                    fetch.caching,
                     move |stored, first| key.verify(&range, stored, first),
                 )),
             };

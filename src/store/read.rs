@@ -12,6 +12,7 @@ use super::rebuild::Effort;
 use super::{Store, count};
 use crate::error::{Error, Result};
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
+use crate::members::Caching;
 
 /// Reading over this many unwanted bytes is cheaper than another call.
 const LOCAL_GAP_BYTES: usize = 8 << 10;
@@ -55,9 +56,18 @@ pub(super) struct ShardsRead {
 impl Store {
     /// Hands each wanted run to `take`, with its destination, or fails. It never writes back: it
     /// only asks for stripes to be healed.
-    pub fn read(&self, wanted: &[Wanted], mut take: impl FnMut(usize, Bytes)) -> Result<()> {
+    pub fn read(&self, wanted: &[Wanted], take: impl FnMut(usize, Bytes)) -> Result<()> {
+        self.read_with(Caching::Own, wanted, take)
+    }
+
+    pub fn read_with(
+        &self,
+        caching: Caching,
+        wanted: &[Wanted],
+        mut take: impl FnMut(usize, Bytes),
+    ) -> Result<()> {
         for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
-            let sources: Vec<_> = spans.iter().map(|span| self.start_span(span)).collect();
+            let sources: Vec<_> = spans.iter().map(|span| self.start_span(span, caching)).collect();
             let mut sources = sources.into_iter();
             // The same blocks of one stripe's shards can rebuild each other.
             for peers in spans.chunk_by(|a, b| (a.stripe.id, &a.blocks) == (b.stripe.id, &b.blocks))
@@ -76,13 +86,13 @@ impl Store {
         Ok(())
     }
 
-    fn start_span(&self, span: &Span<'_>) -> Source<'_> {
+    fn start_span(&self, span: &Span<'_>, caching: Caching) -> Source<'_> {
         if !self.is_present(span.shard) {
             Source::Lost
         } else if self.is_late(span.shard) || self.is_worth_bypassing(span) {
             Source::Bypass
         } else {
-            Source::Fetch(self.start_fetch(span.stripe, span.shard, &span.blocks))
+            Source::Fetch(self.start_fetch(span.stripe, span.shard, &span.blocks, caching))
         }
     }
 
@@ -175,7 +185,8 @@ impl Store {
     ) -> Result<ShardsRead> {
         let all: Vec<Shard> = stripe.shards().collect();
         let start = |&number: &usize| {
-            self.is_present(all[number]).then(|| self.start_fetch(stripe, all[number], range))
+            self.is_present(all[number])
+                .then(|| self.start_fetch(stripe, all[number], range, Caching::Own))
         };
         let fetches: Vec<_> = wanted.iter().map(start).collect();
         let finish = |fetch: Option<_>| {

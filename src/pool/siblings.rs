@@ -1,0 +1,38 @@
+//! Notices programs that read the small files of a directory one after another. Those files mostly
+//! lie side by side, but a listing gives them in no such order, and each would cost a seek.
+
+use std::collections::VecDeque;
+
+use super::State;
+use crate::ids::Ino;
+use crate::members::Caching;
+
+const SMALL_FILE_BYTES: u64 = 512 << 10;
+/// For several programs at once, and for those that come back from a subdirectory.
+const MOST_DIRECTORIES: usize = 16;
+
+/// Directories, and the small file last read in each, latest first.
+#[derive(Default)]
+pub struct Siblings(VecDeque<(Ino, Ino)>);
+
+impl Siblings {
+    /// True if another file was read there before.
+    fn note(&mut self, directory: Ino, file: Ino) -> bool {
+        let index = self.0.iter().position(|(own, _)| *own == directory);
+        let earlier = index.and_then(|index| self.0.remove(index));
+        self.0.push_front((directory, file));
+        self.0.truncate(MOST_DIRECTORIES);
+        earlier.is_some_and(|(_, other)| other != file)
+    }
+}
+
+impl State {
+    /// Notes a read of a file, and says whether the bytes around it will be wanted too.
+    pub(super) fn caching_for(&mut self, file: Ino) -> Caching {
+        let small = self.tree.get(file).ok().filter(|inode| inode.size() < SMALL_FILE_BYTES);
+        match small.and_then(|inode| inode.parents.first()) {
+            Some(directory) if self.siblings.note(directory, file) => Caching::Around,
+            _ => Caching::Own,
+        }
+    }
+}
