@@ -5,20 +5,22 @@ import os
 from collections.abc import Iterator
 from functools import partial
 
-from filesystems import WORK, run
+from filesystems import run
 from report import table
 from spindles import hard_disks
 from workloads import MIB, seconds
 
 
 def steps(gib: int) -> Iterator[list[object]]:
-    large = WORK / "large"
-    large.mkdir()
-    for index in range(gib):
-        with (large / f"{index}.iso").open("wb") as file:
-            file.writelines(os.urandom(MIB) for _ in range(1024))
     with hard_disks() as disks:
         pool = disks.pool
+        # The sources are in memory too, so that only the pool is timed.
+        share, large = disks.store / "share", disks.store / "large"
+        run("cp", "-a", "/usr/share", share)
+        large.mkdir()
+        for index in range(gib):
+            with (large / f"{index}.iso").open("wb") as file:
+                file.writelines(os.urandom(MIB) for _ in range(1024))
 
         def step(name: str, *command: object) -> list[object]:
             return [name, f"{seconds(partial(run, *command)):.1f}", pool.status()["health"]]
@@ -30,14 +32,14 @@ def steps(gib: int) -> Iterator[list[object]]:
 
         def compare(when: str) -> Iterator[list[object]]:
             diff = ["diff", "-r", "--no-dereference"]
-            yield step(f"`diff -r` of the tree, {when}", *diff, "/usr/share", pool.mnt / "share")
+            yield step(f"`diff -r` of the tree, {when}", *diff, share, pool.mnt / "share")
             yield step(f"and of the {gib} GiB", *diff, large, pool.mnt / "large")
 
         disks.attach(disks.model)
         pool.mount()
-        files = len(run("find", "/usr/share", "-type", "f", "-printf", "."))
-        mib = run("du", "-sm", "--apparent-size", "/usr/share").split()[0]
-        yield step(f"`cp -a` of {files:,} files, {mib} MiB", "cp", "-a", "/usr/share", pool.mnt)
+        files = len(run("find", share, "-type", "f", "-printf", "."))
+        mib = run("du", "-sm", "--apparent-size", share).split()[0]
+        yield step(f"`cp -a` of {files:,} files, {mib} MiB", "cp", "-a", share, pool.mnt)
         yield step(f"`cp -a` of {gib} files of 1 GiB", "cp", "-a", large, pool.mnt)
         run("setfattr", "-n", "user.udlrcfs.class", "-v", "hot", pool.mnt / "large/0.iso")
         yield step("`wait`, with one of those tagged hot", "udlrcfs", "wait", pool.mnt)
@@ -50,6 +52,11 @@ def steps(gib: int) -> Iterator[list[object]]:
         yield from compare("whole again")
         counters = pool.status()["counters"]
         assert counters["local_repairs"] + counters["global_repairs"] == 0
+        for order in ["none", "inode"]:
+            yield reboot()
+            # Given /dev/null itself, tar would read no file.
+            archive = f"tar --sort={order} -C {pool.mnt} -cf - share | cat >/dev/null"
+            yield step(f"`tar --sort={order}` of the tree", "bash", "-o", "pipefail", "-c", archive)
         run("udlrcfs", "status", pool.mnt)
 
 
