@@ -12,6 +12,8 @@ use crate::meta;
 use crate::store::Reserve;
 
 const FINAL_COLLECTION_TIME: Duration = Duration::from_secs(1);
+/// A backend that another program keeps changing must not hold up an unmount for ever.
+const FINAL_QUIET_PERIODS: u32 = 3;
 
 impl Pool {
     /// A checkpoint costs its length, so a large tree earns a long journal.
@@ -194,12 +196,9 @@ impl Pool {
         let saved_heat =
             if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
         let mut outcome = self.flush(Goal::Seal);
-        // Backends that were lost a moment ago may be on their way back, and may lack the tree.
-        self.members.probe_local();
-        let lacks_quorum = || !self.access.is_read_only() && !self.members.can_commit();
-        while (lacks_quorum() || (is_owing() && outcome.is_err()))
-            && self.tend_backends(self.config.heal)
-        {
+        self.await_lost_quorum();
+        // Backends that were lost a moment ago may be on their way back.
+        while is_owing() && outcome.is_err() && self.tend_backends(self.config.heal) {
             std::thread::sleep(self.config.quiet_period / 10);
             outcome = self.flush(Goal::Seal);
         }
@@ -212,5 +211,24 @@ impl Pool {
         }
         self.without_checkpoints(|| self.members.release());
         if is_owing() { outcome } else { Ok(()) }
+    }
+
+    /// Backends that have lost their metadata can get it back only while the tree is in memory.
+    fn await_lost_quorum(&self) {
+        self.members.probe_local();
+        if self.access.is_read_only() || self.members.can_commit() {
+            return;
+        }
+        self.members.all().iter().for_each(|member| member.state().forgive());
+        let deadline = Instant::now() + FINAL_QUIET_PERIODS * self.config.quiet_period;
+        while self.tend_backends(self.config.heal)
+            && !self.members.can_commit()
+            && Instant::now() < deadline
+        {
+            std::thread::sleep(self.config.quiet_period / 10);
+        }
+        if !self.members.can_commit() {
+            tracing::warn!("closing without a quorum, and so without a final checkpoint");
+        }
     }
 }
