@@ -16,6 +16,20 @@ impl fmt::Display for PoolId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BackendId(pub u16);
 
+impl BackendId {
+    /// Short enough to type, and unlike a path or another pool's backend.
+    pub fn text(self, pool: PoolId) -> String {
+        format!("b{}-{:04x}", self.0, pool.0 >> 48)
+    }
+
+    pub fn is_text(word: &str) -> bool {
+        let parts = word.strip_prefix('b').and_then(|rest| rest.split_once('-'));
+        parts.is_some_and(|(id, pool)| {
+            id.parse::<u16>().is_ok() && pool.len() == 4 && u16::from_str_radix(pool, 16).is_ok()
+        })
+    }
+}
+
 /// The epoch's number in the high 32 bits and a counter in the low, so no crash repeats one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct StripeId(pub u64);

@@ -32,7 +32,9 @@ pub mod code;
 mod error;
 mod ids;
 mod mounts;
+mod planted;
 mod ranking;
+mod shell;
 #[cfg(test)]
 mod testing;
 mod totals;

@@ -1,7 +1,15 @@
 //! What the unit tests share.
 
+use std::cell::Cell;
+use std::time::Duration;
+
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
+
+thread_local! {
+    /// How far this thread's time of day is ahead of the machine's.
+    pub static CLOCK_LEAD: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+}
 
 pub fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind, IoSlice, Write};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, DirEntryExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,9 +17,10 @@ use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::names;
 use super::readers::{self, Readers};
 use super::watch::{Covering, Watch};
-use super::{Attempt, Backend, Claim, LABEL, Names, Space, Survey};
+use super::{Attempt, Backend, Claim, LABEL, Names, Owner, Space, Survey};
 use crate::mounts;
 
 /// Where `put` writes an object before it gives it its name.
@@ -31,12 +32,15 @@ const FOLDER_DEPTH: usize = 3;
 pub struct Directory {
     path: PathBuf,
     claimed: RwLock<Option<Arc<Claimed>>>,
+    owner: Arc<Mutex<Option<Owner>>>,
 }
 
 struct Claimed {
     /// Holds the lock.
     root: File,
     resolved: PathBuf,
+    /// Whom root gives new files to, so that its mount locks nobody out.
+    owner: Arc<Mutex<Option<Owner>>>,
     watch: Arc<Watch>,
     covering: Covering,
     readers: Readers,
@@ -47,7 +51,7 @@ struct Claimed {
 
 impl Directory {
     pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), claimed: RwLock::new(None) }
+        Self { path: path.to_owned(), claimed: RwLock::new(None), owner: Arc::default() }
     }
 
     /// The claimed directory, unless a deletion in it has been reported. It does no I/O.
@@ -76,14 +80,31 @@ impl Directory {
 }
 
 impl Claimed {
+    fn owner(&self) -> Option<Owner> {
+        *self.owner.lock()
+    }
+
     fn open(&self, name: &Path, flags: OFlags) -> io::Result<File> {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        Ok(rustix::fs::openat(&self.root, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+        let file = rustix::fs::openat(&self.root, name, flags, Mode::RUSR | Mode::WUSR)?.into();
+        if flags.contains(OFlags::CREATE) {
+            give(&file, self.owner());
+        }
+        Ok(file)
     }
 
     /// Makes the entry of `name` durable.
     fn sync_entry(&self, name: &Path) -> io::Result<()> {
         self.open(&Path::new(".").join(folder_of(name)), OFlags::DIRECTORY)?.sync_all()
+    }
+
+    fn make_folder(&self, folder: &Path) -> io::Result<()> {
+        match rustix::fs::mkdirat(&self.root, folder, Mode::RWXU) {
+            Ok(()) => give(&self.open(folder, OFlags::DIRECTORY)?, self.owner()),
+            Err(Errno::EXIST) => {}
+            Err(error) => return Err(error.into()),
+        }
+        self.sync_entry(folder)
     }
 
     fn ensure_folder(&self, folder: &Path) -> io::Result<()> {
@@ -92,10 +113,7 @@ impl Claimed {
             return Ok(());
         }
         self.ensure_folder(folder_of(folder))?;
-        match rustix::fs::mkdirat(&self.root, folder, Mode::RWXU) {
-            Ok(()) | Err(Errno::EXIST) => self.sync_entry(folder)?,
-            Err(error) => return Err(error.into()),
-        }
+        self.make_folder(folder)?;
         if folder != Path::new(STAGING) {
             self.watch.cover(folder);
         }
@@ -116,7 +134,14 @@ impl Claimed {
                 let _ = rustix::fs::unlinkat(&self.root, left, AtFlags::empty());
             }
         }
-        let file = self.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        let create = || self.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
+        let file = match create() {
+            // The folder is mostly empty, so a cleaner may have taken it. A deleted backend stays so.
+            Err(error) if error.kind() == ErrorKind::NotFound && !self.watch.is_disturbed() => {
+                self.make_folder(Path::new(STAGING)).and_then(|()| create())?
+            }
+            outcome => outcome?,
+        };
         Ok((name, file))
     }
 }
@@ -130,15 +155,25 @@ impl Backend for Directory {
         Ok(Survey {
             anchor: mounts::holder_of(&resolved)?.point.to_string_lossy().into_owned(),
             is_vacant: self.scan("")?.find(is_foreign).transpose()?.is_none(),
-            is_writable: rustix::fs::access(nearest, Access::WRITE_OK | Access::EXEC_OK).is_ok(),
+            write_error: (rustix::fs::access(nearest, Access::WRITE_OK | Access::EXEC_OK).err())
+                .map(|error| error.to_string()),
+            owner: (self.path.join(LABEL).metadata().ok())
+                .map(|it| Owner { uid: it.uid(), gid: it.gid() }),
         })
     }
 
-    /// Folder times show a running `rm -rf` even on network filesystems, which send no events.
+    /// Folder times show a running `rm -rf` even on network filesystems, which send no events. Where
+    /// there are few names it goes by ours, since other programs leave files there.
     fn fingerprint(&self) -> io::Result<u64> {
         let mut hasher = DefaultHasher::new();
-        for found in folders(&self.path).filter_map(|folder| folder.metadata().ok()) {
-            (found.ino(), found.ctime(), found.ctime_nsec()).hash(&mut hasher);
+        for (folder, depth) in folders(&self.path) {
+            let Ok(found) = folder.metadata() else { continue };
+            found.ino().hash(&mut hasher);
+            if depth == FOLDER_DEPTH {
+                (found.ctime(), found.ctime_nsec()).hash(&mut hasher);
+            } else {
+                own_entries(&folder).for_each(|it| (it.file_name(), it.ino()).hash(&mut hasher));
+            }
         }
         Ok(hasher.finish())
     }
@@ -146,18 +181,23 @@ impl Backend for Directory {
     fn claim(&self, claim: Claim) -> io::Result<()> {
         self.release();
         let resolved = mounts::resolve(&self.path)?;
+        let owner = *self.owner.lock();
         if claim == Claim::Create {
-            create_durably(&resolved)?;
+            create_durably(&resolved, owner)?;
         }
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         let root = File::from(rustix::fs::open(&resolved, flags, Mode::empty())?);
         root.try_lock()?;
+        if claim == Claim::Create {
+            give(&root, owner);
+        }
         let watch = Arc::new(Watch::start(&resolved));
-        let covering = Covering::start(&watch, folders(&resolved));
+        let covering = Covering::start(&watch, folders(&resolved).map(|(folder, _)| folder));
         let (staged_count, folders) = Default::default();
         let claimed = Claimed {
             root,
             resolved,
+            owner: Arc::clone(&self.owner),
             watch,
             covering,
             readers: Readers::new(),
@@ -166,6 +206,11 @@ impl Backend for Directory {
         };
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
+    }
+
+    fn set_owner(&self, owner: Option<Owner>) {
+        let owner = owner.filter(|it| it.uid != 0 && rustix::process::geteuid().is_root());
+        *self.owner.lock() = owner;
     }
 
     fn release(&self) {
@@ -312,10 +357,18 @@ fn is_at(file: &File, path: &Path) -> io::Result<()> {
     if (held.dev(), held.ino()) == (found.dev(), found.ino()) { Ok(()) } else { Err(disturbed()) }
 }
 
-fn create_durably(path: &Path) -> io::Result<()> {
+/// Some filesystems have no owners, and the file is of use all the same.
+fn give(file: &File, owner: Option<Owner>) {
+    if let Some(Owner { uid, gid }) = owner {
+        let _ = std::os::unix::fs::fchown(file, Some(uid), Some(gid));
+    }
+}
+
+fn create_durably(path: &Path, owner: Option<Owner>) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    create_durably(parent)?;
+    create_durably(parent, owner)?;
     fs::DirBuilder::new().recursive(true).mode(0o755).create(path)?;
+    give(&File::open(path)?, owner);
     File::open(parent)?.sync_all()
 }
 
@@ -333,18 +386,19 @@ fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {
     Ok(())
 }
 
-/// A backend's directory and the few hundred folders below it, found without listing any shards.
-fn folders(root: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+fn own_entries(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter(|entry| names::is_own(&entry.file_name()))
+}
+
+/// A backend's directory and the few hundred folders below it, each with its depth. It lists no shards.
+fn folders(root: &Path) -> impl Iterator<Item = (PathBuf, usize)> + use<> {
     let mut unvisited = vec![(root.to_owned(), 0)];
     std::iter::from_fn(move || {
         let (folder, depth) = unvisited.pop()?;
-        let entries = (depth < FOLDER_DEPTH).then(|| fs::read_dir(&folder).ok()).flatten();
-        let is_wanted = |entry: &fs::DirEntry| {
-            entry.file_type().is_ok_and(|kind| kind.is_dir())
-                && ![STAGING, LOST_AND_FOUND].iter().any(|name| entry.file_name() == *name)
-        };
-        let below = entries.into_iter().flatten().flatten().filter(is_wanted);
+        let entries = (depth < FOLDER_DEPTH).then(|| own_entries(&folder)).into_iter().flatten();
+        let below = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
         unvisited.extend(below.map(|entry| (entry.path(), depth + 1)));
-        Some(folder)
+        Some((folder, depth))
     })
 }

@@ -4,6 +4,7 @@ mod bucket;
 #[cfg(test)]
 mod contract;
 mod directory;
+mod names;
 mod readers;
 #[cfg(test)]
 pub mod simulated;
@@ -78,6 +79,9 @@ pub trait Backend: Send + Sync {
         self.remove(name)
     }
 
+    /// Has what is created from now on belong to this user, if the process may give files away.
+    fn set_owner(&self, _owner: Option<Owner>) {}
+
     /// Whether each call costs a round trip, and perhaps money.
     fn is_remote(&self) -> bool {
         false
@@ -119,8 +123,16 @@ pub struct Survey {
     pub anchor: String,
     /// Absent, or empty but for `lost+found`.
     pub is_vacant: bool,
-    /// Whether this process could write there, as far as can be told without trying.
-    pub is_writable: bool,
+    /// Why this process could not write there, as far as can be told without trying.
+    pub write_error: Option<String>,
+    /// Of the label.
+    pub owner: Option<Owner>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub uid: u32,
+    pub gid: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

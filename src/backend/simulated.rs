@@ -1,6 +1,6 @@
 //! A disk in memory that fails in all the ways that the [`Backend`] trait allows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 use super::{Backend, Claim, LABEL, Names, Space, Survey};
 
 const SECTOR_BYTES: usize = 64;
+/// A bad sector fails every read that touches its page.
+pub const PAGE_BYTES: usize = 4096;
 
 type Object = Arc<Vec<u8>>;
 pub type Objects = BTreeMap<String, Object>;
@@ -36,7 +38,12 @@ pub struct Disk {
     /// Taken by other users of the disk.
     pub foreign_bytes: u64,
     pub is_mounted: bool,
+    pub is_read_only: bool,
     pub is_disturbed: bool,
+    /// By object and page.
+    pub bad_pages: BTreeSet<(String, usize)>,
+    /// How often its contents have been replaced.
+    replacements: u64,
     /// The steps of writing that are left before the power fails.
     pub power: Option<u32>,
     /// The calls from now, counted from 0, for which the machine has no memory.
@@ -52,7 +59,7 @@ pub struct Disk {
     pub listed_shards: Arc<AtomicU64>,
     pub prefetches: u64,
     claimant: Weak<()>,
-    id: u64,
+    pub id: u64,
     random: Rng,
 }
 
@@ -64,7 +71,10 @@ impl Simulated {
             total_bytes,
             foreign_bytes: 0,
             is_mounted: true,
+            is_read_only: false,
             is_disturbed: false,
+            bad_pages: BTreeSet::new(),
+            replacements: 0,
             power: None,
             shortage: 0..0,
             flakiness: 0,
@@ -131,6 +141,10 @@ impl Disk {
         self.total_bytes.saturating_sub(used as u64 + self.foreign_bytes)
     }
 
+    pub fn takes_writes(&self) -> bool {
+        self.is_mounted && !self.is_read_only
+    }
+
     /// Whether the machine can make a call at all.
     fn running(&mut self) -> io::Result<()> {
         self.calls += 1;
@@ -149,11 +163,17 @@ impl Disk {
 
     fn step(&mut self) -> io::Result<()> {
         self.undisturbed()?;
+        if self.is_read_only {
+            return Err(ErrorKind::ReadOnlyFilesystem.into());
+        }
         self.power = self.power.map(|steps| steps - 1);
         if self.random.u8(..) < self.flakiness { Err(io::Error::other("flaky")) } else { Ok(()) }
     }
 
     fn set(&mut self, name: &str, bytes: Option<Vec<u8>>, can_tear: bool) {
+        if !can_tear {
+            self.bad_pages.retain(|(own, _)| own != name);
+        }
         let old = match bytes {
             Some(bytes) => self.objects.insert(name.into(), bytes.into()),
             None => self.objects.remove(name),
@@ -170,6 +190,14 @@ impl Disk {
     pub fn replace(&mut self, objects: Objects) {
         self.write_back();
         (self.objects, self.is_disturbed) = (objects, true);
+        self.bad_pages.clear();
+        self.replacements += 1;
+    }
+
+    pub fn swap_for_empty(&mut self, total_bytes: u64) {
+        self.replace(Objects::new());
+        (self.total_bytes, self.foreign_bytes, self.flakiness) = (total_bytes, 0, 0);
+        (self.is_mounted, self.is_read_only) = (true, false);
     }
 
     /// Each unsynced change is dropped, kept or torn, whatever the order it was made in.
@@ -201,12 +229,14 @@ impl Disk {
 impl Backend for Simulated {
     fn survey(&self) -> io::Result<Survey> {
         let is_vacant = self.list("")?.is_empty();
-        let anchor = if self.disk.lock().is_mounted { "/disk" } else { "/" }.into();
-        Ok(Survey { anchor, is_vacant, is_writable: true })
+        let disk = self.disk.lock();
+        let anchor = if disk.is_mounted { "/disk" } else { "/" }.into();
+        let write_error = disk.is_read_only.then(|| "read-only".into());
+        Ok(Survey { anchor, is_vacant, write_error, owner: None })
     }
 
     fn fingerprint(&self) -> io::Result<u64> {
-        Ok(0)
+        Ok(self.disk.lock().replacements)
     }
 
     fn claim(&self, _: Claim) -> io::Result<()> {
@@ -241,7 +271,13 @@ impl Backend for Simulated {
         let bytes =
             disk.objects.get(name).filter(|_| disk.is_mounted).ok_or(ErrorKind::NotFound)?;
         let rest = bytes.get(offset as usize..).unwrap_or_default();
-        Ok(rest[..length.min(rest.len())].to_vec())
+        let (start, wanted) = (offset as usize, &rest[..length.min(rest.len())]);
+        let pages = start / PAGE_BYTES..(start + wanted.len()).div_ceil(PAGE_BYTES);
+        let is_hit = |(own, page): &(String, usize)| own == name && pages.contains(page);
+        if !wanted.is_empty() && disk.bad_pages.iter().any(is_hit) {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
+        Ok(wanted.to_vec())
     }
 
     fn prefetch(&self, _name: &str, _offset: u64, _length: u64) {

@@ -1,4 +1,4 @@
-//! Notices deletions in a backend directory that this process did not make.
+//! Notices deletions of a pool's files that this process did not make.
 //!
 //! Folders are watched one by one. A recursive watch would have to list every shard first.
 
@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 
+use super::names;
 use crate::workers;
 
 const DELETIONS: WatchFlags = WatchFlags::DELETE.union(WatchFlags::MOVED_FROM);
@@ -119,9 +120,10 @@ impl Watch {
             && let Ok(event) = reader.next()
         {
             let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
-            let is_own = name.is_some_and(|name| seen.position(event.wd(), name).is_some());
+            let is_harmless = name
+                .is_some_and(|it| !names::is_own(it) || seen.position(event.wd(), it).is_some());
             // A watch ends with its folder, whose parent reports that. An overflow could hide anything.
-            seen.is_disturbed = !is_own && event.events() != ReadFlags::IGNORED;
+            seen.is_disturbed = !is_harmless && event.events() != ReadFlags::IGNORED;
         }
     }
 }

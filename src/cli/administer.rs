@@ -7,6 +7,7 @@ use super::output::{Output, bytes, counted};
 use super::{Exit, status};
 use crate::control::{Request, ScrubReport, Status, word};
 use crate::error::{Result, ensure_config};
+use crate::ids::BackendId;
 use crate::pool::Access;
 
 pub fn scrub(out: Output, pool: &PoolName) -> Result<Exit> {
@@ -71,7 +72,7 @@ impl super::arguments::Operands {
         let mount_point = self.backends.is_none().then(|| self.words.remove(0).into());
         // The daemon has another working directory.
         let absolute = |word: &String| -> Result<String> {
-            if word.contains("://") {
+            if word.contains("://") || BackendId::is_text(word) {
                 return Ok(word.trim_end_matches('/').into());
             }
             Ok(crate::config::tidy(&std::path::absolute(Path::new(word))?).to_string_lossy().into())

@@ -181,7 +181,7 @@ pub enum Backend {
 
 #[derive(Args)]
 pub struct Operands {
-    /// The mount point, unless --backends is given, and then the backends' paths or URLs
+    /// The mount point, unless --backends is given, and then the backends' paths, URLs or ids
     #[arg(value_name = "PATH", required = true, value_hint = clap::ValueHint::DirPath)]
     pub words: Vec<String>,
     /// The file that lists the backends, for a pool that is not mounted
@@ -203,7 +203,7 @@ pub struct Mount {
     /// Mount options, such as ro or allow_other
     #[arg(short, long, value_name = "OPTS", value_delimiter = ',')]
     pub options: Vec<String>,
-    /// Write even without a quorum of backends
+    /// Write even without a quorum of backends, until there is one again
     #[arg(long)]
     pub degraded: bool,
     /// Append the log to this file

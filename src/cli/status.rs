@@ -29,7 +29,12 @@ pub fn repair(out: Output, pool: &PoolName) -> Result<Exit> {
 }
 
 pub fn spell_advice(status: &mut Status, pool: &PoolName) {
-    status.advice = status.advice.take().map(|advice| advice.replace("POOL", &pool.spelling()));
+    let spelling = pool.spelling();
+    status.advice = match &status.next {
+        Some(next) => next.text(&spelling).or(status.advice.take()),
+        // A daemon of release 1 gives only the text.
+        None => status.advice.take().map(|advice| advice.replace("POOL", &spelling)),
+    };
 }
 
 pub fn show(out: Output, pool: &PoolName, mut status: Status) -> Result<Exit> {
@@ -39,10 +44,12 @@ pub fn show(out: Output, pool: &PoolName, mut status: Status) -> Result<Exit> {
 }
 
 pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
-    let status: Status = target::ask(&Daemon::serving(directory)?, &Request::Wait)?;
+    let mut status: Status = target::ask(&Daemon::serving(directory)?, &Request::Wait)?;
+    spell_advice(&mut status, &PoolName { mount_point: Some(directory.into()), backends: None });
     if status.health != Health::Healthy {
         let (health, shown) = (word(&status.health), directory.display());
         output::note(&format!("the pool is still {health}; `udlrcfs status {shown}` says why"));
+        status.advice.iter().for_each(|advice| output::note(advice));
     }
     out.report(&status, |_| Vec::new())?;
     Ok(Exit::Done)
@@ -119,12 +126,14 @@ fn backends(status: &Status) -> Vec<String> {
         let flaws = [(it.absent_shards, "absent shard"), (it.rotten_shards, "rotten shard")];
         let flaws =
             flaws.into_iter().filter(|(count, _)| *count > 0).map(|(n, noun)| counted(n, noun));
-        let notes: Vec<_> = it.reason.iter().cloned().chain(flaws).collect();
         let is_read = matches!(it.state, BackendState::Online | BackendState::Rebuilding);
+        let still_read = (it.is_readable && !is_read).then(|| "its shards are still read".into());
+        let notes: Vec<_> = it.reason.iter().cloned().chain(still_read).chain(flaws).collect();
         let free = if is_read { bytes(it.free_bytes) } else { "-".into() };
-        row![it.path, word(&it.state), bytes(it.shard_bytes), free, notes.join("; ")]
+        let id = it.id.as_deref().unwrap_or("-");
+        row![it.path, word(&it.state), bytes(it.shard_bytes), free, id, notes.join("; ")]
     });
-    table([row!["BACKEND", "STATE", "SHARDS", "DISK FREE"]].into_iter().chain(rows))
+    table([row!["BACKEND", "STATE", "SHARDS", "DISK FREE", "ID"]].into_iter().chain(rows))
 }
 
 fn classes(status: &Status) -> Vec<String> {

@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::control::{self, Daemon, Request};
 use crate::error::{Error, Result};
 use crate::pool::{Access, Creation, Pool};
+use crate::shell::quoted;
 use crate::upkeep::{Progress, Upkeep};
 
 /// A daemon whose mount has just gone holds the locks until it has saved everything.
@@ -24,9 +25,12 @@ impl PoolName {
     /// As the user would type it again.
     pub fn spelling(&self) -> String {
         match (&self.mount_point, &self.backends) {
-            (Some(mount_point), _) => mount_point.display().to_string(),
+            (Some(mount_point), _) => quoted(&mount_point.to_string_lossy()),
             (_, file) => {
-                format!("--backends {}", file.as_deref().unwrap_or(Path::new("")).display())
+                format!(
+                    "--backends {}",
+                    quoted(&file.as_deref().unwrap_or(Path::new("")).to_string_lossy())
+                )
             }
         }
     }

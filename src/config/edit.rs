@@ -66,7 +66,7 @@ impl Edit {
     pub fn save(&self) -> Result<()> {
         let save = || {
             let file = self.config.file.canonicalize()?;
-            replace_file(&file, &text::encode_like(&fs::read(&file)?, &self.text))
+            replace_file(&file, &text::encode_like(&fs::read(&file)?, &self.text), &file)
         };
         save().map_err(|error: std::io::Error| {
             let file = self.config.file.display();
@@ -77,11 +77,11 @@ impl Edit {
     }
 }
 
-/// Creates or replaces a file durably and at one stroke. An old one's owner and mode are kept.
-pub fn replace_file(file: &Path, bytes: &[u8]) -> std::io::Result<()> {
+/// Creates or replaces a file durably and at one stroke, with the owner and mode of `model`.
+pub fn replace_file(file: &Path, bytes: &[u8], model: &Path) -> std::io::Result<()> {
     let staged = file.with_added_extension("new");
     let mut new = fs::File::create(&staged)?;
-    if let Ok(old) = file.metadata() {
+    if let Ok(old) = model.metadata() {
         new.set_permissions(old.permissions())?;
         let _ = std::os::unix::fs::fchown(&new, Some(old.uid()), Some(old.gid()));
     }

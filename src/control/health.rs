@@ -1,13 +1,12 @@
 //! How safe the data is, worked out from what is known of the backends and their shards.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{BackendId, Ino};
 use crate::layout::domains;
-use crate::members::{Head, Member};
+use crate::members::Member;
 use crate::pool::Pool;
 use crate::store::Flaw;
 use crate::upkeep::Upkeep;
@@ -73,7 +72,7 @@ impl Margin {
     fn of_new_stripes(pool: &Pool) -> Self {
         let (members, layout) = (&pool.members, pool.store.layout());
         let gone = members.all().len().saturating_sub(current_copies(pool));
-        let backends = layout.tolerate.saturating_sub(gone);
+        let backends = if pool.is_overdrawn() { 0 } else { layout.tolerate.saturating_sub(gone) };
         let has_domains = members.all().iter().any(|it| members.domain(it.id).is_some());
         let attached = members.those(Member::is_attached);
         let candidates = attached.iter().map(|it| (it.id, members.domain(it.id))).collect();
@@ -92,17 +91,11 @@ impl Margin {
 /// The backends that have the tree as it is. An older copy survives no loss: it would undo commits.
 /// Nor does one count that has lost files, until it is known which.
 fn current_copies(pool: &Pool) -> usize {
-    let all = pool.members.those(|member| !member.state().inventory.expects_losses);
-    if !pool.members.those(Member::is_whole).is_empty() {
-        return all.iter().filter(|member| member.is_whole()).count();
-    }
-    // Nothing is being written, so the labels tell.
-    let age = |member: &Arc<Member>| {
+    let is_current = |member: &Member| {
         let state = member.state();
-        state.head().filter(|_| state.vouches()).map(Head::age_order)
+        state.trust().holds_every_commit() && !state.inventory.expects_losses
     };
-    let ages: Vec<_> = all.iter().filter_map(age).collect();
-    ages.iter().filter(|&age| Some(age) == ages.iter().max()).count()
+    pool.members.those(is_current).len()
 }
 
 pub fn path_texts(pool: &Pool, inos: &[Ino]) -> Vec<String> {

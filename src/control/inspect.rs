@@ -9,7 +9,7 @@ use super::health;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::layout::{Role, Shard, Stripe};
-use crate::meta::{Place, Timestamp};
+use crate::meta::Place;
 use crate::pool::{ClassSource, LEVELS, Pool};
 use crate::store::Flaw;
 use crate::upkeep::Upkeep;
@@ -68,7 +68,7 @@ impl Inspection {
     pub fn of(upkeep: &Upkeep, ino: Ino) -> Result<Self> {
         upkeep.look_around();
         let pool = &*upkeep.pool;
-        let (layout, now) = (pool.store.layout(), Timestamp::now());
+        let (layout, now) = (pool.store.layout(), pool.heat_time());
         let state = pool.state();
         let inode = state.tree.get(ino)?;
         let (mut stripes, mut order, mut buffered_bytes) = (BTreeMap::new(), Vec::new(), 0);
@@ -117,7 +117,7 @@ fn describe(pool: &Pool, stripe: &Stripe, mut ranges: Ranges) -> StripeReport {
             Role::Precoded(_) => "global",
             Role::Local(..) => "local",
         };
-        let is_rotten = pool.store.damage.lock().flaw(shard) == Some(Flaw::Rotten);
+        let is_rotten = pool.store.flaw(shard) == Some(Flaw::Rotten);
         ShardReport {
             role: role.into(),
             backend: pool.members.get(shard.backend).map(|it| it.location()).unwrap_or_default(),

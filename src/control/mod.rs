@@ -1,5 +1,6 @@
 //! Administration: what can be asked of a pool, the answers, and the socket that carries both.
 
+mod advice;
 mod alerts;
 mod client;
 mod health;
@@ -10,6 +11,8 @@ mod server;
 mod service;
 mod status;
 
+#[cfg(test)]
+pub use advice::Advice;
 pub use alerts::watch as watch_health;
 pub use client::Daemon;
 pub use health::{Health, UnreadableFile, join_ranges};

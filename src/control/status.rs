@@ -4,12 +4,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::Advice;
 use super::health::{self, Assessment, Health, UnreadableFile};
 use crate::config::Heal;
 use crate::layout::Class;
 use crate::members::{Member, Standing};
 use crate::pool::Pool;
-use crate::store::{Flaw, Reserve};
+use crate::store::Flaw;
 use crate::upkeep::{Progress, Tally, Upkeep};
 
 const LISTED_FILES: usize = 10;
@@ -53,6 +54,8 @@ pub struct Status {
     pub background: Tally,
     pub counters: Counters,
     /// What to do next, if anything.
+    pub next: Option<Advice>,
+    /// The same in words.
     pub advice: Option<String>,
 }
 
@@ -84,10 +87,15 @@ impl BackendState {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct BackendReport {
+    /// `None` for an entry that is no member.
+    pub id: Option<String>,
     pub path: String,
     pub domain: Option<String>,
     pub state: BackendState,
     pub reason: Option<String>,
+    /// Whether its shards can be read, which one that is missing or offline may allow too.
+    #[serde(default)]
+    pub is_readable: bool,
     /// Of the shards that belong on it.
     pub shard_bytes: u64,
     /// On its filesystem.
@@ -188,56 +196,23 @@ impl Status {
             unreadable: assessment.unreadable,
             background: upkeep.tally(),
             counters: counters(pool),
+            next: None,
             advice: None,
         };
-        status.advice = status.advise(pool).map(Into::into);
+        status.next = Advice::of(upkeep, &status);
+        status.advice = status.next.as_ref().and_then(|next| next.text(&upkeep.spelling()));
         status
-    }
-
-    /// `POOL` stands for however the user has named the pool.
-    fn advise(&self, pool: &Pool) -> Option<&'static str> {
-        let any = |state| self.backends.iter().any(|backend| backend.state == state);
-        let heals_itself =
-            self.pid.is_some() && !pool.access.is_read_only() && pool.config.heal == Heal::Auto;
-        let is_any_too_full = || {
-            let shard_bytes = pool.store.capacity().shard_bytes as u64;
-            !pool.store.short_of(Reserve::last, shard_bytes).is_empty()
-        };
-        Some(match self.health {
-            _ if !self.has_quorum => {
-                "too few backends are left to write. Bring the others back; if they are gone for \
-                 good, `udlrcfs repair POOL` goes on without them"
-            }
-            Health::DataUnreadable => {
-                "bring back any backend that is gone, then `udlrcfs scrub POOL` names what is lost"
-            }
-            _ if any(BackendState::Offline) => {
-                "bring the offline backend back, or run `udlrcfs backend replace POOL OLD NEW`"
-            }
-            Health::Degraded if is_any_too_full() => {
-                "a backend is too full to be healed; delete files, or free space on its disk"
-            }
-            Health::Degraded if heals_itself => {
-                "healing is under way; `udlrcfs wait` on the mount point waits for it"
-            }
-            Health::Degraded => "`udlrcfs repair POOL` rebuilds what is missing",
-            _ if any(BackendState::Unassigned) => {
-                "`udlrcfs backend add POOL PATH` enrols the new path"
-            }
-            _ if self.old_layout_stripes > 0 => {
-                "`udlrcfs restripe POOL` brings old stripes to the current layout"
-            }
-            Health::Healthy => return None,
-        })
     }
 }
 
 /// All entries in the order of the configuration, and whether every member is online.
 fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) {
     let blank = |path, state, reason| BackendReport {
+        id: None,
         path,
         state,
         reason,
+        is_readable: false,
         domain: None,
         shard_bytes: 0,
         free_bytes: 0,
@@ -249,6 +224,8 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
         let flawed = |flaw| assessment.flawed_shards.get(&(member.id, flaw)).copied().unwrap_or(0);
         let (state, reason) = state_of(pool, member, flawed(Flaw::Absent));
         BackendReport {
+            id: Some(pool.members.id_text(member.id)),
+            is_readable: member.can_read(),
             path: member.location(),
             domain: pool.members.domain(member.id),
             state,
@@ -261,7 +238,7 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
     };
     let mut reports: Vec<_> = pool.members.all().iter().map(|member| report(member)).collect();
     let are_members_online = reports.iter().all(|report| report.state == BackendState::Online);
-    reports.extend(pool.members.strangers.read().iter().map(|it| {
+    reports.extend(pool.members.outsiders.read().iter().map(|it| {
         let state =
             if it.problem.is_some() { BackendState::Offline } else { BackendState::Unassigned };
         blank(it.site.location.clone(), state, it.problem.clone())
@@ -273,19 +250,26 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
 
 fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {
     let is_writing = !pool.access.is_read_only() && pool.members.can_recover();
-    let (is_late, state) = (member.is_late(), member.state());
+    let (is_late, has_room) = (member.is_late(), pool.store.has_room_for_tree(member));
+    let state = member.state();
+    let trust = state.trust();
     let because = |state, reason: &str| (state, Some(reason.to_owned()));
-    match &state.standing {
+    let lacks_files = absent_shards > 0 || !trust.holds_tree();
+    match trust.standing() {
         Standing::Missing => (BackendState::Missing, None),
-        Standing::Offline(reason) => because(BackendState::Offline, reason),
-        _ if (absent_shards > 0 || !state.holds_tree)
-            && !(is_writing && pool.config.heal != Heal::Off) =>
-        {
+        Standing::Offline(outage) => because(BackendState::Offline, &outage.to_string()),
+        _ if lacks_files && !(is_writing && pool.config.heal != Heal::Off) => {
             because(BackendState::Missing, "it lacks some of its files")
         }
-        _ if absent_shards > 0 || !state.holds_tree => (BackendState::Rebuilding, None),
-        Standing::Readable | Standing::Joining if is_writing => {
+        Standing::Behind if is_writing && !has_room => {
+            because(BackendState::Rebuilding, "it has no room for the metadata")
+        }
+        _ if lacks_files => (BackendState::Rebuilding, None),
+        Standing::Behind | Standing::Joining if is_writing => {
             because(BackendState::Rebuilding, "its metadata is being caught up")
+        }
+        _ if !trust.holds_every_commit() => {
+            because(BackendState::Missing, "it lacks the latest changes")
         }
         _ if state.inventory.expects_losses => {
             because(BackendState::Rebuilding, "it has lost files, and its shards are being counted")

@@ -61,8 +61,9 @@ struct Extraction<'a> {
 
 /// Whether the run has met with a backend that is gone, or a shard that is bad.
 pub fn is_degraded(pool: &Pool) -> bool {
-    let is_whole = pool.members.all().iter().all(|it| it.is_attached() && it.state().holds_tree);
-    !is_whole || pool.store.damage.lock().flaws().next().is_some()
+    let is_whole =
+        pool.members.all().iter().all(|it| it.is_attached() && it.state().trust().holds_tree());
+    !is_whole || pool.store.flaw_count() > 0
 }
 
 /// `paths` start at the pool's root, and keep their place below `destination`. None means all.

@@ -8,8 +8,9 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::site::Pending;
-use super::{Label, Member, Members, Site, Standing};
+use super::{Event, Label, Member, Members, Outage, Site};
 use crate::backend::{self, Attempt, Backend, LABEL};
+use crate::planted::Fault;
 use crate::workers;
 
 /// Once `tolerate` backends are gone, giving up on one more would stop the pool. The likelier
@@ -32,6 +33,8 @@ pub enum Caching {
 pub(super) enum Blame {
     /// Only the object is bad, unless the backend does not answer at all.
     Object,
+    /// It may still serve reads.
+    Writing,
     Backend,
 }
 
@@ -90,14 +93,20 @@ impl Members {
 
     fn charge(&self, member: &Member, error: &io::Error, blame: Blame) {
         if backend::is_full(error) {
-            member.state().space.free_bytes = 0;
-        } else if backend::is_local_limit(error) || !member.is_attached() {
-        } else if blame == Blame::Backend && error.kind() == ErrorKind::NotFound {
-            member.lose(Standing::Missing);
-        } else if blame == Blame::Backend || backend::is_unreachable(error) {
-            member.lose(Standing::Offline(error.to_string()));
-            member.state().back_off(self.quiet_period);
+            return member.state().space.free_bytes = 0;
         }
+        let blame = if backend::is_unreachable(error) { Blame::Backend } else { blame };
+        member.apply(match blame {
+            _ if backend::is_local_limit(error) => return,
+            Blame::Object => return,
+            _ if !member.is_attached() && blame == Blame::Writing => return,
+            _ if !member.is_attached() => Event::ShardsUnseen,
+            _ if error.kind() == ErrorKind::NotFound => Event::Deleted,
+            Blame::Writing if !Fault::ReadOnlyMeansLost.is_planted() => {
+                Event::Failed(Outage::Unwritable(error.to_string()))
+            }
+            _ => Event::Failed(Outage::Other(error.to_string())),
+        });
     }
 
     /// Each pool keeps to a folder of its own, so that a backend which has lost its label can
@@ -141,7 +150,7 @@ impl Members {
 
     /// Reads on this thread if that needs no waiting.
     pub fn read_now(&self, member: &Member, name: &str, offset: u64, buffer: &mut [u8]) -> Attempt {
-        let site = member.site.as_ref().filter(|_| member.is_attached());
+        let site = member.site.as_ref().filter(|_| member.can_read());
         let attempt = site.map_or(Attempt::Declined, |site| {
             site.backend.read_now(&self.qualified(name), offset, buffer)
         });
@@ -275,8 +284,12 @@ impl Members {
         member: &Arc<Member>,
         call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
+        let writing = member.site.as_ref().map(Site::begin_writing);
         if member.is_attached() {
-            return self.call(member, Blame::Backend, call);
+            return self.call(member, Blame::Writing, move |backend| {
+                let _until_it_ends = &writing;
+                call(backend)
+            });
         }
         let pending = Pending::failed(io::Error::other("the backend is gone"));
         Call { members: self, member: Arc::clone(member), pending, blame: Blame::Object }

@@ -4,23 +4,26 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::label::{Enrolment, Label, LabelError, Roster};
-use super::probe::standing_without_label;
+use super::probe::{offline, unexamined, unlabelled};
+use super::quorum::Rule;
 use super::site::{self, Sighting};
-use super::{Member, Members, Site, Standing};
-use crate::backend::{self, Backend, Claim, Space};
+use super::{Event, Member, Members, Site, TreeCopy};
+use crate::backend::{self, Backend, Claim, Owner, Space};
 use crate::config::Config;
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{self, BackendId, PoolId};
 
 /// An entry of the configuration that holds no member. It is never written.
 #[derive(Clone)]
-pub struct Stranger {
+pub struct Outsider {
     pub site: Arc<Site>,
     /// Why it is offline. `None` if it is merely unassigned.
     pub problem: Option<String>,
+    /// It is vacant and can be written, so that it could be added.
+    pub is_usable: bool,
 }
 
 /// What is at each entry of a configuration, with all that could be locked, locked.
@@ -114,15 +117,9 @@ impl Discovery {
         let failed = self.entries.iter().filter_map(|it| Some((it, it.sighting.as_ref().err()?)));
         let line = |(entry, error): (&Entry, _)| format!("\n  {}: {error}", entry.site.location);
         let lines: String = failed.clone().map(line).collect();
-        let remedy = match failed.clone().any(|(_, error)| error.kind() == ErrorKind::TimedOut) {
-            true => "Check that they work, or give them longer with `io_timeout`",
-            false => "Check that they work, or correct their entries",
-        };
-        if lines.is_empty() {
-            return Ok(());
-        }
+        let Some(remedy) = failed.map(|(_, error)| remedy(error)).max() else { return Ok(()) };
         Err(Error::Failed(format!(
-            "these backends could not be examined, and may hold a pool:{lines}\n{remedy}"
+            "these backends could not be examined, and may hold a pool:{lines}\nTo use them, {remedy}"
         )))
     }
 
@@ -131,11 +128,7 @@ impl Discovery {
         for entry in &self.entries {
             let location = &entry.site.location;
             let sighting = entry.sighting.as_ref().map_err(|error| {
-                let remedy = match error.kind() {
-                    ErrorKind::TimedOut => "check that it works, or raise `io_timeout`",
-                    _ => "correct its entry",
-                };
-                Error::Config(format!("cannot use backend {location}: {error}; {remedy}"))
+                Error::Config(format!("cannot use backend {location}: {error}; {}", remedy(error)))
             })?;
             ensure_config!(
                 entry.label().is_none(),
@@ -148,7 +141,7 @@ impl Discovery {
                  empty directories; list a new subdirectory such as {location}/pool"
             );
             ensure_config!(
-                sighting.survey.is_writable,
+                sighting.survey.write_error.is_none(),
                 "cannot write to backend {location}; change its owner or permissions, or list \
                  another directory"
             );
@@ -163,7 +156,7 @@ impl Discovery {
         for (id, Entry { site, .. }) in (0..).map(BackendId).zip(self.entries) {
             let member = Member::create(id, &site, |found| found.survey.is_vacant)?;
             // There is no older tree that it could lack.
-            member.state().holds_tree = true;
+            member.apply(Event::TreeChecked(TreeCopy::Current));
             members.push(member);
         }
         let next_id = BackendId(members.len() as u16);
@@ -177,6 +170,8 @@ impl Discovery {
             return Err(Error::Busy(busy.site.location.clone()));
         }
         let Roster { members: enrolments, next_id } = self.newest_roster(pool)?;
+        let owner = self.owner(pool);
+        self.entries.iter().for_each(|entry| entry.site.backend.set_owner(owner));
         let mut entries: Vec<Option<Entry>> = self.entries.into_iter().map(Some).collect();
         let mut take_best = |score: &dyn Fn(&Entry) -> Option<Merit>| {
             let scored = entries.iter_mut().filter_map(|slot| Some((score(slot.as_ref()?)?, slot)));
@@ -200,18 +195,39 @@ impl Discovery {
                 None => match take_best(&|e| e.is_at(&enrolment).then(|| ((0, 0), is_exact(e)))) {
                     Some(entry) => unlabelled_member(enrolment, entry, pool),
                     None => {
-                        let reason = "no entry of the configuration holds it".into();
-                        Member::new(enrolment, None, Standing::Offline(reason))
+                        let member = Member::new(enrolment, None);
+                        member.apply(offline("no entry of the configuration holds it"));
+                        member
                     }
                 },
             };
             members.push(Arc::new(member));
         }
-        let strangers = entries.into_iter().flatten().map(|entry| {
+        let outsiders = entries.into_iter().flatten().map(|entry| {
             release(&entry.site);
-            Stranger { problem: entry.problem(pool), site: entry.site }
+            let is_usable = entry
+                .sighting
+                .as_ref()
+                .is_ok_and(|it| it.survey.is_vacant && it.survey.write_error.is_none());
+            Outsider { problem: entry.problem(pool), is_usable, site: entry.site }
         });
-        Ok(Members { claim, ..assemble(pool, members, next_id, strangers.collect(), config) })
+        let members = Members {
+            claim,
+            owner,
+            ..assemble(pool, members, next_id, outsiders.collect(), config)
+        };
+        for gone in members.those(|it| !it.is_attached() && !it.state().trust().is_unreachable()) {
+            members.look_for_shards(&gone);
+        }
+        Ok(members)
+    }
+
+    /// Whom most of the pool's labels belong to.
+    fn owner(&self, pool: PoolId) -> Option<Owner> {
+        let own =
+            self.entries.iter().filter(|it| it.label().is_some_and(|label| label.pool == pool));
+        let owners: Vec<_> = own.filter_map(|it| it.sighting.as_ref().ok()?.survey.owner).collect();
+        owners.iter().copied().max_by_key(|one| owners.iter().filter(|other| *other == one).count())
     }
 
     fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
@@ -230,27 +246,41 @@ impl Discovery {
     }
 }
 
+/// For a place that could not be looked at.
+pub(super) fn remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::TimedOut => "check that the backend works, or raise `io_timeout`",
+        ErrorKind::PermissionDenied => {
+            "run this as the pool's owner, or give the backend to this user with `chown -R`"
+        }
+        _ => "check that the backend works, or correct its entry",
+    }
+}
+
 pub(super) fn enrol(id: BackendId, site: &Site, anchor: String) -> Enrolment {
     Enrolment { id, listed: site.listed.clone(), location: site.location.clone(), anchor }
 }
 
 fn labelled_member(enrolment: Enrolment, entry: Entry) -> Member {
     let enrolment = enrol(enrolment.id, &entry.site, enrolment.anchor);
-    let member = Member::new(enrolment, Some(entry.site), Standing::Missing);
+    let member = Member::new(enrolment, Some(entry.site));
     match (entry.sighting, entry.claim) {
         (Ok(found), Ok(space)) => member.attach(found.label.ok(), found.survey.anchor, space),
-        (Err(error), _) | (_, Err(error)) => member.lose(Standing::Offline(error.to_string())),
+        (Err(error), _) | (_, Err(error)) => member.apply(unexamined(&error)),
     }
     member
 }
 
 fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId) -> Member {
     release(&entry.site);
-    let standing = match (&entry.sighting, entry.problem(pool)) {
-        (Ok(found), None) => standing_without_label(&enrolment.anchor, &found.survey),
-        (_, problem) => Standing::Offline(problem.unwrap_or_default()),
+    let event = match (&entry.sighting, entry.problem(pool)) {
+        (Err(error), _) => unexamined(error),
+        (Ok(_), Some(problem)) => offline(problem),
+        (Ok(found), None) => unlabelled(&enrolment.anchor, &found.survey),
     };
-    Member::new(enrol(enrolment.id, &entry.site, enrolment.anchor), Some(entry.site), standing)
+    let member = Member::new(enrol(enrolment.id, &entry.site, enrolment.anchor), Some(entry.site));
+    member.apply(event);
+    member
 }
 
 fn release(site: &Arc<Site>) {
@@ -265,20 +295,20 @@ fn assemble(
     pool: PoolId,
     members: Vec<Arc<Member>>,
     next_id: BackendId,
-    strangers: Vec<Stranger>,
+    outsiders: Vec<Outsider>,
     config: &Config,
 ) -> Members {
     Members {
         pool,
         claim: Claim::Existing,
+        owner: None,
         traffic: Arc::default(),
-        strangers: RwLock::new(strangers),
+        outsiders: RwLock::new(outsiders),
         list: RwLock::new(members.into()),
         next_id: AtomicU16::new(next_id.0),
-        tolerate: config.layout.tolerate.into(),
+        rule: Mutex::new(Rule { tolerate: config.layout.tolerate, waiver: None }),
         io_timeout: config.io_timeout,
         quiet_period: config.quiet_period,
-        is_forced: AtomicBool::new(false),
         is_released: AtomicBool::new(false),
     }
 }

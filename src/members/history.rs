@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::planted::Fault;
+
 /// How many epochs a label remembers.
 const REMEMBERED_EPOCHS: usize = 256;
 
@@ -13,7 +15,8 @@ pub struct Epoch {
     pub nonce: u64,
     /// The last commit of earlier epochs that this one builds on.
     pub adopted: u64,
-    /// It began on more than half of the backends, so it saw every commit that had a quorum.
+    /// It began on more than half of the backends, so it saw every commit that had a quorum. In a
+    /// copy of the pool that is said of the copies, so the labels must bear it out.
     pub had_majority: bool,
     /// It was allowed to acknowledge commits without a quorum.
     pub is_forced: bool,
@@ -41,19 +44,28 @@ impl History {
         self.epochs.drain(..self.epochs.len().saturating_sub(REMEMBERED_EPOCHS));
     }
 
+    /// The epoch that made the last commit.
+    pub fn author(&self) -> Option<&Epoch> {
+        self.epochs.iter().rfind(|epoch| epoch.adopted < self.last_commit)
+    }
+
     /// Whether `other` can be overwritten with this history without losing an acknowledged commit.
-    pub fn covers(&self, other: &Self) -> bool {
-        let author = other.epochs.iter().rfind(|epoch| epoch.adopted < other.last_commit);
-        let Some(author) = author else { return other.last_commit <= self.last_commit };
+    /// `is_borne_out` says whether most of the labels at hand know an epoch.
+    pub fn covers(&self, other: &Self, is_borne_out: impl Fn(Epoch) -> bool) -> bool {
+        let Some(author) = other.author() else { return other.last_commit <= self.last_commit };
         let Some(index) = self.epochs.iter().position(|epoch| epoch == author) else {
             let is_forgotten = self.epochs.first().is_some_and(|e| author.number < e.number);
             return is_forgotten && other.last_commit <= self.last_commit;
         };
         match self.epochs.get(index + 1) {
             None => other.last_commit <= self.last_commit,
-            // A tail that a majority never saw cannot have had a quorum.
-            Some(next) => {
-                other.last_commit <= next.adopted || (next.had_majority && !author.is_forced)
+            Some(next) if other.last_commit <= next.adopted => true,
+            // A commit that a majority never saw cannot have had a quorum. But each commit is written
+            // only after the one before has had one.
+            Some(&next) => {
+                let is_lone =
+                    other.last_commit - next.adopted == 1 || Fault::BelieveAnyEpoch.is_planted();
+                is_lone && !author.is_forced && next.had_majority && is_borne_out(next)
             }
         }
     }
@@ -62,6 +74,10 @@ impl History {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn covers(one: &History, other: &History) -> bool {
+        one.covers(other, |_| true)
+    }
 
     /// `history` after one more mount, which makes `commits` commits.
     fn mounted(history: &History, number: u32, commits: u64, is_forced: bool) -> History {
@@ -78,8 +94,16 @@ mod tests {
         let with_tail = History { last_commit: 6, ..old.clone() };
         let aborted = mounted(&with_tail, 2, 0, false);
         let current = mounted(&old, 3, 4, false);
-        assert!([&old, &with_tail, &aborted].iter().all(|other| current.covers(other)));
-        assert!(!with_tail.covers(&current));
+        assert!([&old, &with_tail, &aborted].iter().all(|other| covers(&current, other)));
+        assert!(!covers(&with_tail, &current));
+    }
+
+    #[test]
+    fn an_epoch_of_a_copy_overrules_no_commit() {
+        let shared = mounted(&History::default(), 1, 5, false);
+        let copy = mounted(&shared, 2, 1, false);
+        assert!(!copy.covers(&History { last_commit: 6, ..shared.clone() }, |_| false));
+        assert!(!copy.covers(&History { last_commit: 7, ..shared }, |_| true));
     }
 
     #[test]
@@ -88,15 +112,15 @@ mod tests {
         let (left, right) = (mounted(&shared, 2, 1, true), mounted(&shared, 2, 1, true));
         let went_on = History { last_commit: 9, ..shared.clone() };
         for other in [&right, &went_on] {
-            assert!(!left.covers(other) && !other.covers(&left));
+            assert!(!covers(&left, other) && !covers(other, &left));
         }
-        assert!(went_on.covers(&mounted(&shared, 2, 0, true)), "a mount that wrote nothing");
+        assert!(covers(&went_on, &mounted(&shared, 2, 0, true)), "a mount that wrote nothing");
     }
 
     #[test]
     fn a_copy_older_than_memory_is_covered() {
         let ancient = mounted(&History::default(), 1, 5, false);
         let current = (2..400).fold(ancient.clone(), |h, number| mounted(&h, number, 1, false));
-        assert!(current.covers(&ancient) && !ancient.covers(&current));
+        assert!(covers(&current, &ancient) && !covers(&ancient, &current));
     }
 }

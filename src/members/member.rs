@@ -1,42 +1,18 @@
-//! One backend of the pool, and how far it can be trusted now.
+//! One backend of the pool: what is known of it, and the timers around its [`Trust`].
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::backoff::{self, Backoff};
 use super::label::{Enrolment, Head, Label};
 use super::site::Site;
+use super::trust::{Action, Event, Standing, TreeCopy, Trust};
 use crate::backend::Space;
 use crate::ids::BackendId;
 
 const READ_TIME_MEMORY: Duration = Duration::from_secs(5);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
-
-/// A member climbs from `Readable` to `Whole` only during a checkpoint, and may fall at any time.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// Deleted, wholly or in part, on a disk that is still there.
-    Missing,
-    /// Out of reach, or not ours to write, for this reason.
-    Offline(String),
-    /// Locked and read. It takes no shards or commits, only deletions.
-    Readable,
-    /// Takes shards and commits, while its checkpoint is on the way.
-    Joining,
-    /// Holds a checkpoint and every commit since. Only these make a commit durable.
-    Whole,
-}
-
-impl Standing {
-    pub fn is_attached(&self) -> bool {
-        !matches!(self, Self::Missing | Self::Offline(_))
-    }
-
-    pub fn is_writable(&self) -> bool {
-        matches!(self, Self::Joining | Self::Whole)
-    }
-}
 
 pub struct Member {
     pub id: BackendId,
@@ -47,25 +23,18 @@ pub struct Member {
 
 pub struct MemberState {
     pub enrolment: Enrolment,
-    pub standing: Standing,
+    trust: Trust,
     /// The label as last read or written. `None` on a recreated backend.
     pub label: Option<Label>,
-    /// Its label names a checkpoint that it has, though perhaps an old one.
-    pub holds_tree: bool,
     pub inventory: InventoryState,
     pub space: Space,
-    /// It has joined the pool, and no quorum has recorded that yet.
-    pub is_newcomer: bool,
-    /// It is being removed, and takes no new stripes.
-    pub is_leaving: bool,
     /// How long its reads have taken of late, and when the last one ended.
     pub(super) read_time: Option<(Duration, Instant)>,
     pub(super) probed_at: Option<Instant>,
     /// While it is gone: its fingerprint, and since when that has stayed the same.
     pub(super) unchanged: Option<(u64, Instant)>,
     pub(super) lost_at: Option<Instant>,
-    retry_at: Instant,
-    backoff: Duration,
+    pub(super) backoff: Backoff,
 }
 
 /// How far its shards have been compared with the tree.
@@ -75,7 +44,7 @@ pub struct InventoryState {
     pub requested: Option<Instant>,
     /// One that began before the latest request starts again.
     pub request_count: u64,
-    /// One has ended since it was attached.
+    /// One has ended since it came within reach.
     pub is_verified: bool,
     /// Files were deleted from it, and no inventory has yet told which.
     pub expects_losses: bool,
@@ -96,23 +65,19 @@ impl InventoryState {
 }
 
 impl Member {
-    pub(super) fn new(enrolment: Enrolment, site: Option<Arc<Site>>, standing: Standing) -> Self {
+    pub(super) fn new(enrolment: Enrolment, site: Option<Arc<Site>>) -> Self {
         let id = enrolment.id;
         let state = MemberState {
             enrolment,
-            standing,
+            trust: Trust::UNSEEN,
             label: None,
-            holds_tree: false,
             inventory: InventoryState::default(),
             space: Space::default(),
-            is_newcomer: false,
-            is_leaving: false,
             read_time: None,
             probed_at: None,
             unchanged: None,
             lost_at: None,
-            retry_at: Instant::now(),
-            backoff: Duration::ZERO,
+            backoff: Backoff::default(),
         };
         Self { id, site, state: Mutex::new(state) }
     }
@@ -125,31 +90,46 @@ impl Member {
         self.state().enrolment.location.clone()
     }
 
+    /// The only way in which its trust changes.
+    pub fn apply(&self, event: Event) {
+        let state = &mut *self.state();
+        let actions;
+        (state.trust, actions) = state.trust.after(event);
+        actions.into_iter().for_each(|action| state.act(action));
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.state().trust.can_read()
+    }
+
     pub fn is_attached(&self) -> bool {
-        self.state().standing.is_attached()
+        self.state().trust.is_attached()
     }
 
-    pub fn is_writable(&self) -> bool {
-        self.state().standing.is_writable()
+    pub fn can_write(&self) -> bool {
+        self.state().trust.can_write()
     }
 
-    pub fn is_whole(&self) -> bool {
-        self.state().standing == Standing::Whole
+    pub fn is_in_step(&self) -> bool {
+        self.state().trust.is_in_step()
+    }
+
+    pub fn is_in(&self, standing: &Standing) -> bool {
+        self.state().trust.standing() == standing
     }
 
     pub fn is_missing(&self) -> bool {
-        self.state().standing == Standing::Missing
+        self.is_in(&Standing::Missing)
     }
 
-    /// Attached, but in need of a checkpoint before it is written.
     pub fn is_behind(&self) -> bool {
-        self.state().standing == Standing::Readable
+        self.is_in(&Standing::Behind)
     }
 
     /// Whether new stripes may name it. A crash could yet undo a newcomer's membership.
     pub fn is_staying(&self) -> bool {
-        let state = self.state();
-        !state.is_leaving && !state.is_newcomer
+        let trust = &self.state().trust;
+        !trust.is_leaving() && !trust.is_newcomer()
     }
 
     pub fn is_remote(&self) -> bool {
@@ -178,78 +158,58 @@ impl Member {
         state.read_time = Some(((before * 3 + took) / 4, Instant::now()));
     }
 
+    /// Whether its shards can be read, and have yet to be compared with the tree.
+    pub fn is_unverified(&self) -> bool {
+        self.can_read() && !self.state().inventory.is_verified
+    }
+
     pub fn needs_inventory(&self) -> bool {
-        self.is_attached() && self.state().inventory.requested.is_some()
-    }
-
-    /// Changes the standing, unless it has meanwhile become something other than `from`.
-    pub fn shift(&self, from: &Standing, to: Standing) -> bool {
-        let mut state = self.state();
-        let is_unchanged = state.standing == *from;
-        if is_unchanged {
-            state.standing = to;
-        }
-        is_unchanged
-    }
-
-    /// Stops writing to it until a checkpoint has caught it up.
-    pub fn fall_behind(&self) {
-        let mut state = self.state();
-        if state.standing.is_writable() {
-            (state.standing, state.lost_at) = (Standing::Readable, Some(Instant::now()));
-        }
+        self.can_read() && self.state().inventory.requested.is_some()
     }
 
     /// Takes a claimed backend into use for reading.
     pub(super) fn attach(&self, label: Option<Label>, anchor: String, space: Space) {
-        let mut state = self.state();
-        state.holds_tree = label.as_ref().is_some_and(|label| label.head.is_some());
-        state.enrolment.anchor = anchor;
-        state.standing = Standing::Readable;
-        (state.label, state.space) = (label, space);
-        state.inventory.request();
-        (state.inventory.is_verified, state.unchanged) = (false, None);
-    }
-
-    pub(super) fn lose(&self, standing: Standing) {
-        let before = std::mem::replace(&mut self.state().standing, standing.clone());
-        if before.is_attached() {
-            self.state().lost_at = Some(Instant::now());
+        let has_head = label.as_ref().is_some_and(|label| label.head.is_some());
+        {
+            let mut state = self.state();
+            (state.label, state.space, state.unchanged) = (label, space, None);
+            state.enrolment.anchor = anchor;
         }
-        if before != standing {
-            match standing {
-                Standing::Offline(reason) => {
-                    tracing::warn!(backend = ?self.location(), ?reason, "offline")
-                }
-                _ => tracing::warn!(backend = ?self.location(), "missing"),
-            }
-        }
+        self.apply(Event::Attached(if has_head {
+            TreeCopy::PerhapsOld
+        } else {
+            TreeCopy::Unusable
+        }));
     }
 }
 
 impl MemberState {
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
     /// The checkpoint that its label names.
     pub fn head(&self) -> Option<&Head> {
         self.label.as_ref()?.head.as_ref()
     }
 
-    /// Whether this process is sure to know every commit that it holds. A whole member has them all
-    /// from this process, even if its copy cannot be read back.
-    pub fn vouches(&self) -> bool {
-        self.standing == Standing::Whole || (self.standing.is_attached() && self.holds_tree)
-    }
-
-    /// Spaces out attempts on a backend that keeps failing.
-    pub fn back_off(&mut self, first_pause: Duration) {
-        self.backoff = (self.backoff * 2).max(first_pause).min(LONGEST_BACKOFF);
-        self.retry_at = Instant::now() + self.backoff;
-    }
-
-    pub fn forgive(&mut self) {
-        (self.backoff, self.retry_at, self.probed_at) = (Duration::ZERO, Instant::now(), None);
-    }
-
-    pub fn is_due(&self) -> bool {
-        self.retry_at <= Instant::now()
+    fn act(&mut self, action: Action) {
+        let (now, backend) = (Instant::now(), &self.enrolment.location);
+        match action {
+            Action::LogStanding => match self.trust.standing() {
+                Standing::Offline(why) => {
+                    tracing::warn!(?backend, reason = why.to_string(), "offline")
+                }
+                _ => tracing::warn!(?backend, "missing"),
+            },
+            Action::NoteLoss => self.lost_at = Some(now),
+            Action::DistrustShards => {
+                self.inventory.request();
+                self.inventory.is_verified = false;
+            }
+            Action::RequestInventory => self.inventory.request(),
+            Action::BackOff => self.backoff.note_failure(now, backoff::LONGEST_PAUSE),
+            Action::BackOffLong => self.backoff.note_failure(now, backoff::LONGEST_COSTLY_PAUSE),
+        }
     }
 }

@@ -4,11 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::backoff::LONGEST_PAUSE;
 use super::calls::Blame;
 use super::label::{Label, LabelError, MAX_LABEL_BYTES};
 use super::site::{self, Sighting};
-use super::{Member, Members, Site, Standing};
+use super::{Event, Member, Members, Outage, Site};
 use crate::backend::{self, Backend, Claim, LABEL, Survey};
+use crate::planted::Fault;
 
 /// What came of looking for a member that is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,12 +22,35 @@ pub enum Return {
     Attached,
 }
 
-pub(super) fn standing_without_label(anchor: &str, survey: &Survey) -> Standing {
+/// Whether a member whose label is gone may be made anew.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Recreation {
+    Allowed,
+    Barred,
+}
+
+pub(super) fn offline(reason: impl Into<String>) -> Event {
+    Event::Failed(Outage::Other(reason.into()))
+}
+
+/// What it means that a member's place could not be looked at.
+pub(super) fn unexamined(error: &io::Error) -> Event {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => Event::Failed(Outage::Denied),
+        _ if backend::is_unreachable(error) => {
+            Event::Failed(Outage::Unreachable(error.to_string()))
+        }
+        _ => offline(error.to_string()),
+    }
+}
+
+/// What it means that a member's place has no label.
+pub(super) fn unlabelled(anchor: &str, survey: &Survey) -> Event {
     if survey.anchor == anchor {
-        return Standing::Missing;
+        return Event::Deleted;
     }
     // Recreating it would fill the filesystem below the disk's mount point.
-    Standing::Offline(format!("its disk was mounted at {anchor}, and is not now"))
+    offline(format!("its disk was mounted at {anchor}, and is not now"))
 }
 
 fn is_labelled(member: &Member) -> bool {
@@ -84,7 +109,7 @@ impl Members {
         let read = |backend: &dyn Backend| backend.read(LABEL, 0, MAX_LABEL_BYTES);
         for (member, answer) in self.ask_unless_late(labelled, read) {
             if answer.is_ok_and(|bytes| Label::decode(&bytes).ok() != member.state().label) {
-                member.lose(Standing::Missing);
+                member.apply(Event::Deleted);
             }
         }
     }
@@ -111,87 +136,115 @@ impl Members {
         Ok(backend::answer(read.wait())? == member.state().label.as_ref().map(Label::encode))
     }
 
-    /// Tries to attach a member that is gone. `vet` may refuse its label, with a reason.
-    /// No checkpoint may run meanwhile.
+    /// Tries to attach a member that is gone, and failing that finds out whether it can be read.
+    /// `vet` may refuse its label, with a reason. No checkpoint may run meanwhile.
     pub fn look_for(
         &self,
         member: &Arc<Member>,
-        may_recreate: bool,
+        recreation: Recreation,
         vet: impl Fn(&Label) -> Result<(), String>,
     ) -> Return {
         let Some(site) = member.site.as_ref().filter(|site| !site.is_stuck()) else {
+            member.apply(Event::ShardsUnseen);
             return Return::No;
         };
-        // A write from before the loss must not land after the member is back.
-        if !site.is_idle() {
-            return Return::Soon;
-        }
         if !self.take_probe_turn(member) {
             return Return::No;
         }
-        // Holding on would keep its disk from being unmounted.
-        let _ = self.unlock(member).wait();
-        let fingerprint = || self.call(member, Blame::Object, |it| it.fingerprint()).wait().ok();
-        let Some((sighting, fingerprint)) =
-            self.sight(member).and_then(|it| Some((it, fingerprint()?)))
-        else {
-            member.state().unchanged = None;
-            return Return::No;
-        };
-        let is_quiet = self.is_quiet(member, fingerprint);
-        if !member.state().is_due() || (sighting.label.is_err() && !may_recreate) {
-            return Return::No;
-        }
-        if !is_quiet {
+        // A write from before the loss must not land after the member is back.
+        if site.is_writing() {
             member.state().probed_at = None;
             return Return::Soon;
         }
-        match self.claim(member, sighting, vet) {
-            Ok(()) => Return::Attached,
-            Err(error) => {
-                if !backend::is_local_limit(&error) {
-                    member.lose(Standing::Offline(error.to_string()));
-                }
-                member.state().back_off(self.quiet_period);
-                Return::No
+        // Holding on would keep its disk from being unmounted.
+        let _ = self.unlock(member).wait();
+        let sighting = self.sight(member);
+        let is_worth_asking = sighting.is_some() || !member.state().trust().is_unreachable();
+        let fingerprint = || self.call(member, Blame::Object, |it| it.fingerprint()).wait().ok();
+        let Some(fingerprint) = is_worth_asking.then(fingerprint).flatten() else {
+            member.state().unchanged = None;
+            member.apply(Event::ShardsUnseen);
+            return Return::No;
+        };
+        let is_quiet = self.is_quiet(member, fingerprint);
+        let is_wanted = |it: &Sighting| it.label.is_ok() || recreation == Recreation::Allowed;
+        let outcome = match sighting.filter(|it| is_wanted(it) && self.is_due(member)) {
+            None => Return::No,
+            Some(sighting) if is_quiet => self.try_to_attach(member, sighting, vet),
+            Some(_) => {
+                member.state().probed_at = None;
+                Return::Soon
             }
+        };
+        if is_quiet && outcome == Return::No && (member.can_read() || self.is_due(member)) {
+            self.look_for_shards(member);
         }
+        outcome
+    }
+
+    /// Checksums, not labels or locks, say whether shards are right. So any that are there count.
+    pub(super) fn look_for_shards(&self, member: &Arc<Member>) {
+        let folder = self.pool.to_string();
+        match self.call(member, Blame::Object, move |it| it.list(&folder)).wait() {
+            Ok(names) if !names.is_empty() && !Fault::ReadOnlyMeansLost.is_planted() => {
+                member.apply(Event::ShardsSeen);
+            }
+            Err(error) if backend::is_local_limit(&error) => {}
+            _ => member.apply(Event::ShardsUnseen),
+        }
+    }
+
+    fn try_to_attach(
+        &self,
+        member: &Arc<Member>,
+        sighting: Sighting,
+        vet: impl Fn(&Label) -> Result<(), String>,
+    ) -> Return {
+        let Err(error) = self.claim(member, sighting, vet) else { return Return::Attached };
+        if !backend::is_local_limit(&error) {
+            member.apply(offline(error.to_string()));
+        }
+        member.state().backoff.note_failure(Instant::now(), LONGEST_PAUSE);
+        Return::No
     }
 
     /// Looks at the place of a member that is gone, and updates its standing. Returns what it saw
     /// if the member could be attached or recreated there.
     fn sight(&self, member: &Arc<Member>) -> Option<Sighting> {
-        let offline = |reason: String| {
-            member.lose(Standing::Offline(reason));
+        let refuse = |event| {
+            member.apply(event);
             None
         };
         let sighting = match self.call(member, Blame::Object, site::look).wait() {
             Ok(sighting) => sighting,
             Err(error) if backend::is_local_limit(&error) => return None,
-            Err(error) => return offline(error.to_string()),
+            Err(error) => return refuse(unexamined(&error)),
         };
-        match &sighting.label {
-            Ok(label) if label.pool != self.pool => offline("it holds another pool's label".into()),
+        let anchor = member.state().enrolment.anchor.clone();
+        let fault = match &sighting.label {
+            Ok(label) if label.pool != self.pool => Some(offline("it holds another pool's label")),
             Ok(label) if label.backend != member.id => {
-                offline("it holds another backend of this pool; mount again to follow it".into())
+                Some(offline("it holds another backend of this pool; mount again to follow it"))
             }
-            Ok(_) => Some(sighting),
-            Err(LabelError::Newer(what)) => offline(format!("its label uses {what}")),
-            Err(LabelError::Damaged) => {
-                let anchor = member.state().enrolment.anchor.clone();
-                match standing_without_label(&anchor, &sighting.survey) {
-                    Standing::Offline(reason) => offline(reason),
-                    _ if !sighting.survey.is_writable => offline("it cannot be written".into()),
-                    missing => {
-                        member.lose(missing);
-                        Some(sighting)
-                    }
-                }
+            Ok(_) => None,
+            Err(LabelError::Newer(what)) => Some(offline(format!("its label uses {what}"))),
+            Err(LabelError::Damaged) => Some(unlabelled(&anchor, &sighting.survey)),
+        };
+        match (fault, &sighting.survey.write_error) {
+            (Some(failed @ Event::Failed(_)), _) => return refuse(failed),
+            (_, Some(error)) if self.claim != Claim::Read => {
+                return refuse(Event::Failed(Outage::Unwritable(error.clone())));
             }
+            (deleted, _) => deleted.into_iter().for_each(|event| member.apply(event)),
         }
+        Some(sighting)
     }
 
+    /// What is known of its shards does not outlast a change by others.
     fn is_quiet(&self, member: &Member, fingerprint: u64) -> bool {
+        if member.state().unchanged.is_some_and(|(before, _)| before != fingerprint) {
+            member.apply(Event::ShardsUnseen);
+        }
         let mut state = member.state();
         let unchanged = state.unchanged.filter(|&(before, _)| before == fingerprint);
         let (_, since) =

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use super::calls::Blame;
 use super::discover::enrol;
 use super::site::{self, Sighting};
-use super::{Label, Member, Members, Page, Scan, Site, Standing};
+use super::{Event, Label, Member, Members, Page, Scan, Site};
 use crate::backend::{Backend, Claim, LABEL};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
@@ -24,7 +24,7 @@ impl Members {
             "{location} is not empty; give an empty or absent directory"
         );
         ensure_config!(
-            found.survey.is_writable,
+            found.survey.write_error.is_none(),
             "cannot write to {location}; change its owner or permissions"
         );
         Ok(())
@@ -44,9 +44,10 @@ impl Members {
         let id =
             self.next_id.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |id| id.checked_add(1));
         let id = id.map_err(|_| Error::Failed("the pool has used up its backend ids".into()))?;
+        site.backend.set_owner(self.owner);
         let member = Member::create(BackendId(id), &site, |found| self.is_free(found))?;
-        member.state().is_newcomer = true;
-        self.strangers.write().retain(|stranger| stranger.site.location != site.location);
+        member.apply(Event::Enlisted);
+        self.outsiders.write().retain(|outsider| outsider.site.location != site.location);
         let mut list = self.list.write();
         *list = list.iter().cloned().chain([Arc::clone(&member)]).collect();
         Ok(member)
@@ -58,7 +59,7 @@ impl Members {
         self.check_vacant(site)?;
         let sighting = self.call(member, Blame::Object, site::look).wait()?;
         member.state().enrolment = enrol(member.id, site, sighting.survey.anchor);
-        member.lose(Standing::Missing);
+        member.apply(Event::Deleted);
         Ok(())
     }
 
@@ -77,35 +78,54 @@ impl Members {
         let _ = self.unlock(member).wait();
     }
 
-    /// A call for each object, since there may be any number.
+    /// Finishes emptying a backend that has been dismissed. Any other place is left as it is.
+    pub fn erase_leftover(&self, site: &Arc<Site>) {
+        let next_id = self.roster().next_id;
+        let dismissed = |found: &Sighting| {
+            let label = found.label.as_ref().ok().filter(|label| label.pool == self.pool)?;
+            Some(label.backend).filter(|&id| id < next_id && self.get(id).is_none())
+        };
+        if let Some(id) = site.start(site::look).wait().ok().as_ref().and_then(dismissed)
+            && let Ok(member) = Member::create(id, site, |found| dismissed(found) == Some(id))
+        {
+            self.erase(&member);
+        }
+    }
+
+    /// The label goes last, so that an interrupted run can be finished.
     fn empty(&self, member: &Arc<Member>) -> io::Result<()> {
         let remove =
             |name: String| self.call(member, Blame::Object, move |it| it.remove(&name)).wait();
         let list = |name: String| self.call(member, Blame::Object, move |it| it.list(&name)).wait();
         for kind in list(self.pool.to_string())? {
             for folder in list(self.qualified(&kind)).unwrap_or_default() {
-                let folder = format!("{kind}/{folder}");
-                let scan = Scan::of_objects(folder.clone());
-                // In a directory, a log is no folder.
-                while let Ok(Page { names, is_last }) =
-                    self.page(member, &scan, Blame::Object).wait()
-                {
-                    names
-                        .iter()
-                        .try_for_each(|it| remove(self.qualified(&format!("{folder}/{it}"))))?;
-                    if is_last {
-                        break;
-                    }
-                }
-                remove(self.qualified(&folder))?;
+                self.empty_folder(member, &format!("{kind}/{folder}"), remove)?;
             }
             remove(self.qualified(&kind))?;
         }
         remove(self.pool.to_string()).and_then(|()| remove(LABEL.into()))
     }
 
+    /// A call for each object, since there may be any number.
+    fn empty_folder(
+        &self,
+        member: &Arc<Member>,
+        folder: &str,
+        remove: impl Fn(String) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let scan = Scan::of_objects(folder.into());
+        // In a directory, a log is no folder.
+        while let Ok(Page { names, is_last }) = self.page(member, &scan, Blame::Object).wait() {
+            names.iter().try_for_each(|it| remove(self.qualified(&format!("{folder}/{it}"))))?;
+            if is_last {
+                break;
+            }
+        }
+        remove(self.qualified(folder))
+    }
+
     pub fn set_tolerate(&self, tolerate: usize) {
-        self.tolerate.store(tolerate, Ordering::SeqCst);
+        self.rule.lock().tolerate = tolerate;
     }
 }
 
@@ -127,8 +147,7 @@ impl Member {
             }
             _ => return Err(Error::Busy(site.location.clone())),
         };
-        let member =
-            Self::new(enrol(id, site, String::new()), Some(Arc::clone(site)), Standing::Missing);
+        let member = Self::new(enrol(id, site, String::new()), Some(Arc::clone(site)));
         member.attach(None, survey.anchor, space);
         Ok(Arc::new(member))
     }

@@ -53,7 +53,7 @@ impl Members {
 
     pub(super) fn page(&self, member: &Arc<Member>, scan: &Scan, blame: Blame) -> Call<'_, Page> {
         let (folder, position) = (self.qualified(&scan.folder), Arc::clone(&scan.position));
-        let start = scan.start;
+        let (start, is_claimed) = (scan.start, member.is_attached());
         self.call(member, blame, move |backend| {
             let mut position = position.lock();
             if let Position::Start = *position {
@@ -66,8 +66,9 @@ impl Members {
             };
             let names = rest.by_ref().take(PAGE_NAMES).collect::<io::Result<Vec<_>>>()?;
             let is_last = names.len() < PAGE_NAMES;
-            if is_last {
-                // Below a disk that has just been unmounted, every folder looks empty.
+            // Below a disk that has just been unmounted, every folder looks empty. If it is not
+            // claimed, the next look at it finds that out.
+            if is_last && is_claimed {
                 backend.check()?;
             }
             *position = Position::Within(rest);

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
@@ -25,6 +26,16 @@ pub struct Site {
     io_timeout: Duration,
     wake_time: Duration,
     activity: Mutex<Activity>,
+    writes: AtomicUsize,
+}
+
+/// Counts a write for as long as it lives.
+pub struct Writing(Arc<Site>);
+
+impl Drop for Writing {
+    fn drop(&mut self) {
+        self.0.writes.fetch_sub(1, Ordering::SeqCst);
+    }
 }
 
 /// What a look at a site found.
@@ -60,6 +71,7 @@ impl Site {
             wake_time: if backend.is_remote() { Duration::ZERO } else { config.wake_time },
             backend,
             activity: Mutex::default(),
+            writes: AtomicUsize::new(0),
         })
     }
 
@@ -68,8 +80,13 @@ impl Site {
         self.activity.lock().is_stuck
     }
 
-    pub fn is_idle(&self) -> bool {
-        !self.activity.lock().is_running()
+    pub fn begin_writing(self: &Arc<Self>) -> Writing {
+        self.writes.fetch_add(1, Ordering::SeqCst);
+        Writing(Arc::clone(self))
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.writes.load(Ordering::SeqCst) > 0
     }
 
     /// Whether it has made no progress for `io_timeout`. It may yet be given longer.

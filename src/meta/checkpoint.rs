@@ -1,14 +1,14 @@
-//! Writes a snapshot to the backends, points their labels at it, and deletes what it replaces.
+//! Writes an image of the tree to the backends, points their labels at it, and deletes what it replaces.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::frame::Framer;
-use super::{Snapshot, log};
+use super::{Image, log};
 use crate::error::Result;
 use crate::ids::BackendId;
-use crate::members::{Head, Member, Members, Standing};
+use crate::members::{Event, Head, Member, Members};
 
 const BATCH_BYTES: usize = 8 << 20;
 
@@ -18,14 +18,22 @@ pub struct Checkpoint {
     pub(super) targets: Vec<Arc<Member>>,
 }
 
+/// A quorum can rebuild its tree, so labels may name it.
+pub struct Stored {
+    head: Head,
+    holders: Vec<Arc<Member>>,
+}
+
+/// A quorum's labels name it, so what it replaces may go.
+pub struct Published(Stored);
+
 impl Checkpoint {
-    /// Succeeds once a quorum holds it. A whole member that could not take it stays
-    /// whole, on its older checkpoint and journals.
-    pub fn write(self, members: &Members, snapshot: &Snapshot) -> Result<()> {
+    /// A member in step that cannot take it stays so, on its older checkpoint and journals.
+    pub fn store(self, members: &Members, image: &Image) -> Result<Stored> {
         let name = log::checkpoint_name(&self.head);
-        let mut holders = self.targets.clone();
+        let mut holders = self.targets;
         let mut frames =
-            Framer::new(log::key(&name), 0, self.head.history.last_commit, snapshot.records());
+            Framer::new(log::key(&name), 0, self.head.history.last_commit, image.records());
         let mut next = frames.next_batch(BATCH_BYTES);
         while let Some((offset, batch)) = next {
             let batch = Bytes::from(batch);
@@ -43,40 +51,41 @@ impl Checkpoint {
             });
         }
         // Recovery follows the newest label, so a few copies, which could all rot, must not get one.
-        // A whole member counts, since its journals lead to the same tree.
-        if !members.is_quorum(|id, it| includes(&holders, id) || it.standing == Standing::Whole) {
-            holders.drain(..).for_each(|member| drop(members.remove_log(&member, &name).wait()));
+        // A member in step counts, since its journals lead to the same tree.
+        if members.is_quorum(|id, it| includes(&holders, id) || it.trust().is_in_step()) {
+            return Ok(Stored { head: self.head, holders });
         }
-        let holders = members.relabel(&holders, |label| label.head = Some(self.head.clone()));
-        for member in &holders {
-            member.state().holds_tree = true;
-            if member.shift(&Standing::Joining, Standing::Whole) {
-                let mut state = member.state();
-                state.forgive();
-                // It has missed deletions too.
-                state.inventory.request();
-            }
-        }
-        for member in &self.targets {
-            member.shift(&Standing::Joining, Standing::Readable);
-        }
+        holders.iter().for_each(|member| drop(members.remove_log(member, &name).wait()));
+        Err(members.why_no_quorum())
+    }
+}
+
+impl Stored {
+    pub fn publish(self, members: &Members) -> Result<Published> {
+        let holders = members.relabel(&self.holders, |label| label.head = Some(self.head.clone()));
+        holders.iter().for_each(|member| member.apply(Event::CaughtUp));
         if !members.is_quorum(|id, _| includes(&holders, id)) {
             return Err(members.why_no_quorum());
         }
-        holders.iter().for_each(|member| member.state().is_newcomer = false);
-        // What a failure leaves behind goes after the next checkpoint.
-        remove_older(members, &holders, self.head.age_order(), |_, _| true);
-        Ok(())
+        holders.iter().for_each(|member| member.apply(Event::Recorded));
+        Ok(Published(Self { holders, ..self }))
+    }
+}
+
+impl Published {
+    /// What a failure leaves behind goes after the next checkpoint.
+    pub fn delete_older(self, members: &Members) {
+        remove_older(members, &self.0.holders, self.0.head.age_order(), |_, _| true);
     }
 }
 
 /// Deletes what crashes and failures have left from before `age`. It is only for backends that
 /// need the room, since these could be spare copies of what another's label names.
-pub fn shed_leftovers(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
+pub fn delete_leftovers(members: &Members, from: &[Arc<Member>], age: (u32, u32)) {
     // Taken first, since commits go on: one that falls behind later may have the only journal.
     let behind = members.those(Member::is_behind);
-    let whole = members.those(Member::is_whole);
-    let are_commits_safe = members.can_commit() && whole.len() > members.tolerate();
+    let in_step = members.those(Member::is_in_step);
+    let are_commits_safe = members.can_commit() && in_step.len() > members.tolerate();
     remove_older(members, from, age, |member, name| match log::is_checkpoint(name) {
         true => member.state().head().is_none_or(|head| log::checkpoint_name(head) != name),
         false => are_commits_safe && includes(&behind, member.id),

@@ -22,7 +22,14 @@ pub struct Timestamp {
 
 impl Timestamp {
     pub fn now() -> Self {
-        SystemTime::now().into()
+        Self::wall_clock().into()
+    }
+
+    pub fn wall_clock() -> SystemTime {
+        #[cfg(test)]
+        return SystemTime::now() + crate::testing::CLOCK_LEAD.get();
+        #[cfg(not(test))]
+        SystemTime::now()
     }
 
     pub fn seconds_since(self, earlier: Self) -> f64 {

@@ -9,7 +9,14 @@ use super::frame::Framer;
 use super::{Record, log};
 use crate::error::{Error, Result};
 use crate::ids;
-use crate::members::{Epoch, Head, History, Member, Members, Standing};
+use crate::members::{Epoch, Event, Head, History, Member, Members};
+
+/// Shows that a quorum will follow no earlier epoch than this one.
+pub struct Promise {
+    pub epoch: u32,
+    /// The members that were behind, and are now joining.
+    pub joiners: Vec<Arc<Member>>,
+}
 
 pub struct Journal {
     history: History,
@@ -59,14 +66,14 @@ impl Journal {
         let (offset, bytes) = frames.unwrap_or_default();
         let bytes = Bytes::from(bytes);
         self.length += bytes.len() as u64;
-        self.followers.retain(|member| member.is_writable());
+        self.followers.retain(|member| member.can_write());
         let append = |member| members.append(member, &name, offset, bytes.clone());
         let calls: Vec<_> = self.followers.iter().map(append).collect();
         let mut answers = calls.into_iter().map(|call| call.wait());
         self.followers.retain(|member| {
             let has_commit = answers.next().is_some_and(|answer| answer.is_ok());
             if !has_commit {
-                member.fall_behind();
+                member.apply(Event::MissedCommit);
             }
             has_commit
         });
@@ -76,15 +83,13 @@ impl Journal {
     /// Accounts for changes that only the next checkpoint will hold.
     pub fn skip_commit(&mut self) {
         self.has_skipped = true;
-        for member in &self.followers {
-            member.shift(&Standing::Whole, Standing::Joining);
-        }
+        self.followers.iter().for_each(|member| member.apply(Event::CommitSkipped));
     }
 
     /// Makes the next checkpoint begin a new epoch.
     pub fn end_epoch(&mut self) {
         self.generation = None;
-        self.followers.drain(..).for_each(|member| member.fall_behind());
+        self.followers.drain(..).for_each(|member| member.apply(Event::MissedCommit));
     }
 
     /// Ends an epoch whose first checkpoint has failed. The next takes its place in the history:
@@ -111,40 +116,65 @@ impl Journal {
         highest.checked_add(1).ok_or_else(|| Error::Failed("the pool has run out of epochs".into()))
     }
 
-    /// Starts the next generation, which the `promised` members join, and returns the checkpoint
-    /// that belongs before it. The first call begins this process's epoch, numbered `number`.
-    pub fn rotate(
+    /// Takes in the members whose labels have promised `epoch`, if that makes a quorum.
+    pub fn accept_promises(
         &mut self,
         members: &Members,
-        number: u32,
-        promised: &[Arc<Member>],
-    ) -> Result<Checkpoint> {
+        epoch: u32,
+        joiners: Vec<Arc<Member>>,
+    ) -> Result<Promise> {
+        let is_forced = members.is_quorum_waived();
+        let has_promised = |id| joiners.iter().any(|member| member.id == id);
+        if !members.is_quorum(|id, it| {
+            (is_forced || it.trust().hides_no_commit())
+                && (it.trust().can_write() || has_promised(id))
+        }) {
+            return Err(members.why_no_quorum());
+        }
+        // They follow only from the next generation on.
+        self.followers.retain(|member| !has_promised(member.id));
+        joiners.iter().for_each(|member| member.apply(Event::Promised));
+        Ok(Promise { epoch, joiners })
+    }
+
+    /// Starts the next generation, and with the first this process's epoch. Returns the checkpoint
+    /// that belongs before it.
+    pub fn rotate(&mut self, members: &Members, promise: &Promise) -> Result<Checkpoint> {
         let last_commit = self.history.last_commit + u64::from(self.has_skipped);
         if self.generation.is_none() {
-            // A crash may leave this epoch on a minority, where a commit of its own would look like
-            // divergence. Only a forced epoch acknowledges one there, and so must own it.
-            let adopted = if members.is_forced() { self.history.last_commit } else { last_commit };
-            let witnesses = promised.iter().filter(|member| member.state().holds_tree).count();
-            let nonce = ids::nonce()?;
-            if std::mem::take(&mut self.was_abandoned) {
-                self.history.epochs.pop();
-            }
-            self.history.begin(Epoch {
-                number,
-                nonce,
-                adopted,
-                had_majority: 2 * witnesses > members.all().len(),
-                is_forced: members.is_forced(),
-            });
+            self.begin_epoch(members, promise, last_commit)?;
         }
         (self.history.last_commit, self.has_skipped) = (last_commit, false);
         let generation = self.next_generation();
-        for member in promised {
-            member.shift(&Standing::Readable, Standing::Joining);
-        }
         (self.generation, self.length) = (Some(generation), 0);
-        self.followers = members.those(Member::is_writable);
+        self.followers = members.those(Member::can_write);
+        members.those(|it| !it.can_write()).iter().for_each(|it| it.apply(Event::MissedCommit));
         let head = Head { history: self.history.clone(), generation, roster: members.roster() };
         Ok(Checkpoint { head, targets: self.followers.clone() })
+    }
+
+    fn begin_epoch(
+        &mut self,
+        members: &Members,
+        promise: &Promise,
+        last_commit: u64,
+    ) -> Result<()> {
+        let (nonce, is_forced) = (ids::nonce()?, members.is_quorum_waived());
+        // A crash may leave this epoch on a minority, where a commit of its own would look like
+        // divergence. Only a forced epoch acknowledges one there, and so must own it.
+        let adopted = if is_forced { self.history.last_commit } else { last_commit };
+        let witnesses = promise.joiners.iter().filter(|it| it.state().trust().holds_tree()).count();
+        let had_majority = 2 * witnesses > members.all().len();
+        if std::mem::take(&mut self.was_abandoned) {
+            self.history.epochs.pop();
+        }
+        self.history.begin(Epoch {
+            number: promise.epoch,
+            nonce,
+            adopted,
+            had_majority,
+            is_forced,
+        });
+        Ok(())
     }
 }

@@ -9,11 +9,14 @@ use std::sync::Arc;
 use super::frame::{self, Frame};
 use crate::backend;
 use crate::error::Result;
-use crate::members::{Head, History, Member, Members};
+use crate::members::{Event, Head, History, Member, Members, TreeCopy};
 use crate::wire;
 
 pub const FOLDER: &str = "meta";
 const WINDOW_BYTES: usize = 4 << 20;
+const PAGE_BYTES: usize = 4096;
+/// After so many unreadable pages in a row, the rest of a copy is given up.
+const MOST_BAD_PAGES: usize = 64;
 
 /// The start of the names of an epoch's objects of this kind. The generation follows.
 pub fn prefix(kind: &str, history: &History) -> String {
@@ -122,16 +125,34 @@ impl<'a> Reader<'a> {
             copy.window = match read.wait() {
                 Ok(bytes) => bytes,
                 Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
-                Err(error) => {
-                    // It may hold commits that cannot be seen, so it must not vouch for the tree.
-                    if error.kind() != ErrorKind::NotFound {
-                        (copy.member.state().holds_tree, self.has_failed) = (false, true);
-                    }
-                    Vec::new()
+                Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+                Err(_) => {
+                    // It may hold commits that cannot be seen.
+                    copy.member.apply(Event::TreeChecked(TreeCopy::Unusable));
+                    self.has_failed = true;
+                    read_by_page(self.members, &copy.member, &self.name, offset)?
                 }
             };
             (copy.window_offset, copy.is_at_end) = (offset, copy.window.len() < WINDOW_BYTES);
         }
         Ok(copy.window.get((offset - copy.window_offset) as usize..).unwrap_or_default())
     }
+}
+
+/// A window of a copy that has bad sectors, with zeros in their place.
+fn read_by_page(members: &Members, from: &Arc<Member>, name: &str, offset: u64) -> Result<Vec<u8>> {
+    let (mut window, mut bad_pages) = (Vec::new(), 0);
+    let has_sectors = || from.can_read() && !from.is_remote();
+    while window.len() < WINDOW_BYTES && bad_pages < MOST_BAD_PAGES && has_sectors() {
+        let at = offset + window.len() as u64;
+        let length = PAGE_BYTES - at as usize % PAGE_BYTES;
+        let page = backend::answer(members.read_log(from, name, at, length).wait())?;
+        bad_pages = if page.is_some() { 0 } else { bad_pages + 1 };
+        let page = page.unwrap_or_else(|| vec![0; length]);
+        window.extend_from_slice(&page);
+        if page.len() < length {
+            break;
+        }
+    }
+    Ok(window)
 }

@@ -9,7 +9,8 @@ use super::log::{self, Reader};
 use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::members::{Head, History, Member, Members};
+use crate::members::{Epoch, Event, Head, History, Member, Members, TreeCopy};
+use crate::planted::Fault;
 use crate::{backend, wire, workers};
 
 const BATCH_RECORDS: usize = 4096;
@@ -35,16 +36,23 @@ struct Candidate {
     tail: Tail,
 }
 
-/// The tree, its history, and what is wrong if that ends at a gap in the journal.
-pub type Recovered = (Tree, History, Option<Error>);
+pub struct Recovered {
+    pub tree: Tree,
+    pub history: History,
+    /// What is wrong, if the history ends at a gap in the journal.
+    pub gap: Option<Error>,
+    /// Why the history may be that of a copy of the pool.
+    pub doubt: Option<Error>,
+}
 
 pub fn recover(members: &Members) -> Result<Recovered> {
     let attached = members.those(Member::is_attached);
     let mut labelled = Vec::new();
     for member in &attached {
-        let holds_tree = log::holds_checkpoint(members, member)?;
-        let mut state = member.state();
-        state.holds_tree = holds_tree;
+        if !log::holds_checkpoint(members, member)? {
+            member.apply(Event::TreeChecked(TreeCopy::Unusable));
+        }
+        let state = member.state();
         let head = state.head().cloned();
         labelled.extend(head.map(|head| (head, state.enrolment.location.clone())));
     }
@@ -63,17 +71,52 @@ pub fn recover(members: &Members) -> Result<Recovered> {
             holders,
         });
     }
-    let covers_all =
-        |one: &Candidate| candidates.iter().all(|c| one.tail.history.covers(&c.tail.history));
+    let covers_all = |one: &Candidate| {
+        let is_borne_out = |epoch| members.has_majority_for(epoch);
+        candidates.iter().all(|other| one.tail.history.covers(&other.tail.history, is_borne_out))
+    };
     // The members were taken from the newest label, which need not be the chosen history's.
-    let knows_members = |&chosen: &usize| {
-        let roster = &candidates[chosen].heads[0].roster.members;
-        roster.iter().all(|enrolment| members.get(enrolment.id).is_some())
+    let knows_members = |one: &Candidate| {
+        one.heads[0].roster.members.iter().all(|enrolment| members.get(enrolment.id).is_some())
     };
-    let Some(chosen) = candidates.iter().position(covers_all).filter(knows_members) else {
-        return Err(diverged(&candidates));
-    };
-    load(members, &sources, candidates.swap_remove(chosen))
+    // An epoch without commits, whose checkpoint has rotted, has the tree of the one before.
+    let mut failure = None;
+    for chosen in candidates.iter().filter(|one| covers_all(one) && knows_members(one)) {
+        if let Some(recovered) = load(members, &sources, chosen)? {
+            let doubt = is_disowned(members, &recovered.history).then(|| disowned(&candidates));
+            return Ok(Recovered { doubt, ..recovered });
+        }
+        let epoch = chosen.tail.history.epoch();
+        for holder in
+            members.those(|it| it.state().head().is_some_and(|it| it.history.epoch() == epoch))
+        {
+            holder.apply(Event::TreeChecked(TreeCopy::Unusable));
+        }
+        failure.get_or_insert_with(|| unloadable(chosen, candidates.len()));
+    }
+    Err(failure.unwrap_or_else(|| diverged(&candidates)))
+}
+
+/// Whether too many members have never heard of the last commit's epoch for that to have had a quorum.
+fn is_disowned(members: &Members, history: &History) -> bool {
+    let needed_quorum = |it: &&Epoch| it.had_majority || !it.is_forced;
+    history.author().filter(needed_quorum).is_some_and(|&author| {
+        let (followers, others) = members.followers_of(author);
+        others >= followers && others > members.tolerate().min(members.all().len() / 2)
+    }) && !Fault::BelieveAnyEpoch.is_planted()
+}
+
+/// How one member's metadata compares with a tree that has this last commit.
+pub fn check_tree(members: &Members, member: &Arc<Member>, last_commit: u64) {
+    let head = member.state().head().cloned();
+    let is_there = |_: &Head| log::holds_checkpoint(members, member).unwrap_or(false);
+    let history = head.filter(is_there).map(|head| history_on(members, member, &head));
+    member.apply(Event::TreeChecked(match history {
+        _ if !member.state().trust().holds_tree() => TreeCopy::Unusable,
+        None => TreeCopy::Unusable,
+        Some(Ok(Some(history))) if history.last_commit == last_commit => TreeCopy::Current,
+        Some(_) => TreeCopy::PerhapsOld,
+    }));
 }
 
 /// How far the metadata on one member goes. `None` if some of it cannot be read, so that it may go
@@ -103,15 +146,14 @@ pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -
 }
 
 /// Loads the epoch's newest checkpoint, or an older one if its journals reach as far.
-fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<Recovered> {
-    let last_commit = epoch.tail.history.last_commit;
-    let mut newest_tail = Some(epoch.tail);
-    for head in &epoch.heads {
-        let tail = newest_tail.take().map_or_else(|| read_tail(members, from, head), Ok)?;
+fn load(members: &Members, from: &[Arc<Member>], epoch: &Candidate) -> Result<Option<Recovered>> {
+    for (index, head) in epoch.heads.iter().enumerate() {
+        let older = (index > 0).then(|| read_tail(members, from, head)).transpose()?;
+        let tail = older.as_ref().unwrap_or(&epoch.tail);
         // Without a quorum it is no surprise that commits are out of sight.
-        let is_broken = tail.is_cut_short && members.can_recover() && !members.is_forced();
-        let gap = tail.rotten.or(is_broken.then(|| "a journal".into())).map(|name| damaged(&name));
-        if tail.history.last_commit >= last_commit
+        let is_broken = tail.is_cut_short && members.can_recover();
+        let gap = tail.rotten.as_deref().or(is_broken.then_some("a journal")).map(damaged);
+        if tail.history.last_commit >= epoch.tail.history.last_commit
             && let Some(mut tree) = read_checkpoint(members, from, head)?
         {
             tail.commits.iter().try_for_each(|records| apply_all(&mut tree, records))?;
@@ -119,10 +161,10 @@ fn load(members: &Members, from: &[Arc<Member>], epoch: Candidate) -> Result<Rec
             tree.buffered_pieces(0);
             // No damage is known yet.
             tree.stripes.unassessed.clear();
-            return Ok((tree, tail.history, gap));
+            return Ok(Some(Recovered { tree, history: tail.history.clone(), gap, doubt: None }));
         }
     }
-    Err(damaged(&log::checkpoint_name(&epoch.heads[0])))
+    Ok(None)
 }
 
 fn read_checkpoint(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Option<Tree>> {
@@ -216,21 +258,47 @@ fn damaged(what: &str) -> Error {
     ))
 }
 
+fn unloadable(newest: &Candidate, candidate_count: usize) -> Error {
+    let error = damaged(&log::checkpoint_name(&newest.heads[0]));
+    if candidate_count == 1 {
+        return error;
+    }
+    Error::Failed(format!(
+        "{error}. To go back to an older tree instead, and lose what has changed since, move these \
+         away and mount with --degraded: {}",
+        newest.holders.join(", ")
+    ))
+}
+
+fn sides(candidates: &[Candidate]) -> String {
+    let line = |side: &Candidate| {
+        let history = &side.tail.history;
+        let (epoch, commit) = (history.epoch_number(), history.last_commit);
+        format!("  epoch {epoch}, commit {commit}: {}\n", side.holders.join(", "))
+    };
+    candidates.iter().map(line).collect()
+}
+
 fn diverged(candidates: &[Candidate]) -> Error {
     if candidates.is_empty() {
         return damaged("a checkpoint");
     }
-    let sides: Vec<_> = (candidates.iter())
-        .map(|side| {
-            let history = &side.tail.history;
-            let (epoch, commit) = (history.epoch_number(), history.last_commit);
-            format!("  epoch {epoch}, commit {commit}: {}", side.holders.join(", "))
-        })
-        .collect();
     Error::Failed(format!(
-        "the backends were written apart, and their histories have diverged:\n{}\n\
-         Choose the side to keep, move the other side's directories away, and mount with \
-         --degraded. `udlrcfs extract` can still copy files out of the side that was moved",
-        sides.join("\n")
+        "the backends were written apart, and their histories have diverged:\n{}\
+         Nothing was changed. A backend that comes from a copy of the pool is on the wrong side, \
+         whatever its numbers. Choose the side to keep, move the other side's directories away, and \
+         mount again, with --degraded if too few are left. `udlrcfs extract` can still copy files \
+         out of the side that was moved",
+        sides(candidates)
+    ))
+}
+
+fn disowned(candidates: &[Candidate]) -> Error {
+    Error::Failed(format!(
+        "the backends may have diverged: too few have the latest changes for those to have been \
+         made on these disks:\n{}\
+         Nothing was changed. If the few come from a copy of the pool, move their directories away. \
+         If the others are old copies, mount with --degraded",
+        sides(candidates)
     ))
 }

@@ -57,10 +57,10 @@ fn replay_and_use(bytes: &[u8]) {
         assert!(uses.iter().all(|used| used.stripe_range().end <= stripe.geometry.data_bytes));
     }
     tree.paths_of(&[0, 1, 2, 3, 4].map(Ino));
-    let checkpoint = encoded(Snapshot::of(&tree).records());
+    let checkpoint = encoded(Image::of(&tree).records());
     let mut restored = Tree::default();
     apply_all(&mut restored, &checkpoint).unwrap();
-    assert_eq!(encoded(Snapshot::of(&restored).records()), checkpoint);
+    assert_eq!(encoded(Image::of(&restored).records()), checkpoint);
     assert_eq!(restored.checkpoint_bytes(), tree.checkpoint_bytes());
     assert_eq!(restored.stripes.census(), tree.stripes.census());
 }
@@ -105,8 +105,8 @@ fn the_estimate_of_a_checkpoint_is_near_its_length() {
             ];
             records.iter().for_each(|record| tree.apply(record).unwrap());
         }
-        let snapshot = Snapshot::of(&tree);
-        let mut frames = frame::Framer::new(0, 0, 0, snapshot.records());
+        let image = Image::of(&tree);
+        let mut frames = frame::Framer::new(0, 0, 0, image.records());
         let length = frames.next_batch(usize::MAX).unwrap().1.len();
         let share = tree.checkpoint_bytes() as f64 / length as f64;
         assert!(shares.contains(&share), "{share}");

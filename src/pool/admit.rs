@@ -1,7 +1,5 @@
 //! The gate before every change: is there a quorum, room on the backends, and room in memory?
 
-use std::time::Instant;
-
 use parking_lot::MutexGuard;
 
 use super::pack::BUFFER_LIMIT_BYTES;
@@ -24,7 +22,7 @@ enum Obstacle {
     NoRoom,
     ManyRecords,
     /// The journal is growing into the room for the checkpoint that must replace it.
-    CrampedJournal,
+    JournalTooLong,
     FullBuffer,
     /// Overwrites leave dead bytes faster than compaction in the background clears them.
     ManyDeadBytes,
@@ -34,7 +32,11 @@ impl Pool {
     /// Waits until a change can be accepted, and returns the state to make it in. What is accepted
     /// is kept until it is durable, so this is where a full pool says so.
     pub(super) fn admit(&self, need: Need) -> Result<MutexGuard<'_, State>> {
-        self.await_quorum()?;
+        match self.await_quorum() {
+            // A deletion may be what brings the quorum back.
+            Err(Error::NoSpace) if need == Need::Nothing => {}
+            outcome => outcome?,
+        }
         let (mut waived, mut was_futile) = (Vec::new(), false);
         loop {
             let state = self.state();
@@ -60,7 +62,7 @@ impl Pool {
                     Err(_) if need == Need::Nothing => waived.push(obstacle),
                     outcome => outcome?,
                 },
-                Obstacle::CrampedJournal => {
+                Obstacle::JournalTooLong => {
                     self.trim_journal_for_room();
                     waived.push(obstacle);
                 }
@@ -92,7 +94,7 @@ impl Pool {
         [
             (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
             (Obstacle::ManyRecords, state.pending_bytes >= capacity.journal_limit_bytes),
-            (Obstacle::CrampedJournal, spare_bytes < reserve.last()),
+            (Obstacle::JournalTooLong, spare_bytes < reserve.last()),
             (Obstacle::FullBuffer, is_data && buffered_bytes >= BUFFER_LIMIT_BYTES),
             (Obstacle::ManyDeadBytes, is_data && stripes.dead_bytes() > tolerated_dead_bytes),
         ]
@@ -103,7 +105,8 @@ impl Pool {
     /// Whether any change of up to this size would be accepted with no I/O.
     #[cfg(test)]
     pub fn admits_at_once(&self, bytes: usize) -> bool {
-        self.obstacles(&self.state(), Need::Data(bytes)).next().is_none()
+        self.members.can_commit()
+            && self.obstacles(&self.state(), Need::Data(bytes)).next().is_none()
     }
 
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
@@ -113,7 +116,10 @@ impl Pool {
         }
         while !self.members.can_commit() {
             let patience = 2 * self.config.quiet_period;
-            if self.members.last_loss().is_none_or(|at| at + patience <= Instant::now()) {
+            let is_recent = self.members.last_loss().is_some_and(|at| at.elapsed() < patience);
+            // A large tree takes a while to reach those that are joining.
+            let is_forming = self.members.can_seal() && self.membership.is_locked();
+            if !is_recent && !is_forming {
                 return Err(self.members.why_no_quorum());
             }
             std::thread::sleep(patience / 100);

@@ -1,17 +1,21 @@
 //! Makes changes durable. Every commit is the whole pool as it was at one instant, the *cut*.
 //!
-//! A round takes the pending records and packs the buffer at the cut, seals without any lock on
-//! the tree, and commits the cut's records followed by those of the seals. Later writes go on
+//! A commit takes the pending records and packs the buffer at the cut, seals without any lock on
+//! the tree, and journals the cut's records followed by those of the seals. Later writes go on
 //! meanwhile. Their records come after the seals' in the journal although they were applied before
 //! them, which is sound because `Move` commutes with them.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use parking_lot::MutexGuard;
+
 use super::pack::{self, Batch, Goal, Packing};
 use super::{Pool, State};
-use crate::error::Result;
-use crate::meta::{Journal, Piece, Record, Snapshot};
+use crate::config::Heal;
+use crate::error::{Error, Result};
+use crate::meta::{Image, Journal, Piece, Record};
+use crate::store::Origin;
 
 /// Leaves time for the commit itself within the five seconds that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(3);
@@ -28,6 +32,30 @@ struct Cut {
     next_address: u64,
 }
 
+/// A cut whose bytes are in stripes, or else `kept`.
+struct Sealed {
+    cut: Cut,
+    seals: Vec<Record>,
+    kept: Vec<Piece>,
+    /// Why more is kept than was meant to be.
+    failure: Option<Error>,
+    /// Changes before it were not durable.
+    is_dirty: bool,
+}
+
+impl Sealed {
+    /// The kept bytes that the journal does not have yet.
+    fn fresh(&self) -> impl Iterator<Item = &Piece> {
+        self.kept.iter().filter(|piece| pack::is_from(self.cut.journalled_address, piece))
+    }
+
+    fn into_records(mut self) -> Vec<Record> {
+        let data = Vec::from_iter(self.fresh().cloned().flat_map(Piece::into_records));
+        self.cut.records.extend(self.seals.into_iter().chain(data));
+        self.cut.records
+    }
+}
+
 impl State {
     fn cut(&mut self) -> Cut {
         Cut {
@@ -41,7 +69,9 @@ impl State {
     }
 
     /// Puts the records of a cut back in front of those that came after it.
-    fn undo(&mut self, mut cut: Cut) {
+    fn undo(&mut self, Sealed { mut cut, seals, .. }: Sealed) {
+        self.mark_unsaved();
+        cut.records.extend(seals);
         cut.records.append(&mut self.pending);
         self.pending = cut.records;
         self.pending_bytes += cut.record_bytes;
@@ -53,6 +83,19 @@ impl Pool {
     /// Returns once all that was done before the call survives power loss.
     pub fn sync(&self) -> Result<()> {
         let target = self.state().emitted;
+        match self.sync_up_to(target) {
+            // A quorum that was lost only now may be on its way back.
+            Err(Error::ReadOnly(_)) => self.sync_up_to(target),
+            // Deletions may have made room.
+            Err(Error::NoSpace) => {
+                self.tend_backends(Heal::Off);
+                self.sync_up_to(target)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn sync_up_to(&self, target: u64) -> Result<()> {
         if self.state().durable >= target {
             return Ok(());
         }
@@ -60,7 +103,7 @@ impl Pool {
         let mut journal = self.journal.lock();
         // Whoever held the lock may have committed for this caller too.
         if self.state().durable < target {
-            self.round(&mut journal, Goal::Commit, false)?;
+            self.commit(&mut journal, Goal::Commit)?;
         }
         let is_overlong = journal.length() > 2 * self.journal_limit();
         drop(journal);
@@ -74,9 +117,9 @@ impl Pool {
     pub fn flush(&self, goal: Goal) -> Result<()> {
         let mut journal = self.journal.lock();
         if goal != Goal::Relieve {
-            return self.round(&mut journal, goal, false).map(drop);
+            return self.commit(&mut journal, goal);
         }
-        let packing = self.pack(&mut self.state(), goal, true);
+        let packing = self.pack(&mut self.state(), goal);
         self.seal_all(packing.stripes, State::emit).1
     }
 
@@ -89,74 +132,84 @@ impl Pool {
         }
     }
 
-    /// One commit. With `wants_snapshot`, also the tree as of that commit, and the count of records
-    /// in it. Such a round goes ahead without a quorum: the snapshot then stands in for the commit.
-    pub(super) fn round(
-        &self,
-        journal: &mut Journal,
-        goal: Goal,
-        wants_snapshot: bool,
-    ) -> Result<Option<(Snapshot, u64)>> {
-        let can_commit = self.members.can_commit();
+    fn commit(&self, journal: &mut Journal, goal: Goal) -> Result<()> {
         let mut state = self.state();
-        if can_commit {
-            state.drop_leftovers()?;
-        } else if !wants_snapshot {
+        if !self.members.can_commit() {
             let is_clean = !state.has_unsaved_changes();
-            return if is_clean { Ok(None) } else { Err(self.members.why_no_quorum()) };
+            return if is_clean { Ok(()) } else { Err(self.members.why_no_quorum()) };
         }
-        let Packing { stripes, mut kept } = match can_commit {
-            true => self.pack(&mut state, goal, wants_snapshot),
-            false => Packing { stripes: Vec::new(), kept: state.tree.buffered_pieces(0) },
-        };
-        let mut snapshot = wants_snapshot.then(|| Snapshot::of(&state.tree));
-        let is_dirty = state.has_unsaved_changes();
-        self.store.checkpoint_bytes.store(state.tree.checkpoint_bytes(), Ordering::Relaxed);
-        let mut cut = state.cut();
-        drop(state);
+        state.drop_leftovers()?;
+        let packing = self.pack_for_journal(&mut state, goal);
+        self.write_to_journal(journal, self.seal_cut(state, packing))
+    }
 
-        let first_sealed = cut.records.len();
-        let (unsealed, sealing) = self.seal_all(stripes, |state, record| {
-            state.tree.apply(&record)?;
-            cut.records.push(record);
-            Ok(())
+    /// The tree as of a cut, and the count of records in it. With a quorum the cut is committed too.
+    /// Without one, its checkpoint must stand in for the commit.
+    pub(super) fn cut_image(&self, journal: &mut Journal) -> Result<(Image, u64)> {
+        let mut state = self.state();
+        let can_commit = self.members.can_commit();
+        // The start of an epoch must change nothing by itself.
+        let packing = if can_commit || state.has_unsaved_changes() {
+            state.drop_leftovers()?;
+            self.pack(&mut state, Goal::Commit)
+        } else {
+            Packing { stripes: Vec::new(), kept: state.tree.buffered_pieces(0) }
+        };
+        let mut image = Image::of(&state.tree);
+        let sealed = self.seal_cut(state, packing);
+        let (emitted, kept) = (sealed.cut.emitted, sealed.kept.iter().cloned());
+        image.tail =
+            sealed.seals.iter().cloned().chain(kept.flat_map(Piece::into_records)).collect();
+        if can_commit {
+            self.write_to_journal(journal, sealed)?;
+        } else {
+            self.state().journalled_address = sealed.cut.next_address;
+            if !sealed.into_records().is_empty() {
+                journal.skip_commit();
+            }
+        }
+        Ok((image, emitted))
+    }
+
+    fn seal_cut(&self, mut state: MutexGuard<'_, State>, packing: Packing) -> Sealed {
+        self.store.checkpoint_bytes.store(state.tree.checkpoint_bytes(), Ordering::Relaxed);
+        let (is_dirty, cut) = (state.has_unsaved_changes(), state.cut());
+        drop(state);
+        let (mut kept, mut seals) = (packing.kept, Vec::new());
+        let (unsealed, outcome) = self.seal_all(packing.stripes, |state, record| {
+            state.tree.apply(&record).map(|()| seals.push(record))
         });
         kept.extend(unsealed);
-        let fresh: Vec<_> =
-            kept.iter().filter(|p| pack::is_from(cut.journalled_address, p)).cloned().collect();
-        if let Err(error) = sealing {
+        Sealed { cut, seals, kept, failure: outcome.err(), is_dirty }
+    }
+
+    fn write_to_journal(&self, journal: &mut Journal, mut sealed: Sealed) -> Result<()> {
+        if let Some(error) = sealed.failure.take() {
             // The journal can stand in for a short stripe, but must not fill the backends.
-            if pack::total_bytes(&fresh) as u64 > self.store.capacity().journal_limit_bytes / 2 {
+            let fresh_bytes = pack::total_bytes(sealed.fresh()) as u64;
+            if fresh_bytes > self.store.capacity().journal_limit_bytes / 2 {
                 let mut state = self.state();
-                // The seals that did succeed have yet to be committed.
-                state.emitted += 1;
-                state.undo(cut);
+                state.lacked_room = matches!(error, Error::NoSpace);
+                state.undo(sealed);
                 return Err(error);
             }
             tracing::warn!(%error, "cannot seal; the journal keeps the bytes");
         }
-
-        if let Some(snapshot) = &mut snapshot {
-            snapshot.tail = cut.records[first_sealed..].to_vec();
-            snapshot.tail.extend(kept.into_iter().flat_map(Piece::into_records));
+        self.state().journalled_address = sealed.cut.next_address;
+        let (emitted, is_dirty) = (sealed.cut.emitted, sealed.is_dirty);
+        let records = sealed.into_records();
+        if !is_dirty && records.is_empty() {
+            return Ok(());
         }
-        cut.records.extend(fresh.into_iter().flat_map(Piece::into_records));
-        self.state().journalled_address = cut.next_address;
-        if can_commit && (is_dirty || !cut.records.is_empty()) {
-            let outcome = self.commit(journal, cut.records);
-            let mut state = self.state();
-            match outcome {
-                Ok(()) => state.durable = state.durable.max(cut.emitted),
-                Err(_) => state.emitted += 1,
-            }
-            outcome?;
-        } else if !cut.records.is_empty() {
-            journal.skip_commit();
+        let outcome = self.append(journal, records);
+        match outcome {
+            Ok(()) => self.state().note_durable(emitted),
+            Err(_) => self.state().mark_unsaved(),
         }
-        Ok(snapshot.map(|snapshot| (snapshot, cut.emitted)))
+        outcome
     }
 
-    fn commit(&self, journal: &mut Journal, records: Vec<Record>) -> Result<()> {
+    fn append(&self, journal: &mut Journal, records: Vec<Record>) -> Result<()> {
         // Admission must see the journal's room go, but not at the cost of every small fsync.
         let step_bytes = (self.store.capacity().journal_limit_bytes / 8).max(1);
         let steps = journal.length() / step_bytes;
@@ -178,9 +231,9 @@ impl Pool {
         if batches.is_empty() {
             return (unsealed, outcome);
         }
-        let _placing = self.placing.read();
+        let _placing = self.begin_placing();
         let helpers = if self.members.may_block() { PARALLEL_SEALS.min(batches.len()) } else { 0 };
-        let seal = |batch: Batch| (self.seal(&batch), batch);
+        let seal = |batch: Batch| (self.seal(&batch, Origin::Buffer), batch);
         crate::workers::for_each(batches, helpers, seal, |(sealed, batch)| {
             self.store.refresh_capacity();
             let state = &mut *self.state();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Pool, State};
 use crate::ids::BackendId;
-use crate::layout::Shard;
+use crate::layout::{Shard, Stripe};
 
 /// In one collection: under a second's work, so that other work and an unmount get their turn.
 const SHARDS_PER_BACKEND: usize = 32;
@@ -14,7 +14,7 @@ const SHARDS_PER_BACKEND: usize = 32;
 #[derive(Default)]
 pub struct Garbage {
     /// Oldest first, and collected in that order, as a reader's pin guards all later batches too.
-    batches: VecDeque<Batch>,
+    batches: VecDeque<Freed>,
     /// They go from all backends alike, or new stripes would find room on only a few.
     ripe: BTreeMap<BackendId, Vec<Shard>>,
     pin: Pin,
@@ -23,11 +23,13 @@ pub struct Garbage {
 /// While this is held, no shard that the tree named when it was taken is deleted.
 pub type Pin = Arc<()>;
 
-struct Batch {
+struct Freed {
     /// The count of records that must be durable first.
     after: u64,
     readers: Weak<()>,
     shards: Vec<Shard>,
+    /// The stripes that they make up, if those were dropped whole and still have all their parity.
+    stripes: Vec<Arc<Stripe>>,
 }
 
 impl Garbage {
@@ -36,14 +38,27 @@ impl Garbage {
     }
 
     pub fn add(&mut self, after: u64, shards: Vec<Shard>) {
+        self.push(after, shards, Vec::new());
+    }
+
+    pub fn add_stripes(&mut self, after: u64, stripes: Vec<Arc<Stripe>>) {
+        self.push(after, stripes.iter().flat_map(|stripe| stripe.shards()).collect(), stripes);
+    }
+
+    fn push(&mut self, after: u64, shards: Vec<Shard>, stripes: Vec<Arc<Stripe>>) {
         if !shards.is_empty() {
             let readers = Arc::downgrade(&std::mem::take(&mut self.pin));
-            self.batches.push_back(Batch { after, readers, shards });
+            self.batches.push_back(Freed { after, readers, shards, stripes });
         }
     }
 
+    /// A stripe whose shards wait to be deleted. None is given out twice.
+    pub fn take_dropped_stripe(&mut self) -> Option<Arc<Stripe>> {
+        self.batches.iter_mut().find_map(|batch| batch.stripes.pop())
+    }
+
     fn take_ripe(&mut self, durable: u64) -> Vec<Shard> {
-        let is_ripe = |batch: &&Batch| batch.after <= durable && batch.readers.strong_count() == 0;
+        let is_ripe = |batch: &&Freed| batch.after <= durable && batch.readers.strong_count() == 0;
         let count = self.batches.iter().take_while(is_ripe).count();
         for shard in self.batches.drain(..count).flat_map(|batch| batch.shards) {
             self.ripe.entry(shard.backend).or_default().push(shard);
@@ -81,6 +96,12 @@ impl Pool {
         self.collect_garbage()
     }
 
+    /// Whether a commit and a collection would free any.
+    pub fn has_room_to_free(&self) -> bool {
+        let state = self.state();
+        state.has_leftovers() || !state.garbage.batches.is_empty() || !state.garbage.ripe.is_empty()
+    }
+
     /// Whether any of these shards is waiting to be deleted.
     pub fn is_discarded(&self, mut shards: impl Iterator<Item = Shard>) -> bool {
         let (_collecting, state) = (self.collecting.lock(), self.state());
@@ -89,7 +110,7 @@ impl Pool {
 
     /// Collects as if this many records were durable.
     pub fn collect_garbage_up_to(&self, durable: u64) -> bool {
-        if !self.members.can_commit() {
+        if !self.members.can_commit() && !self.is_out_of_room() {
             return false;
         }
         // Whoever waits for space must not take an empty queue for a finished collection.
@@ -100,7 +121,7 @@ impl Pool {
         }
         self.store.remove(&shards);
         for shard in shards {
-            self.store.damage.lock().clear(shard);
+            self.store.clear_flaw(shard);
         }
         self.measure_space();
         true

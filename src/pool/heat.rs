@@ -4,7 +4,9 @@
 //! one more. So is each slot of time in which it is read at random.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
+
+use rustix::time::{ClockId, clock_gettime};
 
 use super::{Pool, State};
 use crate::error::Result;
@@ -48,6 +50,28 @@ pub struct HeatMap {
     cooled: BTreeSet<Ino>,
 }
 
+/// The time of day when the pool was opened, and what has passed since. Setting the machine's clock
+/// neither heats nor cools a file.
+pub(super) struct Clock {
+    booted: SystemTime,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        let now = Timestamp::wall_clock();
+        Self { booted: now.checked_sub(since_boot()).unwrap_or(now) }
+    }
+
+    pub fn now(&self) -> Timestamp {
+        (self.booted + since_boot()).into()
+    }
+}
+
+/// Unlike `Instant`, it includes the time for which the machine was suspended.
+fn since_boot() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
+}
+
 /// What one open file has read so far.
 #[derive(Default)]
 pub struct Reading {
@@ -61,13 +85,18 @@ pub struct Reading {
 }
 
 impl HeatMap {
-    pub fn restored(half_life: Duration, tree: &Tree) -> Self {
+    pub fn restored(half_life: Duration, tree: &Tree, now: Timestamp) -> Self {
         let (files, contenders, risen, unsaved, cooled) = Default::default();
         let half_life_seconds = half_life.as_secs_f64();
         let mut map = Self { half_life_seconds, files, contenders, risen, unsaved, cooled };
         for (&ino, stored) in &tree.heat {
-            let heat = Heat { uses: stored.uses, time: stored.time };
+            // What was saved under a clock that was ahead would not fade until then.
+            let is_ahead = stored.time.seconds_since(now) > 0.0;
+            let heat = Heat { uses: stored.uses, time: if is_ahead { now } else { stored.time } };
             map.files.insert(ino, heat);
+            if is_ahead {
+                map.unsaved.set(ino, map.rank(heat));
+            }
             if stored.level > 0 || f64::from(heat.uses) >= PROMOTE_AT[0] {
                 map.contenders.set(ino, map.rank(heat));
             }
@@ -162,21 +191,25 @@ fn decayed(heat: Heat, now: Timestamp, half_life_seconds: f64) -> f64 {
 }
 
 impl Pool {
+    pub fn heat_time(&self) -> Timestamp {
+        self.heat_clock.now()
+    }
+
     pub fn note_open(&self, ino: Ino) {
-        self.heat.lock().note_open(ino, Timestamp::now());
+        self.heat.lock().note_open(ino, self.heat_time());
     }
 
     pub fn note_read(&self, ino: Ino, reading: &mut Reading, offset: u64, length: u32) {
         let size = self.state().file_size(ino).unwrap_or(0);
         let range = offset..size.min(offset.saturating_add(length.into()));
         if !range.is_empty() {
-            self.heat.lock().note_read((ino, size), reading, range, Timestamp::now());
+            self.heat.lock().note_read((ino, size), reading, range, self.heat_time());
         }
     }
 
     /// The hottest of the files that contend for a level, hottest first.
     pub fn hottest(&self, count: usize) -> Vec<(Ino, f64)> {
-        let (state, now, mut heat) = (self.state(), Timestamp::now(), self.heat.lock());
+        let (state, now, mut heat) = (self.state(), self.heat_time(), self.heat.lock());
         let (mut files, mut deleted) = (Vec::new(), Vec::new());
         for (_, ino) in heat.contenders.iter().rev() {
             match state.tree.get(ino) {
@@ -208,7 +241,7 @@ impl Pool {
     }
 
     fn record_heat(&self, state: &mut State, files: &[Ino]) -> Result<()> {
-        let (heat, now) = (self.heat.lock(), Timestamp::now());
+        let (heat, now) = (self.heat.lock(), self.heat_time());
         for &ino in files {
             if state.tree.get(ino).is_ok() {
                 state.emit(Record::Heat { ino, uses: heat.uses(ino, now) as f32, time: now })?;
@@ -231,7 +264,11 @@ mod tests {
     }
 
     fn map(half_life_seconds: f64) -> HeatMap {
-        HeatMap::restored(Duration::from_secs_f64(half_life_seconds), &Tree::default())
+        HeatMap::restored(
+            Duration::from_secs_f64(half_life_seconds),
+            &Tree::default(),
+            Timestamp::default(),
+        )
     }
 
     /// The heat after one open and these reads, evenly spread over some time.

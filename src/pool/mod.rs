@@ -1,13 +1,17 @@
 //! File operations on a pool, and making them durable. Usable without a mount.
 //!
-//! Locks, outermost first: `membership`, `journal`, `placing`, `streams`, `state`. No backend I/O
-//! happens under the last two.
+//! Locks, outermost first. Those of `upkeep` come before all of them.
+//!
+//! 1. `membership`, `journal`, `placing`, `collecting`: held across I/O.
+//! 2. `streams`, `state`, `heat`: never held across I/O.
+//! 3. Those within `store` and `members`, under which no other of this module is taken.
 
 mod acl;
 mod admit;
 mod attributes;
 mod checkpoint;
 mod classes;
+mod close;
 mod commit;
 mod data;
 mod garbage;
@@ -15,17 +19,20 @@ mod heat;
 mod listing;
 mod namespace;
 mod open;
+mod overdraft;
 mod pack;
 mod roster;
 mod siblings;
 mod state;
 mod stream;
+mod tend;
 mod xattrs;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 pub use attributes::{AttributeChanges, Stat};
 pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
@@ -39,10 +46,11 @@ pub use state::State;
 pub use stream::FRAGMENT_BYTES;
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
-use crate::config::Config;
+use crate::config::{BackendConfig, Config};
+use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::Stripe;
-use crate::members::Members;
+use crate::members::{Members, Site};
 use crate::meta::Journal;
 use crate::store::Store;
 
@@ -53,24 +61,32 @@ pub struct Pool {
     pub members: Arc<Members>,
     pub store: Store,
     pub heat: Mutex<HeatMap>,
+    heat_clock: heat::Clock,
     pub access: Access,
     /// It was opened for salvage, and its latest commits cannot be read.
     pub has_lost_tail: bool,
+    /// Its history may be that of a copy.
+    is_history_in_doubt: bool,
+    /// It has been written without a quorum since it was opened.
+    was_forced: AtomicBool,
+    connect: Connect,
     state: Mutex<State>,
     /// Held for a whole round of sealing and committing.
     journal: Mutex<Journal>,
     /// Held while backends are attached or a checkpoint is written.
     membership: Mutex<()>,
-    /// Read-held from a shard's creation until the tree names it, so that it is no orphan.
-    pub placing: RwLock<()>,
+    placing: RwLock<()>,
     collecting: Mutex<()>,
     streams: Mutex<stream::Streams>,
     /// Wakes writers that wait for memory.
     buffer_shrank: Condvar,
     /// Rings when the buffer has gained a stripe's worth.
-    pub stripe_ready: Bell,
+    pub stripe_ready: Wakeup,
     pub reclaimer: OnceLock<Weak<dyn Reclaim>>,
 }
+
+/// Gives the backend that an entry of the configuration names.
+pub type Connect = Arc<dyn Fn(&BackendConfig, &Config) -> Result<Arc<Site>> + Send + Sync>;
 
 /// Lets a writer that has outrun upkeep do some of it.
 pub trait Reclaim: Send + Sync {
@@ -82,16 +98,16 @@ pub trait Reclaim: Send + Sync {
 }
 
 /// Wakes one sleeper. Rings that nobody has heard yet count as one.
-pub struct Bell(Sender<()>, Receiver<()>);
+pub struct Wakeup(Sender<()>, Receiver<()>);
 
-impl Default for Bell {
+impl Default for Wakeup {
     fn default() -> Self {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         Self(sender, receiver)
     }
 }
 
-impl Bell {
+impl Wakeup {
     pub fn ring(&self) {
         let _ = self.0.try_send(());
     }
@@ -105,6 +121,22 @@ impl Bell {
 impl Pool {
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    pub fn site(&self, entry: &BackendConfig) -> Result<Arc<Site>> {
+        (self.connect)(entry, &self.config)
+    }
+
+    /// To be held from a shard's creation until the tree names it, so that it is no orphan.
+    pub fn begin_placing(&self) -> RwLockReadGuard<'_, ()> {
+        self.placing.read()
+    }
+
+    /// Waits for the shards that are being placed. Each id below the one returned is then in the
+    /// tree, or will never be.
+    pub fn await_placing(&self) -> u64 {
+        let _none_half_made = self.placing.write();
+        self.store.unused_id()
     }
 
     /// A stripe that files point into, and a pin that keeps its shards from being deleted.

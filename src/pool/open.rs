@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{HeatMap, Pool, State};
+use super::{Connect, HeatMap, Pool, State};
 use crate::backend::Claim;
 use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId};
-use crate::members::{Discovery, History, Members, Site};
-use crate::meta::{self, Attributes, Journal, Kind, Record, Timestamp, Tree};
+use crate::members::{Discovery, History, Member, Members, Site};
+use crate::meta::{self, Attributes, Journal, Kind, Record, Recovered, Timestamp, Tree};
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum Access {
     Salvage,
     /// Read-only for as long as there is no quorum.
     ReadWrite,
-    /// Written even without a quorum.
+    /// Written even without a quorum, for one outage.
     Forced,
 }
 
@@ -44,26 +44,39 @@ pub enum Creation {
 impl Pool {
     /// Also returns whether the pool was created.
     pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Self, bool)> {
-        let sites = config.backends.iter().map(|backend| Site::open(backend, &config));
-        let sites = sites.collect::<Result<_>>()?;
         let marked = read_marker(&config)?;
-        let (pool, is_new) = Self::open_on(sites, config, marked, access, creation)?;
+        let (pool, is_new) = Self::open_on(Arc::new(Site::open), config, marked, access, creation)?;
         if !access.is_read_only() && marked != Some(pool.members.pool) {
             write_marker(&pool.config, pool.members.pool);
         }
         Ok((pool, is_new))
     }
 
+    /// On these backends, in the order of the configuration.
+    #[cfg(test)]
+    pub fn open_over(
+        config: &Config,
+        backend: impl Fn(usize) -> Box<dyn crate::backend::Backend> + Send + Sync + 'static,
+        access: Access,
+    ) -> Result<Self> {
+        let connect: Connect = Arc::new(move |entry, config| {
+            let index = config.backends.iter().position(|it| it.location == entry.location);
+            Ok(Site::new(entry, config, backend(index.ok_or(Error::NotFound)?)))
+        });
+        Ok(Self::open_on(connect, config.clone(), None, access, Creation::IfUnused)?.0)
+    }
+
     /// `marked` is the pool that the configuration is known to belong to.
     pub fn open_on(
-        sites: Vec<Arc<Site>>,
+        connect: Connect,
         config: Config,
         marked: Option<PoolId>,
         access: Access,
         creation: Creation,
     ) -> Result<(Self, bool)> {
         let claim = if access.is_read_only() { Claim::Read } else { Claim::Existing };
-        let discovery = Discovery::look(sites, claim, marked)?;
+        let sites = config.backends.iter().map(|entry| connect(entry, &config));
+        let discovery = Discovery::look(sites.collect::<Result<_>>()?, claim, marked)?;
         let marker = config.marker();
         let marker = marker.display();
         let Some(id) = discovery.pool(marked).filter(|_| creation != Creation::Always) else {
@@ -72,7 +85,7 @@ impl Pool {
             if !may_create {
                 return Err(no_pool(&discovery, &config, marked));
             }
-            return Ok((Self::create(discovery.found_pool(&config)?, config)?, true));
+            return Ok((Self::create(discovery.found_pool(&config)?, config, connect)?, true));
         };
         ensure_config!(
             marked.is_none_or(|marked| marked == id),
@@ -80,33 +93,43 @@ impl Pool {
              or delete that file to use this pool"
         );
         let members = discovery.into_members(id, &config, claim)?;
-        let (tree, history, lost_tail) =
+        let Recovered { tree, history, gap, doubt } =
             meta::recover(&members).map_err(|error| members.with_offline(error))?;
-        if let Some(error) = lost_tail.as_ref().filter(|_| access != Access::Salvage) {
+        if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
             return Err(members.with_offline(Error::Failed(format!(
                 "{error}; `udlrcfs extract` can still copy out the files from before the damage"
             ))));
         }
-        if access == Access::Forced {
-            members.force();
+        let is_history_in_doubt = doubt.is_some();
+        doubt.filter(|_| access == Access::ReadWrite).map_or(Ok(()), Err)?;
+        if access != Access::Salvage && !members.can_recover() {
+            members.check_access()?;
         }
         let pool = Self {
-            has_lost_tail: lost_tail.is_some(),
-            ..Self::assemble(config, members, tree, history, access)
+            has_lost_tail: gap.is_some(),
+            is_history_in_doubt,
+            ..Self::assemble(config, connect, members, tree, history, access)
         };
         // If the settings need more members than there are, `backend add` must still be possible.
         let _ = pool.adopt_layout();
-        if !access.is_read_only() && pool.members.can_recover() {
-            // The pool is still good for reading, and upkeep tries again.
-            if let Err(error) = pool.checkpoint() {
-                tracing::warn!(%error, "cannot begin a new epoch");
-            }
+        // The pool is still good for reading, and upkeep tries again.
+        if let Err(error) = pool.begin_epoch() {
+            tracing::warn!(%error, "cannot begin a new epoch");
+        }
+        if !pool.members.can_commit() {
+            pool.members.those(Member::is_behind).iter().for_each(|member| pool.check_tree(member));
         }
         pool.store.refresh_capacity();
         Ok((pool, false))
     }
 
-    fn create(members: Members, config: Config) -> Result<Self> {
+    fn begin_epoch(&self) -> Result<()> {
+        let can_begin = !self.access.is_read_only() && self.members.can_recover();
+        let outcome = if can_begin { self.checkpoint() } else { Ok(()) };
+        if self.may_force() && !self.members.can_commit() { self.force() } else { outcome }
+    }
+
+    fn create(members: Members, config: Config, connect: Connect) -> Result<Self> {
         let now = Timestamp::now();
         let attributes = Attributes {
             permissions: 0o755,
@@ -118,29 +141,36 @@ impl Pool {
         };
         let mut tree = Tree::default();
         tree.apply(&Record::Create { ino: Ino::ROOT, kind: Kind::Directory, attributes })?;
-        let pool = Self::assemble(config, members, tree, History::default(), Access::ReadWrite);
+        let pool =
+            Self::assemble(config, connect, members, tree, History::default(), Access::ReadWrite);
         pool.checkpoint()?;
         Ok(pool)
     }
 
     fn assemble(
         config: Config,
+        connect: Connect,
         members: Members,
         tree: Tree,
         history: History,
         access: Access,
     ) -> Self {
         let members = Arc::new(members);
+        let heat_clock = super::heat::Clock::start();
         let journalled_address = tree.buffer.next_address();
         Self {
             store: Store::new(Arc::clone(&members), config.layout.clone(), tree.checkpoint_bytes()),
-            heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree)),
+            heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree, heat_clock.now())),
             state: Mutex::new(State { tree, journalled_address, ..State::default() }),
             journal: Mutex::new(Journal::after(history)),
             config,
+            connect,
+            heat_clock,
             members,
             access,
             has_lost_tail: false,
+            is_history_in_doubt: false,
+            was_forced: Default::default(),
             membership: Default::default(),
             placing: Default::default(),
             collecting: Default::default(),
@@ -191,7 +221,7 @@ fn write_marker(config: &Config, pool: PoolId) {
     let text = format!(
         "{pool}\nThis pool exists, so `udlrcfs mount` never creates one on its backends.\n"
     );
-    if let Err(error) = replace_file(&marker, text.as_bytes()) {
+    if let Err(error) = replace_file(&marker, text.as_bytes(), &config.file) {
         tracing::warn!(
             ?marker, %error,
             "cannot write the marker; without it, a mount while no disk is mounted creates a new pool"

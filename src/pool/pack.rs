@@ -4,6 +4,7 @@ use super::{Pool, State};
 use crate::error::Result;
 use crate::layout::{ClassName, Classes};
 use crate::meta::{Piece, Place, Record};
+use crate::store::Origin;
 
 /// Writers wait once the buffer holds this much.
 pub(super) const BUFFER_LIMIT_BYTES: usize = 96 << 20;
@@ -65,23 +66,29 @@ fn split(pieces: Batch, stripe_bytes: usize) -> (Vec<Batch>, Batch) {
 }
 
 impl Pool {
-    /// Unless `is_exhaustive`, `kept` may leave out what the journal has already.
-    pub(super) fn pack(&self, state: &mut State, goal: Goal, is_exhaustive: bool) -> Packing {
+    /// How many bytes may stay buffered, and how many of those may be new to the journal.
+    fn journalling_limits(&self) -> (usize, usize) {
         let capacity = self.store.capacity();
         let kept_limit = capacity.stripe_bytes.min(capacity.journal_limit_bytes as usize) / 2;
-        let fresh_limit = MAX_JOURNALLED_WRITE_BYTES.min(kept_limit / 2);
-        let journalled = state.journalled_address;
-        // A small fsync looks at its own bytes only.
-        if goal == Goal::Commit
-            && !is_exhaustive
-            && state.tree.buffer.footprint_bytes() < kept_limit
-        {
-            let kept = state.tree.buffered_pieces(journalled);
+        (kept_limit, MAX_JOURNALLED_WRITE_BYTES.min(kept_limit / 2))
+    }
+
+    /// Like `pack`, but `kept` may leave out what the journal has already. So a small fsync looks at
+    /// its own bytes only.
+    pub(super) fn pack_for_journal(&self, state: &mut State, goal: Goal) -> Packing {
+        let (kept_limit, fresh_limit) = self.journalling_limits();
+        if goal == Goal::Commit && state.tree.buffer.footprint_bytes() < kept_limit {
+            let kept = state.tree.buffered_pieces(state.journalled_address);
             if total_bytes(&kept) <= fresh_limit {
                 return Packing { stripes: Vec::new(), kept };
             }
         }
+        self.pack(state, goal)
+    }
 
+    pub(super) fn pack(&self, state: &mut State, goal: Goal) -> Packing {
+        let (capacity, journalled) = (self.store.capacity(), state.journalled_address);
+        let (kept_limit, fresh_limit) = self.journalling_limits();
         let mut pieces = state.tree.buffered_pieces(0);
         pieces.sort_by_key(|piece| (piece.ino, piece.offset));
         let layout = self.store.layout();
@@ -109,11 +116,11 @@ impl Pool {
     }
 
     /// Stores a batch as a stripe, and returns the records that point its files there. The caller
-    /// holds `placing` until they are applied.
-    pub fn seal(&self, batch: &Batch) -> Result<Vec<Record>> {
+    /// is placing until they are applied.
+    pub fn seal(&self, batch: &Batch, origin: Origin) -> Result<Vec<Record>> {
         let runs: Vec<_> =
             batch.iter().map(|(piece, class)| (piece.bytes.clone(), *class)).collect();
-        let stripe = self.store.seal(&runs)?;
+        let stripe = self.store.seal(&runs, origin)?;
         let mut place = Place::Stripe(stripe.id, 0);
         let mut records = vec![Record::Stripe(stripe.into())];
         for (piece, _) in batch {

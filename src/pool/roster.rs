@@ -12,7 +12,7 @@ use crate::members::{Member, Site};
 impl Pool {
     /// Chooses the layout of new stripes for the members that are staying.
     pub fn adopt_layout(&self) -> Result<()> {
-        let staying = self.members.those(|member| !member.state().is_leaving).len();
+        let staying = self.members.those(|member| !member.state().trust().is_leaving()).len();
         let layout = Layout::new(staying, &self.config.layout_settings)?;
         // A member that is leaving still counts as gone, so the quorum must not tighten before it has left.
         let with_leavers = Layout::new(self.members.all().len(), &self.config.layout_settings);
@@ -24,9 +24,13 @@ impl Pool {
     pub fn enlist(&self, site: Arc<Site>) -> Result<Arc<Member>> {
         let _membership = self.membership.lock();
         let member = self.members.enlist(site)?;
+        if self.is_out_of_room() {
+            // Only the checkpoint that records it may then hold the bytes that it makes room for.
+            self.journal.lock().skip_commit();
+        }
         self.checkpoint()?;
         self.store.refresh_capacity();
-        if !member.is_writable() {
+        if !member.can_write() {
             let location = member.location();
             return Err(Error::Failed(format!(
                 "{location} has joined, but cannot be written; fix or remove it"

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::garbage::{Garbage, Pin};
@@ -23,6 +24,10 @@ pub struct State {
     /// Counts the records emitted, and how many of them are durable.
     pub(super) emitted: u64,
     pub(super) durable: u64,
+    /// The last commit failed for lack of room.
+    pub(super) lacked_room: bool,
+    /// Until this many are durable, a crash would bring back stripes without their parity.
+    pub(super) overdrawn_until: u64,
     /// When the oldest pending record was emitted.
     pub(super) dirty_since: Option<Instant>,
     /// Buffered bytes below this address are in the journal, or no longer matter.
@@ -91,6 +96,15 @@ impl State {
         self.garbage.pin()
     }
 
+    pub(super) fn note_durable(&mut self, emitted: u64) {
+        (self.durable, self.lacked_room) = (self.durable.max(emitted), false);
+    }
+
+    /// For changes to the tree that no emitted record accounts for, such as seals.
+    pub(super) fn mark_unsaved(&mut self) {
+        self.emitted += 1;
+    }
+
     pub fn has_unsaved_changes(&self) -> bool {
         self.durable < self.emitted
     }
@@ -109,12 +123,12 @@ impl State {
         for ino in self.evictable().collect::<Vec<_>>() {
             self.emit(Record::Evict(ino))?;
         }
-        let mut shards = Vec::new();
+        let mut dropped = Vec::new();
         for id in self.tree.stripes.empty().clone() {
-            shards.extend(self.tree.stripes.get(id).into_iter().flat_map(|e| e.stripe.shards()));
+            dropped.extend(self.tree.stripes.get(id).map(|entry| Arc::clone(&entry.stripe)));
             self.emit(Record::DropStripe(id))?;
         }
-        self.discard(shards);
+        self.garbage.add_stripes(self.emitted, dropped);
         Ok(())
     }
 }

@@ -233,21 +233,18 @@ mod tests {
     use super::*;
     use crate::backend::Bucket;
     use crate::config::Config;
-    use crate::members::Site;
     use crate::meta::Kind;
-    use crate::pool::{Access, Creation, Goal, NewNode};
+    use crate::pool::{Access, Goal, NewNode};
 
     #[test]
     fn many_streams_do_not_flood_the_link_to_slow_buckets() {
         let config = Config::parse("/dirs.toml".as_ref(), "backends = ['a', 'b']").unwrap();
         let store = || Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
         let stores = [store(), store()];
-        let sites = config.backends.iter().zip(&stores).map(|(entry, store)| {
-            Site::new(entry, &config, Box::new(Bucket::in_store(store.clone(), config.io_timeout)))
-        });
-        let opened =
-            Pool::open_on(sites.collect(), config, None, Access::ReadWrite, Creation::IfUnused);
-        let pool = Arc::new(opened.unwrap().0);
+        let (shared, timeout) = (stores.clone(), config.io_timeout);
+        let bucket =
+            move |index: usize| Box::new(Bucket::in_store(shared[index].clone(), timeout)) as _;
+        let pool = Arc::new(Pool::open_over(&config, bucket, Access::ReadWrite).unwrap());
         let node = NewNode { kind: Kind::File, permissions: 0, umask: 0, uid: 0, gid: 0 };
         let file = pool.create_node(Ino::ROOT, Some(b"file"), node).unwrap().ino;
         pool.write(file, 0, vec![1; 20 << 20].into()).unwrap();

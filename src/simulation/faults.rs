@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::backend::simulated::{Disk, Objects};
+use crate::backend::simulated::{Disk, Objects, PAGE_BYTES};
 
 /// `past` is what the disk held at some earlier time.
 pub fn strike(disk: &mut Disk, past: &Objects, random: &mut Rng) {
@@ -28,6 +28,15 @@ pub fn strike(disk: &mut Disk, past: &Objects, random: &mut Rng) {
                     _ => {}
                 }
             }
+        }
+    }
+}
+
+/// Gives bad sectors to some of the objects with `word` in their name.
+pub fn scratch(disk: &mut Disk, word: &str, random: &mut Rng) {
+    for (name, bytes) in disk.objects.iter().filter(|(name, _)| name.contains(word)) {
+        if random.bool() {
+            disk.bad_pages.insert((name.clone(), random.usize(0..=bytes.len()) / PAGE_BYTES));
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::config::Heal;
 use crate::control::{Health, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::members::Members;
+use crate::members::{Event, Members};
 use crate::pool::{Access, Allocate, AttributeChanges, CLASS_XATTR, Pool, Rename, XattrMode};
 use crate::upkeep::Upkeep;
 
@@ -60,7 +60,7 @@ fn crash(pool: Pool) -> Vec<Box<[u8]>> {
 
 fn assert_can_be_emptied(scene: &Scene, expected: &[Box<[u8]>]) {
     let pool = scene.mount();
-    assert!(pool.members.all().iter().all(|member| member.is_writable()));
+    assert!(pool.members.all().iter().all(|member| member.can_write()));
     assert!(names(&pool) == expected);
     expected.iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
     let again = create(&pool, b"again").unwrap();
@@ -265,13 +265,15 @@ fn a_pool_full_of_names_renames_over_a_longer_one() {
 }
 
 #[test]
-fn backends_that_fall_behind_while_leftovers_are_shed_keep_their_journals() {
+fn backends_that_fall_behind_while_leftovers_are_deleted_keep_their_journals() {
     let mut scene = Scene::sized(&[DISK_BYTES; 3]);
     let members = Arc::new(OnceLock::<Arc<Members>>::new());
     let doomed = Arc::clone(&members);
     // As when another thread's commit finds every disk full.
     scene.disks[0].interference = Some(Arc::new(move || {
-        doomed.get().inspect(|members| members.all().iter().for_each(|it| it.fall_behind()));
+        doomed
+            .get()
+            .inspect(|members| members.all().iter().for_each(|it| it.apply(Event::MissedCommit)));
     }));
     let pool = scene.mount();
     create(&pool, b"synced").unwrap();

@@ -15,8 +15,7 @@ use crate::config::Heal;
 use crate::control::{BackendState, Health, Status};
 use crate::ids::{BackendId, Ino, StripeId};
 use crate::layout::{Shard, Stripe};
-use crate::members::Site;
-use crate::pool::{Access, CLASS_XATTR, Creation, Goal, Pool, XattrMode};
+use crate::pool::{Access, CLASS_XATTR, Goal, Pool, XattrMode};
 use crate::store::Flaw;
 use crate::upkeep::Upkeep;
 
@@ -145,7 +144,7 @@ fn shards_that_are_written_during_a_listing_are_neither_missed_nor_swept() {
         (Health::Healthy, true, 1)
     );
     assert_eq!(pool.read(file, 199_999, 9).unwrap(), [3][..]);
-    assert_eq!(pool.store.damage.lock().flaws().count(), 0);
+    assert_eq!(pool.store.flaw_count(), 0);
 }
 
 #[test]
@@ -169,7 +168,7 @@ fn healing_starts_with_the_first_step_and_the_pool_is_never_called_healthy_meanw
     assert_eq!((status.backends[2].state, status.can_lose), (BackendState::Rebuilding, 1));
     upkeep.step(Heal::Auto);
     assert_eq!(upkeep.tally().healed, 1);
-    assert!(upkeep.pool.store.damage.lock().flaws().count() < 10_000);
+    assert!(upkeep.pool.store.flaw_count() < 10_000);
 }
 
 #[test]
@@ -233,7 +232,7 @@ fn a_disk_that_is_unmounted_during_its_inventory_has_no_shard_called_absent() {
     (0..2).for_each(|_| assert!(upkeep.step(Heal::Off)));
     scene.disks[1].disk.lock().is_mounted = false;
     while upkeep.step(Heal::Off) {}
-    assert_eq!(upkeep.pool.store.damage.lock().flaws().count(), 0);
+    assert_eq!(upkeep.pool.store.flaw_count(), 0);
     assert!(!upkeep.pool.members.all()[1].is_attached());
 }
 
@@ -242,17 +241,10 @@ fn the_inventory_finds_the_shards_and_the_orphans_in_buckets() {
     let config = configuration(2);
     let stores = [(); 2].map(|()| Arc::new(InMemory::new()));
     let open = || {
-        let sites = config.backends.iter().zip(&stores).map(|(entry, store)| {
-            Site::new(entry, &config, Box::new(Bucket::in_store(store.clone(), config.io_timeout)))
-        });
-        let opened = Pool::open_on(
-            sites.collect(),
-            config.clone(),
-            None,
-            Access::ReadWrite,
-            Creation::IfUnused,
-        );
-        Upkeep::new(opened.unwrap().0)
+        let (stores, timeout) = (stores.clone(), config.io_timeout);
+        let bucket =
+            move |index: usize| Box::new(Bucket::in_store(stores[index].clone(), timeout)) as _;
+        Upkeep::new(Pool::open_over(&config, bucket, Access::ReadWrite).unwrap())
     };
     let first = open();
     for name in [b"kept", b"gone"] {
@@ -272,7 +264,7 @@ fn the_inventory_finds_the_shards_and_the_orphans_in_buckets() {
 fn by_visiting(pool: &Pool) -> (u64, u64, usize) {
     let (mut damaged, mut absent, mut margin) = (0, 0, usize::MAX);
     for (stripe, _) in pool.stripes_from(StripeId::FIRST).filter(|it| it.1 > 0) {
-        let flaw = |shard| pool.store.damage.lock().flaw(shard);
+        let flaw = |shard| pool.store.flaw(shard);
         let bad = stripe.shards().filter(|&it| !pool.store.is_present(it) || flaw(it).is_some());
         let bad: BTreeSet<BackendId> = bad.map(|shard| shard.backend).collect();
         damaged += u64::from(!bad.is_empty());
@@ -309,17 +301,18 @@ fn running_totals_agree_with_a_visit_to_every_stripe() {
                         .and_then(|()| pool.sync())
                 }
                 2..6 => {
-                    let mut damage = pool.store.damage.lock();
-                    let flawed = damage.flaws().nth(random.usize(0..5));
-                    flawed.into_iter().for_each(|(shard, _)| damage.clear(shard));
+                    let all = stripes.iter().flat_map(|stripe| stripe.shards());
+                    let flawed =
+                        all.filter(|&it| pool.store.flaw(it).is_some()).nth(random.usize(0..5));
+                    flawed.into_iter().for_each(|shard| pool.store.clear_flaw(shard));
                 }
-                6..10 => pool.store.damage.lock().note(shard, Flaw::Rotten),
-                _ => pool.store.damage.lock().note(shard, Flaw::Absent),
+                6..10 => pool.store.note_flaw(shard, Flaw::Rotten),
+                _ => pool.store.note_flaw(shard, Flaw::Absent),
             }
             let (status, (damaged, absent, margin)) =
                 (Status::as_known(&upkeep), by_visiting(pool));
             let margin =
-                margin.min(status.tolerate - usize::from(!pool.members.all()[0].is_whole()));
+                margin.min(status.tolerate - usize::from(!pool.members.all()[0].is_in_step()));
             let found = status.backends.iter().map(|it| it.absent_shards).sum::<u64>();
             assert_eq!(
                 (status.damaged_stripes, found, status.can_lose),

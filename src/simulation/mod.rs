@@ -6,14 +6,23 @@
 mod faults;
 mod full;
 mod large;
+mod machine;
+mod mishaps;
 mod model;
+mod operator;
 mod scene;
 mod sequences;
 mod stand_ins;
 mod tidy;
+mod truth;
 mod world;
 
+use std::fmt::Debug;
+
+use mishaps::Life;
 use world::{Bug, World};
+
+use crate::planted::{Fault, PLANTED};
 
 fn seeds() -> std::ops::Range<u64> {
     let Ok(text) = std::env::var("UDLRCFS_SEEDS") else { return 0..400 };
@@ -21,16 +30,46 @@ fn seeds() -> std::ops::Range<u64> {
     from.parse().unwrap()..to.parse().unwrap()
 }
 
-#[test]
-fn nothing_is_lost() {
-    let mut totals = world::Totals::default();
+fn for_each_seed<T: Default + Debug>(live: impl Fn(u64, &mut T) -> Result<(), String>) {
+    let mut totals = T::default();
     let failure = |seed| {
-        let failure = World::live(seed, None, &mut totals).err()?;
+        let failure = live(seed, &mut totals).err()?;
         Some(format!("UDLRCFS_SEEDS={seed}..{}: {failure}", seed + 1))
     };
     let failures: Vec<_> = seeds().filter_map(failure).collect();
     println!("{totals:?}");
-    assert!(failures.is_empty(), "{failures:#?}");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn nothing_is_lost() {
+    for_each_seed(|seed, totals| World::live(seed, None, totals));
+}
+
+#[test]
+fn reports_are_true_and_advice_ends() {
+    for_each_seed(|seed, totals| Life::live(seed, totals));
+}
+
+#[test]
+fn faults_that_are_put_back_are_found() {
+    use Fault::*;
+    let symptoms = [
+        (BelieveAnyEpoch, "the recovered tree is none"),
+        (WaiveForGood, "a sync succeeded on"),
+        (EraseWholeRequest, "is named as lost"),
+        (ReadOnlyMeansLost, "is named as lost"),
+        (NeverOweForRoom, "accepted bytes find no room"),
+        (KeepDeadBlocks, "the advice does not end"),
+    ];
+    for (fault, symptom) in symptoms {
+        PLANTED.set(Some(fault));
+        let shows =
+            |seed| Life::live(seed, &mut Default::default()).is_err_and(|it| it.contains(symptom));
+        let found = (0..1000).find(|&seed| shows(seed));
+        println!("{fault:?}: seed {found:?}");
+        assert!(found.is_some(), "{fault:?} went unnoticed");
+    }
 }
 
 #[test]

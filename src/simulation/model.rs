@@ -31,18 +31,44 @@ pub struct Model {
 impl Model {
     /// Reads everything in a pool.
     pub fn of(pool: &Pool) -> Result<Self> {
+        Self::reading(pool, |ino| Ok(pool.read(ino, 0, usize::MAX)?.into()))
+    }
+
+    /// Whether a pool has this tree, as far as its files can be read.
+    pub fn agrees_with(&self, pool: &Pool) -> bool {
+        let read = |ino| match pool.read(ino, 0, usize::MAX) {
+            Err(Error::Unreadable(_)) => {
+                let own = self.files().find(|(own, _)| *own == ino);
+                own.map(|(_, bytes)| bytes.to_vec()).ok_or(Error::NotFound)
+            }
+            outcome => outcome.map(Into::into),
+        };
+        Self::reading(pool, read).is_ok_and(|found| found == *self)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = (Ino, &[u8])> {
+        self.nodes.iter().filter_map(|(&ino, node)| Some((ino, &node.bytes.as_ref()?[..])))
+    }
+
+    /// Truncates a file, unless the pool refuses.
+    pub fn empty(&mut self, pool: &Pool, ino: Ino) {
+        if pool
+            .set_attributes(ino, AttributeChanges { size: Some(0), ..Default::default() })
+            .is_ok()
+        {
+            self.bytes(ino).clear();
+        }
+    }
+
+    fn reading(pool: &Pool, read: impl Fn(Ino) -> Result<Vec<u8>>) -> Result<Self> {
         let mut model = Self { names: BTreeMap::new(), nodes: BTreeMap::new() };
         let mut unvisited = vec![Ino::ROOT];
         while let Some(ino) = unvisited.pop() {
             let stat = pool.state().stat(ino)?;
-            let bytes =
-                (stat.kind == Kind::File).then(|| pool.read(ino, 0, usize::MAX)).transpose()?;
+            let bytes = (stat.kind == Kind::File).then(|| read(ino)).transpose()?;
             let (permissions, tag) =
                 (stat.attributes.permissions, pool.xattr(ino, CLASS_XATTR.as_bytes()).ok());
-            model.nodes.insert(
-                ino,
-                Node { bytes: bytes.map(|bytes| Arc::new(bytes.into())), permissions, tag },
-            );
+            model.nodes.insert(ino, Node { bytes: bytes.map(Arc::new), permissions, tag });
             for (name, child) in pool.state().tree.entries(ino).into_iter().flat_map(Entries::iter)
             {
                 model.names.insert((ino, name.to_vec()), child);

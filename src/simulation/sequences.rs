@@ -141,9 +141,10 @@ fn a_copy_that_cannot_be_read_is_replaced_even_at_the_edge_of_the_quorum() {
     scene.disks[2].disk.lock().is_mounted = false;
     pool.tend_backends(Heal::Auto);
     scene.disks[1].disk.lock().never_reads = Some("checkpoint");
-    assert_eq!(pool.scrub_metadata(true).unwrap(), 1);
+    assert_eq!(pool.count_damaged_metadata().unwrap(), 1);
+    pool.rewrite_metadata().unwrap();
     scene.disks[1].disk.lock().never_reads = None;
-    assert_eq!(pool.scrub_metadata(false).unwrap(), 0);
+    assert_eq!(pool.count_damaged_metadata().unwrap(), 0);
 }
 
 #[test]

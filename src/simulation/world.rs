@@ -13,8 +13,7 @@ use super::model::{MAX_WRITE_BYTES, Model};
 use crate::backend::simulated::{Interference, Objects, Simulated};
 use crate::config::{Config, Heal};
 use crate::control::{Health, Status};
-use crate::members::Site;
-use crate::pool::{Access, Creation, Goal, Pool};
+use crate::pool::{Access, Goal, Pool};
 use crate::upkeep::Upkeep;
 
 const STEPS: usize = 250;
@@ -79,10 +78,8 @@ pub fn configuration(disks: usize) -> Config {
 }
 
 pub fn open(config: &Config, disks: &[Simulated], access: Access) -> crate::error::Result<Pool> {
-    let entries = config.backends.iter().zip(disks);
-    let sites =
-        entries.map(|(entry, disk)| Site::new(entry, config, Box::new(disk.again()))).collect();
-    Ok(Pool::open_on(sites, config.clone(), None, access, Creation::IfUnused)?.0)
+    let disks = Vec::from_iter(disks.iter().map(Simulated::again));
+    Pool::open_over(config, move |index| Box::new(disks[index].again()), access)
 }
 
 fn work(upkeep: &Upkeep, steps: usize) {

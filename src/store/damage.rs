@@ -1,14 +1,12 @@
-//! What is known to be wrong with the shards on attached backends. Only memory holds this:
+//! What is known to be wrong with the shards that are in reach. Only memory holds this:
 //! inventories, reads and scrubs find it again.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use super::Store;
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Role, Shard, ShardId};
-
-/// Beyond this many, a stripe's unreadable ranges are joined.
-const MAX_UNREADABLE_RANGES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Flaw {
@@ -18,16 +16,16 @@ pub enum Flaw {
 }
 
 #[derive(Default)]
-pub struct Damage {
+pub(super) struct Damage {
     flaws: BTreeMap<Shard, Flaw>,
     /// Stripes that a read has had to repair. They heal first.
     pub requested: BTreeSet<StripeId>,
     /// Ranges of stripes' data that could not be rebuilt.
     unreadable: BTreeMap<StripeId, Vec<Range<usize>>>,
     /// Stripes with a new flaw, which the healer has yet to put in its order.
-    pub unranked: BTreeSet<StripeId>,
+    unranked: BTreeSet<StripeId>,
     /// Stripes whose damage has changed since it was last added up.
-    pub unassessed: BTreeSet<StripeId>,
+    unassessed: BTreeSet<StripeId>,
 }
 
 impl Damage {
@@ -35,23 +33,15 @@ impl Damage {
         self.flaws.get(&shard).copied()
     }
 
-    pub fn flaws(&self) -> impl Iterator<Item = (Shard, Flaw)> {
-        self.flaws.iter().map(|(&shard, &flaw)| (shard, flaw))
-    }
-
     pub fn is_flawed(&self, stripe: StripeId) -> bool {
         self.next_flawed(stripe) == Some(stripe)
     }
 
     /// The first stripe with a flaw, from this one on.
-    pub fn next_flawed(&self, stripe: StripeId) -> Option<StripeId> {
+    fn next_flawed(&self, stripe: StripeId) -> Option<StripeId> {
         let first =
             Shard { id: ShardId { stripe, role: Role::Precoded(0) }, backend: BackendId(0) };
         self.flaws.range(first..).next().map(|(shard, _)| shard.id.stripe)
-    }
-
-    pub fn unreadable(&self) -> &BTreeMap<StripeId, Vec<Range<usize>>> {
-        &self.unreadable
     }
 
     pub fn note(&mut self, shard: Shard, flaw: Flaw) {
@@ -68,9 +58,8 @@ impl Damage {
 
     pub fn note_unreadable(&mut self, stripe: StripeId, mut range: Range<usize>) {
         let ranges = self.unreadable.entry(stripe).or_default();
-        let is_crowded = ranges.len() >= MAX_UNREADABLE_RANGES;
         ranges.retain(|known| {
-            let is_apart = !is_crowded && (known.end < range.start || range.end < known.start);
+            let is_apart = known.end < range.start || range.end < known.start;
             if !is_apart {
                 range = known.start.min(range.start)..known.end.max(range.end);
             }
@@ -84,9 +73,69 @@ impl Damage {
     pub fn forget_unreadable(&mut self, stripe: StripeId) {
         self.unassessed.extend(self.unreadable.remove(&stripe).map(|_| stripe));
     }
+}
+
+impl Store {
+    pub fn flaw(&self, shard: Shard) -> Option<Flaw> {
+        self.damage.lock().flaw(shard)
+    }
+
+    pub fn flaw_count(&self) -> usize {
+        self.damage.lock().flaws.len()
+    }
+
+    pub fn is_flawed(&self, stripe: StripeId) -> bool {
+        self.damage.lock().is_flawed(stripe)
+    }
+
+    /// The stripes with a flaw, from this one on.
+    pub fn flawed_from(&self, first: StripeId) -> impl Iterator<Item = StripeId> {
+        let from = |id| self.damage.lock().next_flawed(id);
+        std::iter::successors(from(first), move |id| from(id.following()?))
+    }
+
+    pub fn note_flaw(&self, shard: Shard, flaw: Flaw) {
+        self.damage.lock().note(shard, flaw);
+    }
+
+    pub fn clear_flaw(&self, shard: Shard) {
+        self.damage.lock().clear(shard);
+    }
+
+    /// A listing has shown that a shard is there, though not that it is sound.
+    pub fn note_listed(&self, shard: Shard) {
+        let mut damage = self.damage.lock();
+        if damage.flaw(shard) == Some(Flaw::Absent) {
+            damage.clear(shard);
+        }
+    }
+
+    /// The ranges of a stripe's data that could not be rebuilt.
+    pub fn unreadable(&self, stripe: StripeId) -> Vec<Range<usize>> {
+        self.damage.lock().unreadable.get(&stripe).cloned().unwrap_or_default()
+    }
 
     /// A backend is back, so what could not be rebuilt deserves another try.
-    pub fn forget_all_unreadable(&mut self) {
-        self.unassessed.extend(std::mem::take(&mut self.unreadable).into_keys());
+    pub fn forget_all_unreadable(&self) {
+        let damage = &mut *self.damage.lock();
+        damage.unassessed.extend(std::mem::take(&mut damage.unreadable).into_keys());
+    }
+
+    pub fn request_healing(&self, mut stripes: BTreeSet<StripeId>) {
+        self.damage.lock().requested.append(&mut stripes);
+    }
+
+    pub fn take_requested(&self) -> Option<StripeId> {
+        self.damage.lock().requested.pop_first()
+    }
+
+    pub fn take_unranked(&self, most: usize) -> Vec<StripeId> {
+        let unranked = &mut self.damage.lock().unranked;
+        std::iter::from_fn(|| unranked.pop_first()).take(most).collect()
+    }
+
+    pub fn take_unassessed(&self, most: usize) -> Vec<StripeId> {
+        let unassessed = &mut self.damage.lock().unassessed;
+        std::iter::from_fn(|| unassessed.pop_first()).take(most).collect()
     }
 }

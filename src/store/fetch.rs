@@ -15,8 +15,9 @@ use super::{Flaw, Store, count};
 use crate::backend::{self, Attempt};
 use crate::error::Result;
 use crate::ids::BackendId;
-use crate::layout::{Shard, ShardId, Stripe};
+use crate::layout::{BLOCK_BYTES, Shard, ShardId, Stripe};
 use crate::members::{Caching, Call, Member};
+use crate::planted::Fault;
 
 /// A short read from flash takes less time than waking a worker and being woken by it. So it is
 /// polled for this long first.
@@ -56,8 +57,7 @@ impl Store {
 
     /// Whether a shard is worth asking for before there is no other choice.
     pub fn is_present(&self, shard: Shard) -> bool {
-        self.members.is_attached(shard.backend)
-            && self.damage.lock().flaw(shard) != Some(Flaw::Absent)
+        self.members.can_read(shard.backend) && self.flaw(shard) != Some(Flaw::Absent)
     }
 
     /// Whether a shard's backend is silent, and worth waiting for only if nothing else will do.
@@ -79,6 +79,29 @@ impl Store {
             .map(|&shard| self.start_fetch(stripe, shard, range, Caching::Own))
             .collect();
         fetches.into_iter().map(|fetch| finish(self, fetch)).collect()
+    }
+
+    /// A bad sector fails the whole request. This reads again block by block, so that it costs only
+    /// its own. Failing reads are slow, so it is for when no other shard can stand in.
+    pub(super) fn fetch_around_errors(
+        &self,
+        stripe: &Stripe,
+        shard: Shard,
+        range: &Range<usize>,
+    ) -> Result<Blocks> {
+        let mut blocks = Blocks::lost(range);
+        let has_sectors = !self.is_remote(shard) && !Fault::EraseWholeRequest.is_planted();
+        let is_worth_it = |_: &usize| has_sectors && self.is_present(shard);
+        for start in range.clone().step_by(BLOCK_BYTES).take_while(is_worth_it) {
+            let block = start..range.end.min(start + BLOCK_BYTES);
+            blocks.patch(self.finish_fetch(self.start_fetch(
+                stripe,
+                shard,
+                &block,
+                Caching::Own,
+            ))?);
+        }
+        Ok(blocks)
     }
 
     pub(super) fn start_fetch(
@@ -172,8 +195,7 @@ impl Store {
             }
             Err(_) => (Blocks::lost(range), Flaw::Rotten),
         };
-        if let Some(member) = self.members.get(shard.backend).filter(|member| member.is_attached())
-        {
+        if let Some(member) = self.members.get(shard.backend).filter(|member| member.can_read()) {
             let mut damage = self.damage.lock();
             if flaw == Flaw::Rotten && damage.flaw(shard).is_none() {
                 tracing::warn!(backend = ?member.location(), shard = shard::name(shard.id), "rotten");
@@ -210,7 +232,7 @@ impl Store {
     pub(super) fn put(&self, stripe: &Stripe, shards: Vec<Outgoing>) -> Vec<io::Result<()>> {
         let pool = self.members.pool;
         let start = |Outgoing { shard, bytes, lost }| {
-            let member = self.members.get(shard.backend).filter(|member| member.is_writable())?;
+            let member = self.members.get(shard.backend).filter(|member| member.can_write())?;
             let (key, header) =
                 (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
             let (name, length) = (shard::name(shard.id), shard::object_bytes(bytes.len()));

@@ -3,6 +3,7 @@
 use super::fetch::Outgoing;
 use super::{Flaw, Reserve, Store, shard};
 use crate::error::{Error, Result};
+use crate::ids::BackendId;
 use crate::layout::{Shard, Stripe};
 
 pub struct Healed {
@@ -17,18 +18,25 @@ impl Store {
     pub fn healable(&self, stripe: &Stripe) -> Vec<(usize, Shard)> {
         let is_flawed = |shard: &Shard| self.damage.lock().flaw(*shard).is_some();
         let shards = stripe.shards().enumerate();
-        shards.filter(|(_, s)| is_flawed(s) && self.members.is_writable(s.backend)).collect()
+        shards.filter(|(_, s)| is_flawed(s) && self.members.can_write(s.backend)).collect()
+    }
+
+    /// The attached backends that have no room for their flawed shards of a stripe.
+    pub fn too_full_to_heal(&self, stripe: &Stripe) -> Vec<BackendId> {
+        let flawed: Vec<_> = stripe.shards().filter(|&shard| self.flaw(shard).is_some()).collect();
+        let lacks_room = |backend: &BackendId| {
+            let count = flawed.iter().filter(|shard| shard.backend == *backend).count();
+            let bytes = count * shard::object_bytes(stripe.geometry.shard_bytes);
+            count > 0 && self.short_of(Reserve::last, bytes as u64).contains(backend)
+        };
+        stripe.backends.iter().copied().filter(lacks_room).collect()
     }
 
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
-        let healable = self.healable(stripe);
-        let lacks_room = |&(_, Shard { backend, .. }): &(usize, Shard)| {
-            let count = healable.iter().filter(|(_, it)| it.backend == backend).count();
-            let bytes = count * shard::object_bytes(stripe.geometry.shard_bytes);
-            self.short_of(Reserve::last, bytes as u64).contains(&backend)
-        };
-        let (unfit, fit): (Vec<_>, Vec<_>) = healable.iter().copied().partition(lacks_room);
+        let too_full = self.too_full_to_heal(stripe);
+        let (unfit, fit): (Vec<_>, Vec<_>) =
+            self.healable(stripe).into_iter().partition(|(_, it)| too_full.contains(&it.backend));
         let mut outcome = if unfit.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
         let (numbers, shards): (Vec<_>, Vec<_>) = fit.into_iter().unzip();
         let read = self.read_shards(stripe, &numbers, &(0..stripe.geometry.shard_bytes))?;
@@ -46,6 +54,9 @@ impl Store {
             if lost.is_empty() || (is_final && is_mostly_there && !self.is_present(shard)) {
                 outgoing.push(Outgoing { shard, bytes: blocks.bytes.into(), lost });
             }
+        }
+        if matches!(outcome, Err(Error::Unreadable(_))) {
+            self.note_what_is_lost(stripe, &numbers)?;
         }
         let written: Vec<_> = outgoing.iter().map(|out| (out.shard, out.lost.is_empty())).collect();
         for ((shard, is_whole), answer) in written.into_iter().zip(self.put(stripe, outgoing)) {

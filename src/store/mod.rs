@@ -24,8 +24,9 @@ use std::sync::{Arc, Weak};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-pub use damage::{Damage, Flaw};
+pub use damage::Flaw;
 pub use listing::Listing;
+pub use place::Origin;
 pub use read::Wanted;
 pub use reserve::Reserve;
 pub use scrub::Verdict;
@@ -43,7 +44,7 @@ const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 pub struct Store {
     pub members: Arc<Members>,
     pub counters: Counters,
-    pub damage: Mutex<Damage>,
+    damage: Mutex<damage::Damage>,
     layout: Mutex<Arc<Layout>>,
     /// The next id for a stripe or a group. 0 until an epoch has begun.
     next_id: AtomicU64,

@@ -1,38 +1,80 @@
 //! Chooses the shape of a new stripe and the backend for each role.
 
 use super::Store;
+use super::space::Room;
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Geometry, Shape, domains};
+use crate::members::Member;
+use crate::planted::Fault;
+
+/// Where the bytes of a new stripe are now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// Only in memory, so that any place is safer.
+    Buffer,
+    Stripes,
+}
 
 pub(super) struct Placement {
     pub shape: Shape,
     /// In the order of [`Stripe::backends`](crate::layout::Stripe::backends).
     pub backends: Vec<BackendId>,
-    /// Backends that are gone, and get their shards when they are back. A stripe has these only
-    /// if too few are left for its tolerance even with a single data shard.
+    /// Backends that get their shards later, from healing. A stripe has these only if too few can
+    /// take one for its tolerance, even with a single data shard.
     pub owed: Vec<BackendId>,
 }
 
 impl Store {
-    pub(super) fn place(&self, id: StripeId, data_bytes: usize) -> Result<Placement> {
-        let full_shape = self.layout().shape;
-        let mut rooms = self.rooms();
-        let writable_count = rooms.len();
+    /// The shape that a new stripe would get once all attached backends are caught up, if it fits.
+    pub fn shape_that_fits(&self, data_bytes: usize) -> Option<Shape> {
+        let mut rooms = self.rooms_of(|member| member.is_attached() && member.is_staying());
+        Some(self.narrow(&mut rooms, data_bytes)).filter(|shape| shape.width() <= rooms.len())
+    }
+
+    /// Keeps the rooms that can take a shard, and returns the shape for that many.
+    fn narrow(&self, rooms: &mut Vec<Room>, data_bytes: usize) -> Shape {
         // A narrower stripe has longer shards, which may rule out more backends.
-        let shape = loop {
-            let (count, shape) = (rooms.len(), full_shape.narrowed(rooms.len()));
+        loop {
+            let (count, shape) = (rooms.len(), self.layout().shape.narrowed(rooms.len()));
             let shard_bytes = Geometry::fit(shape, data_bytes).shard_bytes;
             rooms.retain(|room| room.fits(1, shard_bytes));
             if rooms.len() == count {
-                break shape;
+                return shape;
             }
-        };
-        // Absent backends may cost tolerance for a while. Full ones may not.
-        if rooms.is_empty() || rooms.len() < shape.width().min(writable_count) {
-            return Err(Error::NoSpace);
         }
+    }
 
+    /// Absent backends may cost tolerance for a while. Full ones may not, unless the administrator
+    /// is adding a backend to save the bytes.
+    fn choose_rooms(&self, data_bytes: usize, origin: Origin) -> Result<(Shape, Vec<Room>)> {
+        let mut rooms = self.rooms();
+        let writable_count = rooms.len();
+        let shape = self.narrow(&mut rooms, data_bytes);
+        let is_urgent = origin == Origin::Buffer && !Fault::NeverOweForRoom.is_planted();
+        let absent_count = self.members.those(|it| it.is_staying() && !it.can_write()).len();
+        let owed_count = if is_urgent { absent_count } else { 0 };
+        if !rooms.is_empty()
+            && rooms.len() >= shape.width().saturating_sub(owed_count).min(writable_count)
+        {
+            return Ok((shape, rooms));
+        }
+        // While nothing can be committed, no record can name a newcomer before the roster does.
+        let mut rooms = self.rooms_of(|it| it.can_write() && !it.state().trust().is_leaving());
+        let shape = self.narrow(&mut rooms, data_bytes);
+        let is_new =
+            |room: &Room| self.members.get(room.backend).is_some_and(|it| !it.is_staying());
+        let is_rescue = is_urgent && !self.members.can_commit() && rooms.iter().any(is_new);
+        is_rescue.then_some((shape, rooms)).ok_or(Error::NoSpace)
+    }
+
+    pub(super) fn place(
+        &self,
+        id: StripeId,
+        data_bytes: usize,
+        origin: Origin,
+    ) -> Result<Placement> {
+        let (shape, rooms) = self.choose_rooms(data_bytes, origin)?;
         // A draw without replacement, weighted by free space: sort by exponential waiting times.
         let mut random = fastrand::Rng::with_seed(id.0);
         let mut draws: Vec<_> = rooms
@@ -42,9 +84,10 @@ impl Store {
         draws.sort_by(|one, other| one.0.total_cmp(&other.0));
         let drawn = draws.into_iter().map(|(_, id)| (id, self.members.domain(id)));
         let mut backends = domains::spread(drawn.collect(), shape.width());
-        let gone =
-            self.members.those(|member| !backends.contains(&member.id) && member.is_staying());
-        let owed: Vec<_> = gone.iter().map(|m| m.id).take(shape.width() - backends.len()).collect();
+        let mut others = self.members.those(|it| !backends.contains(&it.id) && it.is_staying());
+        others.sort_by_key(|member| Member::can_write(member));
+        let owed: Vec<_> =
+            others.iter().map(|m| m.id).take(shape.width() - backends.len()).collect();
         if owed.is_empty() {
             // Spares hold the most shards, so they go to those drawn first.
             backends.rotate_left(shape.spares);

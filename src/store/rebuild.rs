@@ -48,7 +48,10 @@ impl Store {
             Rebuild { store: self, stripe, code, shards, range, rows, at_hand, fetched, effort };
         match job.by_plan(wanted)? {
             Some(rebuilt) => Ok(rebuilt),
-            None => wanted.iter().map(|&number| job.salvage(number)).collect(),
+            None => {
+                job.fetch_all()?;
+                wanted.iter().map(|&number| job.salvage(number)).collect()
+            }
         }
     }
 }
@@ -175,12 +178,22 @@ impl<'a> Rebuild<'a> {
         } += blocks;
     }
 
-    /// The last resort: waits for every backend, even those that are late or thought gone, and goes
-    /// row by row with whichever planes are intact.
+    /// The last resort waits for every backend, even those that are late or thought gone.
+    fn fetch_all(&mut self) -> Result<()> {
+        let (rows, all) = (self.rows.clone(), Vec::from_iter(0..self.shards.len()));
+        self.fetch(&all, &rows, |store, fetch| store.finish_fetch(fetch).map(Some))?;
+        for (&number, blocks) in
+            self.fetched.iter_mut().filter(|(_, it)| !it.is_good.contains(&true))
+        {
+            let (shard, range) = (self.shards[number], blocks.range());
+            *blocks = Cow::Owned(self.store.fetch_around_errors(self.stripe, shard, &range)?);
+        }
+        Ok(())
+    }
+
+    /// Goes row by row with whichever planes are intact.
     fn salvage(&mut self, target: usize) -> Result<Blocks> {
         let rows = self.rows.clone();
-        let all = Vec::from_iter(0..self.shards.len());
-        self.fetch(&all, &rows, |store, fetch| store.finish_fetch(fetch).map(Some))?;
         let (planes, plane_bytes) = (self.code.planes(), self.stripe.geometry.plane_bytes);
         let mut plans = HashMap::new();
         let mut rebuilt = Blocks::good(self.range.start, vec![0; self.range.len()]);

@@ -22,12 +22,12 @@ pub enum Verdict {
 impl Store {
     pub fn verify(&self, stripe: &Stripe, may_write: bool) -> Result<Verdict> {
         let shards: Vec<Shard> = stripe.shards().collect();
-        let attached: Vec<_> =
-            shards.iter().copied().filter(|it| self.members.is_attached(it.backend)).collect();
-        let bad_headers = self.verify_headers(stripe, &attached)?;
+        let in_reach: Vec<_> =
+            shards.iter().copied().filter(|it| self.members.can_read(it.backend)).collect();
+        let bad_headers = self.verify_headers(stripe, &in_reach)?;
         let whole = 0..stripe.geometry.shard_bytes;
-        let fetched = self.fetch(stripe, &attached, &whole, Self::finish_fetch)?;
-        for (shard, _) in attached.iter().zip(&fetched).filter(|(_, blocks)| blocks.is_whole()) {
+        let fetched = self.fetch(stripe, &in_reach, &whole, Self::finish_fetch)?;
+        for (shard, _) in in_reach.iter().zip(&fetched).filter(|(_, blocks)| blocks.is_whole()) {
             let mut damage = self.damage.lock();
             // A flaw that has passed, such as a read error, is forgotten.
             if bad_headers.contains(shard) {
@@ -36,11 +36,12 @@ impl Store {
                 damage.clear(*shard)
             }
         }
-        if attached.len() < shards.len()
+        if in_reach.len() < shards.len()
             || !fetched.iter().all(Blocks::is_whole)
             || !bad_headers.is_empty()
         {
-            self.note_what_is_lost(stripe)?;
+            self.damage.lock().forget_unreadable(stripe.id);
+            self.note_what_is_lost(stripe, &[])?;
             return Ok(Verdict::Flawed);
         }
         let contents: Vec<&[u8]> = fetched.iter().map(|blocks| &blocks.bytes[..]).collect();
@@ -62,13 +63,13 @@ impl Store {
         Ok(Verdict::Corrected)
     }
 
-    /// Rebuilds the data that is not intact, only to learn which of it is past repair.
-    fn note_what_is_lost(&self, stripe: &Stripe) -> Result<()> {
-        let is_bad = |shard| !self.is_present(shard) || self.damage.lock().flaw(shard).is_some();
+    /// Rebuilds the data that is not intact, only to learn which of it is past repair. The shards
+    /// that have been `tried` are known already.
+    pub(super) fn note_what_is_lost(&self, stripe: &Stripe, tried: &[usize]) -> Result<()> {
+        let is_bad = |shard| !self.is_present(shard) || self.flaw(shard).is_some();
         let data = stripe.shards().take(stripe.shape.k).enumerate();
-        let bad: Vec<_> =
-            data.filter(|&(_, shard)| is_bad(shard)).map(|(number, _)| number).collect();
-        self.damage.lock().forget_unreadable(stripe.id);
+        let bad = data.filter(|&(number, shard)| is_bad(shard) && !tried.contains(&number));
+        let bad: Vec<_> = bad.map(|(number, _)| number).collect();
         self.read_shards(stripe, &bad, &(0..stripe.geometry.shard_bytes)).map(drop)
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 
 use super::fetch::Outgoing;
-use super::place::Placement;
+use super::place::{Origin, Placement};
 use super::{Flaw, Store};
 use crate::backend;
 use crate::error::{Error, Result};
@@ -18,15 +18,17 @@ pub(super) fn write_failure(error: io::Error) -> Error {
 
 impl Store {
     /// Stores the runs back to back. Nothing points at the stripe until its record is applied.
-    pub fn seal(&self, runs: &[(Bytes, ClassName)]) -> Result<Stripe> {
+    pub fn seal(&self, runs: &[(Bytes, ClassName)], origin: Origin) -> Result<Stripe> {
         let data_bytes = runs.iter().map(|(bytes, _)| bytes.len()).sum();
         // Each failure takes a backend out of the running, so the next attempt avoids it.
         let mut attempts_left = self.members.all().len();
         loop {
-            self.members.require_quorum()?;
+            if !self.members.can_seal() {
+                return Err(self.members.why_no_quorum());
+            }
             // A fresh id for each attempt, so that nothing left of one passes for another's.
             let id = StripeId(self.take_ids(1)?);
-            let placement = self.place(id, data_bytes)?;
+            let placement = self.place(id, data_bytes, origin)?;
             let stripe = self.describe(id, &placement, runs)?;
             match self.write_shards(&stripe, &placement, runs) {
                 Ok(()) => return Ok(stripe),

@@ -11,6 +11,8 @@ use crate::layout::{COLD, Geometry, Layout, Shard};
 use crate::members::Member;
 
 const MIB: u64 = 1 << 20;
+/// Writes stop short of the last room, which sealing and compaction need.
+const HEADROOM_SHARDS: u64 = 4;
 
 /// In bytes of cold file data, except where it says otherwise.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,8 +63,7 @@ impl Store {
             (16 * MIB / k).clamp(2 * MIB, 4 * MIB).min(32 * MIB / k).min(smallest / 128);
         let journal_limit_bytes = (smallest / 64).clamp(MIB / 16, 16 * MIB);
 
-        // Writes stop short of the last room, which sealing and compaction need.
-        let headroom_bytes = 4 * shard_bytes;
+        let headroom_bytes = HEADROOM_SHARDS * shard_bytes;
         let available = spaces.iter().map(|&(backend, space)| {
             let room = self.room(backend, space, journal_limit_bytes);
             let objects = room.objects.saturating_sub(Reserve::OBJECTS.whole());
@@ -80,8 +81,12 @@ impl Store {
 
     /// The room on each backend that takes new stripes.
     pub(super) fn rooms(&self) -> Vec<Room> {
+        self.rooms_of(|member| member.can_write() && member.is_staying())
+    }
+
+    pub(super) fn rooms_of(&self, wanted: fn(&Member) -> bool) -> Vec<Room> {
         let journal_limit_bytes = self.capacity().journal_limit_bytes;
-        let spaces = self.shares(|member| member.is_writable() && member.is_staying()).into_iter();
+        let spaces = self.shares(wanted).into_iter();
         spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes)).collect()
     }
 
@@ -117,6 +122,18 @@ impl Store {
             |it: &Space| it.free_bytes < bytes || it.free_objects < part(Reserve::OBJECTS);
         let spaces = self.shares(Member::is_attached).into_iter();
         spaces.filter(|(_, space)| is_short(space)).map(|(backend, _)| backend).collect()
+    }
+
+    /// The attached backends that cannot take `bytes` and keep the room that writes stop short of.
+    pub fn nearly_full(&self, bytes: u64) -> Vec<BackendId> {
+        self.short_of(Reserve::whole, bytes + HEADROOM_SHARDS * self.capacity().shard_bytes as u64)
+    }
+
+    /// Whether a checkpoint could be written to it.
+    pub fn has_room_for_tree(&self, member: &Member) -> bool {
+        let space = member.state().space;
+        // A label in staging, a checkpoint and a journal.
+        space.free_bytes >= self.checkpoint_bytes.load(Ordering::Relaxed) && space.free_objects >= 3
     }
 
     /// They need a quorum, and a copy beyond the tolerance: half of a mirror is a quorum too.

@@ -7,6 +7,7 @@ use super::losses::Losses;
 use super::{STRIPES_PER_STEP, take_some};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Footprint, domains};
+use crate::members::Member;
 use crate::pool::Pool;
 use crate::store::Flaw;
 use crate::totals::Totals;
@@ -19,6 +20,7 @@ pub struct Assessor {
     footprints: Totals<Footprint>,
     conditions: Totals<Arc<Condition>>,
     flawed: BTreeMap<StripeId, Arc<Condition>>,
+    readable: Vec<BackendId>,
     /// Where the search goes on for what such a backend has made unreadable, or readable again.
     search: Option<StripeId>,
     has_backlog: bool,
@@ -53,13 +55,15 @@ impl Assessor {
             self.risk.add(&footprint, &[], count);
             self.footprints.add(footprint, count);
         }
-        if has_backends_changed {
+        let readable = Vec::from_iter(pool.members.those(Member::can_read).iter().map(|it| it.id));
+        if has_backends_changed || readable != self.readable {
+            self.readable = readable;
             let is_past_tolerance =
                 self.risk.margins.iter().any(|((backends, _), _)| *backends < 0);
             self.search =
                 (is_past_tolerance || self.losses.file_count() > 0).then_some(StripeId::FIRST);
         }
-        let mut ids = take_some(&mut pool.store.damage.lock().unassessed);
+        let mut ids = pool.store.take_unassessed(STRIPES_PER_STEP);
         ids.extend(take_some(&mut pool.state().tree.stripes.unassessed));
         self.has_backlog = ids.len() >= STRIPES_PER_STEP;
         if let Some(from) = self.search {
@@ -96,10 +100,8 @@ impl Assessor {
         self.flawed.remove(&id).into_iter().for_each(|old| self.count(old, -1));
         self.losses.forget(id);
         let Some((stripe, _pin)) = pool.live_stripe(id) else { return };
-        let mut flaws: Vec<_> = {
-            let damage = pool.store.damage.lock();
-            stripe.shards().filter_map(|it| Some((it.backend, damage.flaw(it)?))).collect()
-        };
+        let flaws = stripe.shards().filter_map(|it| Some((it.backend, pool.store.flaw(it)?)));
+        let mut flaws: Vec<_> = flaws.collect();
         if !flaws.is_empty() {
             flaws.sort_unstable();
             let own = Arc::new(Condition { footprint: Footprint::of(&stripe), flaws });

@@ -45,8 +45,8 @@ impl Compactor {
     /// Compacts one stripe's worth for a writer that is waiting for the space.
     pub fn reclaim(&mut self, pool: &Pool, tally: &Mutex<Tally>) -> bool {
         while self.index_some(pool) {}
-        let crowded = self.evictor.crowded(&pool.store);
-        let victims = self.choose(pool, FULLEST_FILL, &crowded);
+        let overfull = self.evictor.overfull(&pool.store);
+        let victims = self.choose(pool, FULLEST_FILL, &overfull);
         self.compact(pool, victims, tally)
     }
 
@@ -54,18 +54,18 @@ impl Compactor {
         if self.index_some(pool) {
             return true;
         }
-        let crowded = self.evictor.crowded(&pool.store);
+        let overfull = self.evictor.overfull(&pool.store);
         // While a backend is gone the copies would be narrow, and might take more than they free.
-        let is_absent = |member: &Member| !member.is_writable() && !crowded.contains(&member.id);
+        let is_absent = |member: &Member| !member.can_write() && !overfull.contains(&member.id);
         if !pool.members.those(is_absent).is_empty() {
             return false;
         }
         // Compaction would copy again and again the very bytes that are about to be moved.
         let dead_bytes = pool.state().tree.stripes.dead_bytes();
-        let can_wait = crowded.is_empty()
+        let can_wait = overfull.is_empty()
             && dead_bytes < pool.store.capacity().available_bytes / FREE_PER_DEAD;
         if !(can_wait && self.defragmenter.is_under_way()) {
-            let victims = self.choose(pool, SPARSE_FILL, &crowded);
+            let victims = self.choose(pool, SPARSE_FILL, &overfull);
             if self.compact(pool, victims, tally) {
                 return true;
             }
@@ -150,8 +150,8 @@ impl Compactor {
         !stripes.resized.is_empty()
     }
 
-    /// Stripes up to this fill, or fuller if much is dead, or else one on a `crowded` backend.
-    fn choose(&mut self, pool: &Pool, fullest: u64, crowded: &[BackendId]) -> Vec<StripeId> {
+    /// Stripes up to this fill, or fuller if much is dead, or else one on a `overfull` backend.
+    fn choose(&mut self, pool: &Pool, fullest: u64, overfull: &[BackendId]) -> Vec<StripeId> {
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
         let is_wasteful = stripes.dead_bytes() > stripes.live_bytes() / LIVE_PER_DEAD;
@@ -161,7 +161,7 @@ impl Compactor {
         if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {
             return victims;
         }
-        Vec::from_iter(self.evictor.pick(stripes, crowded, &self.failed))
+        Vec::from_iter(self.evictor.pick(stripes, overfull, &self.failed))
     }
 }
 

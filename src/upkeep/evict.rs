@@ -13,7 +13,7 @@ const SEARCHED_STRIPES: usize = 4096;
 
 #[derive(Default)]
 pub struct Evictor {
-    /// The bytes moved off each backend since it became crowded.
+    /// The bytes moved off each backend since it became overfull.
     moved: BTreeMap<BackendId, u64>,
     /// Where the search goes on.
     next: Option<StripeId>,
@@ -21,35 +21,35 @@ pub struct Evictor {
 
 impl Evictor {
     /// The backends that are short of room, if moving shards can give them some.
-    pub fn crowded(&mut self, store: &Store) -> Vec<BackendId> {
-        let (capacity, mut crowded) = (store.capacity(), store.short_of(Reserve::core, 0));
-        self.moved.retain(|backend, _| crowded.contains(backend));
+    pub fn overfull(&mut self, store: &Store) -> Vec<BackendId> {
+        let (capacity, mut overfull) = (store.capacity(), store.short_of(Reserve::core, 0));
+        self.moved.retain(|backend, _| overfull.contains(backend));
         // Beyond this, what is freed goes to snapshots or other programs.
         let most_bytes = store.reserve(capacity.journal_limit_bytes).whole();
         let has_room = capacity.available_bytes >= 2 * capacity.stripe_bytes as u64;
-        crowded.retain(|id| has_room && self.moved.get(id).is_none_or(|&it| it < most_bytes));
-        crowded
+        overfull.retain(|id| has_room && self.moved.get(id).is_none_or(|&it| it < most_bytes));
+        overfull
     }
 
     /// A stripe with a shard on one of these backends.
     pub fn pick(
         &mut self,
         stripes: &Stripes,
-        crowded: &[BackendId],
+        overfull: &[BackendId],
         failed: &SetAside,
     ) -> Option<StripeId> {
-        if crowded.is_empty() {
+        if overfull.is_empty() {
             return None;
         }
         let mut entries = stripes.from(self.next.unwrap_or(StripeId(0)));
         let found = entries.by_ref().take(SEARCHED_STRIPES).find(|entry| {
             entry.live_bytes > 0
                 && !failed.contains(entry.stripe.id)
-                && entry.stripe.shards().any(|shard| crowded.contains(&shard.backend))
+                && entry.stripe.shards().any(|shard| overfull.contains(&shard.backend))
         });
         self.next = entries.next().map(|entry| entry.stripe.id);
         let stripe = &found?.stripe;
-        for shard in stripe.shards().filter(|shard| crowded.contains(&shard.backend)) {
+        for shard in stripe.shards().filter(|shard| overfull.contains(&shard.backend)) {
             *self.moved.entry(shard.backend).or_default() += stripe.geometry.shard_bytes as u64;
         }
         Some(stripe.id)

@@ -1,16 +1,17 @@
 //! Chooses which damaged stripe to heal next: what reads ask for, then by risk, then by heat.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::retry::SetAside;
-use super::{STRIPES_PER_STEP, Tally, take_some};
+use super::{STRIPES_PER_STEP, Tally, losses, relocate};
 use crate::config::Heal;
+use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Classes, Stripe};
 use crate::members::Member;
+use crate::planted::Fault;
 use crate::pool::Pool;
 use crate::ranking::Ranking;
 
@@ -34,26 +35,24 @@ impl Healer {
     pub fn retry(&mut self, pool: &Pool) {
         self.failed.make_due();
         self.reranking = Some(StripeId::FIRST);
-        pool.store.damage.lock().requested.append(&mut self.waiting);
+        pool.store.request_healing(std::mem::take(&mut self.waiting));
     }
 
     pub fn step(&mut self, pool: &Pool, heal: Heal, tally: &Mutex<Tally>) -> bool {
         if heal == Heal::Off {
             return false;
         }
-        let mut retried = self.failed.take_due();
-        pool.store.damage.lock().requested.append(&mut retried);
+        pool.store.request_healing(self.failed.take_due());
         let has_ranked = heal == Heal::Auto && self.rank_some(pool);
-        let requested = pool.store.damage.lock().requested.pop_first();
+        let requested = pool.store.take_requested();
         let next = requested.or_else(|| self.queue.pop_least());
         tally.lock().to_heal = self.queue.len() as u64;
         let Some(id) = next else { return has_ranked };
-        let Some((stripe, _pin)) = pool.live_stripe(id).filter(|_| !self.failed.contains(id))
-        else {
+        let Some((stripe, _)) = pool.live_stripe(id).filter(|_| !self.failed.contains(id)) else {
             return true;
         };
         if !pool.store.healable(&stripe).is_empty() {
-            match heal_stripe(pool, &stripe, tally) {
+            match heal_stripe(pool, id, tally) {
                 Ok(()) => tally.lock().healed += 1,
                 Err(error) => {
                     tracing::warn!(stripe = id.0, %error, "cannot heal");
@@ -62,7 +61,7 @@ impl Healer {
             }
         }
         let is_ready = |backend| {
-            pool.members.get(backend).is_some_and(|m| m.is_writable() && !m.needs_inventory())
+            pool.members.get(backend).is_some_and(|m| m.can_write() && !m.needs_inventory())
         };
         if requested.is_some() && !stripe.shards().all(|shard| is_ready(shard.backend)) {
             self.waiting.insert(id);
@@ -74,17 +73,14 @@ impl Healer {
     /// there was nothing to rank.
     fn rank_some(&mut self, pool: &Pool) -> bool {
         let attached = pool.members.those(Member::is_attached);
-        let backends = attached.iter().map(|member| (member.id, member.is_writable())).collect();
+        let backends = attached.iter().map(|member| (member.id, member.can_write())).collect();
         if self.backends != backends {
             (self.backends, self.reranking) = (backends, Some(StripeId::FIRST));
         }
-        let mut damage = pool.store.damage.lock();
-        let mut ids = take_some(&mut damage.unranked);
-        let first = self.reranking.and_then(|id| damage.next_flawed(id));
-        let mut flawed = std::iter::successors(first, |id| damage.next_flawed(id.following()?));
+        let mut ids = pool.store.take_unranked(STRIPES_PER_STEP);
+        let mut flawed = self.reranking.into_iter().flat_map(|id| pool.store.flawed_from(id));
         ids.extend(flawed.by_ref().take(STRIPES_PER_STEP));
         self.reranking = flawed.next();
-        drop(damage);
         let layout = pool.store.layout();
         for &id in &ids {
             match pool.live_stripe(id).filter(|(it, _)| !pool.store.healable(it).is_empty()) {
@@ -103,11 +99,59 @@ fn urgency(pool: &Pool, classes: &Classes, stripe: &Stripe) -> Urgency {
     (stripe.shape.tolerance() as i8 - lost_backends as i8, hottest as u8)
 }
 
-pub(super) fn heal_stripe(
-    pool: &Pool,
-    stripe: &Arc<Stripe>,
-    tally: &Mutex<Tally>,
-) -> crate::error::Result<()> {
+/// What it takes to make a flawed stripe whole.
+pub(super) enum Cure {
+    InPlace,
+    /// Its backend is too full, or blocks that no file uses are past rebuilding.
+    Elsewhere,
+    NeedsRoom(Vec<BackendId>),
+    /// Files have lost bytes in it. It stays as it is, in case a backend turns up.
+    None,
+}
+
+/// It does no I/O.
+pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
+    let too_full = pool.store.too_full_to_heal(stripe);
+    let live_bytes = pool.state().tree.stripes.get(stripe.id).map_or(0, |it| it.live_bytes);
+    let (capacity, buffered_bytes) =
+        (pool.store.capacity(), pool.state().tree.buffer.footprint_bytes());
+    let batch_bytes = capacity.stripe_bytes.min(live_bytes as usize);
+    // Like a write, it leaves room for the bytes that have been accepted, and for compaction.
+    let is_affordable = capacity.available_bytes >= (batch_bytes + 2 * buffered_bytes) as u64;
+    if too_full.is_empty() && pool.store.unreadable(stripe.id).is_empty() {
+        Cure::InPlace
+    } else if !losses::lost_parts(pool, stripe).is_empty() {
+        Cure::None
+    } else if (is_affordable && pool.store.shape_that_fits(batch_bytes).is_some())
+        || too_full
+            .iter()
+            .any(|&from| relocate::Loads::of(pool).successor(pool, stripe, from).is_some())
+    {
+        Cure::Elsewhere
+    } else if too_full.is_empty() {
+        Cure::NeedsRoom(pool.store.nearly_full(batch_bytes as u64))
+    } else {
+        Cure::NeedsRoom(too_full)
+    }
+}
+
+/// Heals in place what it can, and then moves the rest.
+pub(super) fn heal_stripe(pool: &Pool, id: StripeId, tally: &Mutex<Tally>) -> Result<()> {
+    relocate::with_room(pool, id, |stripe| match heal_in_place(pool, stripe, tally) {
+        Err(Error::NoSpace | Error::Unreadable(_))
+            if matches!(cure_for(pool, stripe), Cure::Elsewhere)
+                && !Fault::KeepDeadBlocks.is_planted() =>
+        {
+            match pool.store.too_full_to_heal(stripe)[..] {
+                [from] => relocate::Loads::of(pool).move_off(pool, stripe, from),
+                _ => relocate::encode_again(pool, id),
+            }
+        }
+        outcome => outcome,
+    })
+}
+
+fn heal_in_place(pool: &Pool, stripe: &Stripe, tally: &Mutex<Tally>) -> Result<()> {
     let healed = pool.store.heal(stripe)?;
     let mut tally = tally.lock();
     for &number in &healed.shards {

@@ -10,7 +10,6 @@ use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::{Role, Shard, ShardId, Stripe};
 use crate::members::{Call, Member};
-use crate::meta;
 use crate::pool::Pool;
 use crate::store::{Flaw, Folder, Listing};
 
@@ -47,7 +46,7 @@ impl Upkeep {
         let mut has_advanced = false;
         for (mut pass, page) in std::mem::take(&mut *passes).into_iter().zip(pages) {
             let Ok(page) = page.transpose() else {
-                has_advanced |= !pass.listing.member.is_attached();
+                has_advanced |= !pass.listing.member.can_read();
                 continue;
             };
             has_advanced = true;
@@ -80,11 +79,11 @@ impl Upkeep {
 
     /// In folders, over all backends. `None` if no inventory is due.
     pub fn inventory_progress(&self) -> Option<Progress> {
-        let attached = self.pool.members.those(Member::is_attached);
-        let states = attached.iter().map(|member| member.state().inventory);
+        let readable = self.pool.members.those(Member::can_read);
+        let states = readable.iter().map(|member| member.state().inventory);
         let due: Vec<_> = states.filter(|it| it.requested.is_some()).collect();
         let left: u64 = due.iter().map(|it| Folder::COUNT - it.folders_done).sum();
-        let total = attached.len() as u64 * Folder::COUNT;
+        let total = readable.len() as u64 * Folder::COUNT;
         let progress =
             Progress { task: "inventory".into(), done: total - left, total, is_bytes: false };
         (!due.is_empty()).then_some(progress)
@@ -94,7 +93,7 @@ impl Upkeep {
         let is_short = |member: &Member| {
             let inventory = member.state().inventory;
             let is_recent = inventory.requested.is_some_and(|at| at.elapsed() < SHORT_TIME);
-            is_recent && inventory.looks <= SHORT_LOOKS && member.is_attached()
+            is_recent && inventory.looks <= SHORT_LOOKS && member.can_read()
         };
         let deadline = Instant::now() + SHORT_TIME;
         while !self.pool.members.those(is_short).is_empty() && Instant::now() < deadline {
@@ -106,17 +105,14 @@ impl Upkeep {
 impl Pass {
     fn begin(pool: &Pool, member: Arc<Member>) -> Self {
         let request_count = member.state().inventory.request_count;
-        let unused_id = {
-            let _no_stripe_half_made = pool.placing.write();
-            pool.store.unused_id()
-        };
+        let unused_id = pool.await_placing();
         let listing = pool.store.start_listing(member);
         Self { listing, request_count, unused_id, folders_done: 0, looks: 0 }
     }
 
     fn is_current(&self) -> bool {
         let member = &self.listing.member;
-        member.is_attached() && member.state().inventory.request_count == self.request_count
+        member.can_read() && member.state().inventory.request_count == self.request_count
     }
 
     /// Compares folders that have been listed, and tells the member how far that has come.
@@ -141,16 +137,14 @@ impl Pass {
         for stripe in stripes_in(pool, folder) {
             self.looks += 1;
             for shard in stripe.shards().filter(|shard| shard.backend == backend) {
-                let is_there = found.remove(&shard.id) || self.listing.has_arrived(shard.id);
-                let mut damage = pool.store.damage.lock();
-                if !is_there {
-                    damage.note(shard, Flaw::Absent);
-                } else if damage.flaw(shard) == Some(Flaw::Absent) {
-                    damage.clear(shard);
+                if found.remove(&shard.id) || self.listing.has_arrived(shard.id) {
+                    pool.store.note_listed(shard);
+                } else {
+                    pool.store.note_flaw(shard, Flaw::Absent);
                 }
             }
         }
-        if pool.may_sweep() {
+        if pool.may_sweep() && self.listing.member.is_attached() {
             let orphans = found.into_iter().filter(|shard| match shard.role {
                 Role::Precoded(_) => shard.stripe.0 < self.unused_id,
                 Role::Local(group, _) => shard.stripe.0.max(group.0) < self.unused_id,
@@ -162,12 +156,7 @@ impl Pass {
 
     fn finish(self, pool: &Pool) {
         let member = &self.listing.member;
-        // Where deletions send no events, this is what notices a lost checkpoint.
-        pool.without_checkpoints(|| {
-            if meta::holds_checkpoint(&pool.members, member).is_ok_and(|holds| !holds) {
-                member.fall_behind();
-            }
-        });
+        pool.confirm_checkpoint(member);
         let inventory = &mut member.state().inventory;
         if inventory.request_count == self.request_count {
             inventory.finish();

@@ -56,11 +56,9 @@ impl Losses {
 }
 
 /// What files cannot read of a stripe, as `(offset, length)` in each.
-fn lost_parts(pool: &Pool, stripe: &Stripe) -> Vec<(Ino, (u64, u64))> {
+pub(super) fn lost_parts(pool: &Pool, stripe: &Stripe) -> Vec<(Ino, (u64, u64))> {
     let mut lost = undecodable_ranges(pool, stripe);
-    lost.extend(
-        pool.store.damage.lock().unreadable().get(&stripe.id).into_iter().flatten().cloned(),
-    );
+    lost.extend(pool.store.unreadable(stripe.id));
     if lost.is_empty() {
         return Vec::new();
     }

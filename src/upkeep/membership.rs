@@ -3,33 +3,17 @@
 //! The configuration lists a backend before it joins and until it has left, so that no crash
 //! leaves a member without an entry.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use super::naming::means;
 use super::{Upkeep, Watcher};
 use crate::config::{BackendConfig, Config, Edit, Heal};
 use crate::error::{Error, Result, ensure_config};
-use crate::layout::Layout;
-use crate::members::{Member, Site};
-use crate::mounts;
-use crate::pool::Pool;
-
-/// Whether a user's spelling of a backend, already made absolute, means this location.
-fn means(name: &str, location: &str) -> bool {
-    let resolved =
-        |text: &str| mounts::resolve(Path::new(text)).ok().filter(|_| text.starts_with('/'));
-    name == location || resolved(name).is_some_and(|path| Some(path) == resolved(location))
-}
-
-fn member_named(pool: &Pool, name: &str) -> Option<Arc<Member>> {
-    // An exact match asks nothing of a disk that may hang.
-    let exact = pool.members.those(|member| member.location() == name).pop();
-    exact.or_else(|| {
-        pool.members.those(|member| member.is_attached() && means(name, &member.location())).pop()
-    })
-}
+use crate::layout::{Layout, MAX_BACKENDS};
+use crate::members::{Event, Member};
+use crate::shell::quoted;
 
 impl Upkeep {
     pub fn add_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
@@ -41,7 +25,7 @@ impl Upkeep {
 
     pub fn remove_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
-        match member_named(&self.pool, name) {
+        match self.member_meant(name, |id| format!("remove {} {id}", self.spelling()))? {
             Some(member) => self.check_leaving(&member).and_then(|()| self.leave(&member, watcher)),
             // An entry that is no member's has only to be unlisted.
             None if self.unlist(|entry| entry.location == name)? => Ok(()),
@@ -52,13 +36,16 @@ impl Upkeep {
     pub fn replace_backend(&self, old: &str, new: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
         let pool = &*self.pool;
-        let Some(member) = member_named(pool, old) else {
+        let (spelling, shown_new) = (self.spelling(), quoted(new));
+        let Some(member) =
+            self.member_meant(old, |id| format!("replace {spelling} {id} {shown_new}"))?
+        else {
             // An earlier run may have done all but this.
             let is_done =
-                member_named(pool, new).is_some() && self.unlist(|entry| entry.location == old)?;
+                self.member_at(new).is_some() && self.unlist(|entry| entry.location == old)?;
             return if is_done { Ok(()) } else { Err(unknown(old)) };
         };
-        if member_named(pool, new).is_some_and(|same| same.id == member.id) {
+        if self.member_at(new).is_some_and(|same| same.id == member.id) {
             ensure_config!(
                 !member.is_attached(),
                 "{old} is online; give another place to replace it with"
@@ -66,7 +53,13 @@ impl Upkeep {
             pool.members.reseat(&member)?;
             return self.settle(Heal::Auto, watcher);
         }
-        let was_member = member_named(pool, new).is_some();
+        let was_member = self.member_at(new).is_some();
+        ensure_config!(
+            was_member || pool.members.all().len() < MAX_BACKENDS,
+            "a pool takes at most {MAX_BACKENDS} backends, so the old one must go first. Run\n  \
+             udlrcfs backend remove {spelling} {}\n  udlrcfs backend add {spelling} {shown_new}",
+            pool.members.id_text(member.id)
+        );
         let joined = self.join(new)?;
         if let Err(refusal) = self.check_leaving(&member) {
             // Nothing has been moved, so the pool can be left as it was.
@@ -86,7 +79,11 @@ impl Upkeep {
         };
         let alone = self.administration.try_lock().ok_or_else(busy)?;
         self.await_backends(Heal::Off, watcher)?;
-        self.pool.await_quorum()?;
+        match self.pool.await_quorum() {
+            // A new backend may be what brings the quorum back.
+            Err(Error::NoSpace) => {}
+            outcome => outcome?,
+        }
         self.finish_verifying(watcher)?;
         self.look_around();
         Ok(alone)
@@ -103,7 +100,7 @@ impl Upkeep {
             namesakes.is_empty() || !name.contains("://"),
             "{name} is on several servers; give one of {namesakes:?}"
         );
-        if let Some(member) = member_named(pool, name) {
+        if let Some(member) = self.member_at(name) {
             return Ok(member);
         }
         let is_named = |backend: &&BackendConfig| means(name, &backend.location);
@@ -124,7 +121,7 @@ impl Upkeep {
         if let Some(mount_point) = self.mount_point.get() {
             config.check_mount_point(mount_point)?;
         }
-        let site = Site::open(entry, &pool.config)?;
+        let site = pool.site(entry)?;
         pool.members.check_vacant(&site)?;
         edit.as_ref().map_or(Ok(()), Edit::save)?;
         pool.enlist(site)
@@ -149,16 +146,16 @@ impl Upkeep {
 
     fn leave(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
         let pool = &*self.pool;
-        let set_leaving = |is_leaving| {
-            member.state().is_leaving = is_leaving;
+        let apply = |event| {
+            member.apply(event);
             pool.adopt_layout()
         };
-        set_leaving(true)?;
+        apply(Event::BeganLeaving)?;
         let left = self.evacuate(member.id, watcher).and_then(|()| {
             let _no_work = self.work()?;
             pool.dismiss(member)
         });
-        left.and(set_leaving(false))?;
+        left.and(apply(Event::StoppedLeaving))?;
         let identity = member.site.as_ref().map(|site| &site.identity);
         self.unlist(|entry| Some(&entry.identity()) == identity).map(drop)
     }
@@ -176,8 +173,11 @@ impl Upkeep {
             return Ok(false);
         };
         self.pool.save_roster()?;
+        if let Ok(site) = self.pool.site(&entries[index]) {
+            members.erase_leftover(&site);
+        }
         Edit::removing(file, index)?.save()?;
-        members.strangers.write().retain(|it| it.site.identity != entries[index].identity());
+        members.outsiders.write().retain(|it| it.site.identity != entries[index].identity());
         Ok(true)
     }
 }

@@ -11,9 +11,12 @@ mod losses;
 mod membership;
 mod merge;
 mod migrate;
+mod naming;
+mod outlook;
 mod pace;
 mod promote;
 mod regroup;
+mod relocate;
 mod retry;
 mod rewrite;
 mod scrub;
@@ -29,6 +32,7 @@ use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 pub use assess::Assessor;
+pub use outlook::Outlook;
 pub use scrub::Scrubbed;
 pub use threads::Threads;
 
@@ -37,7 +41,6 @@ use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
 use crate::members::Member;
-use crate::meta::Timestamp;
 use crate::pool::{Goal, Pool, Reclaim};
 
 /// For work that needs no I/O. It bounds how long a step takes, and holds a lock.
@@ -45,7 +48,8 @@ const STRIPES_PER_STEP: usize = 8192;
 
 pub struct Upkeep {
     pub pool: Arc<Pool>,
-    /// Taken before `tasks`.
+    // Locks, outermost first: `administration`, `inventories`, `tasks`, `compactor`, `assessor`,
+    // and those of the pool. Nothing is taken under `suspects` or `tally`.
     inventories: Mutex<Vec<inventory::Pass>>,
     /// Stripes that an earlier mount found past mending. Status must know of them again.
     suspects: Mutex<Vec<StripeId>>,
@@ -188,11 +192,10 @@ impl Upkeep {
         assessor
     }
 
-    /// Whether every attached backend's shards have been compared with the tree, and what earlier
+    /// Whether every readable backend's shards have been compared with the tree, and what earlier
     /// scrubs found has been checked again.
     pub fn has_taken_stock(&self) -> bool {
-        let is_unverified = |it: &Member| it.is_attached() && !it.state().inventory.is_verified;
-        self.pool.members.those(is_unverified).is_empty() && self.suspects.lock().is_empty()
+        self.pool.members.those(Member::is_unverified).is_empty() && self.suspects.lock().is_empty()
     }
 
     /// Learns a little more of the pool's health. False if all is known.
@@ -225,7 +228,7 @@ impl Upkeep {
         }
         let has_worked = has_healed
             || regrouper.step(pool, pace, &self.tally)
-            || promoter.step(pool, Timestamp::now(), &self.tally)
+            || promoter.step(pool, pool.heat_time(), &self.tally)
             || self.compactor.lock().step(pool, pace, &self.tally)
             || scrubber.step(pool, heal, &self.tally);
         has_tidied || has_worked
@@ -243,9 +246,9 @@ impl Upkeep {
 
     fn settle_at(&self, pace: Pace, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
         let pool = &*self.pool;
+        pool.members.reset_backoff();
         for member in pool.members.all().iter() {
             let mut state = member.state();
-            state.forgive();
             // One that is under way goes on from where it is.
             if state.inventory.requested.is_none() {
                 state.inventory.request();
@@ -292,12 +295,12 @@ impl Upkeep {
     }
 
     fn await_backends(&self, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
-        self.pool.members.all().iter().for_each(|member| member.state().forgive());
-        while self.pool.tend_backends(heal) {
-            report(watcher, Progress::default())?;
-            std::thread::sleep(self.pool.config.quiet_period / 20);
-        }
-        Ok(())
+        let mut outcome = Ok(());
+        self.pool.await_backends(heal, || {
+            outcome = report(watcher, Progress::default());
+            outcome.is_ok()
+        });
+        outcome
     }
 
     /// Makes work that waits for a timer due now.

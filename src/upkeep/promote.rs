@@ -93,9 +93,9 @@ impl Promoter {
             return true;
         }
         let (ledger, levels) = Ledger::allot(pool, &all);
-        self.review_seconds = Timestamp::now().seconds_since(self.reviewed);
+        self.review_seconds = pool.heat_time().seconds_since(self.reviewed);
         // From its end, or a long one would be followed by the next at once.
-        (self.ledger, self.reviewed) = (Some(ledger), Timestamp::now());
+        (self.ledger, self.reviewed) = (Some(ledger), pool.heat_time());
         set_levels(pool, &all, levels, now)
     }
 

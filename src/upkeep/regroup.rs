@@ -57,9 +57,8 @@ impl Regrouper {
                 continue;
             }
             // Its old parities may be all that keeps a damaged stripe readable.
-            let is_intact =
-                stripe.backends.iter().all(|&backend| pool.members.is_writable(backend))
-                    && !pool.store.damage.lock().is_flawed(id);
+            let is_intact = stripe.backends.iter().all(|&backend| pool.members.can_write(backend))
+                && !pool.store.is_flawed(id);
             if !is_intact {
                 self.deferred.insert(id);
             } else if let Err(error) = regroup(pool, &stripe, wanted) {
@@ -108,7 +107,7 @@ fn walk_reclassed(pool: &Pool) -> bool {
 
 /// New parities first, then the record, and the old parities only once that is durable.
 fn regroup(pool: &Pool, old: &Arc<Stripe>, classes: Vec<ClassName>) -> Result<()> {
-    let _placing = pool.placing.read();
+    let _placing = pool.begin_placing();
     let new = pool.store.regroup(old, classes)?;
     replace_description(pool, old, new)
 }

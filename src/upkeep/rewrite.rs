@@ -9,7 +9,7 @@ use crate::ids::StripeId;
 use crate::layout::Stripe;
 use crate::meta::{Piece, Place, Use};
 use crate::pool::{self, Batch, Goal, Pin, Pool, State};
-use crate::store::Wanted;
+use crate::store::{Origin, Wanted};
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
 const EMPTY_STRIPES_PER_COMMIT: usize = 2;
@@ -64,8 +64,8 @@ pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
 pub fn store_again(pool: &Pool, pieces: Batch) -> Result<()> {
     let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
     for batch in pool::pack_together(pieces, &layout.classes, capacity.stripe_bytes) {
-        let _placing = pool.placing.read();
-        let records = pool.seal(&batch)?;
+        let _placing = pool.begin_placing();
+        let records = pool.seal(&batch, Origin::Stripes)?;
         let mut state = pool.state();
         records.into_iter().try_for_each(|record| state.emit(record))?;
     }

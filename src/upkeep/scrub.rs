@@ -1,5 +1,6 @@
 //! Scrubbing: a pass over all stripes and all copies of the metadata. The tree keeps its place.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -51,7 +52,8 @@ impl Scrubber {
     /// One stripe of a scheduled pass.
     pub fn step(&mut self, pool: &Pool, heal: Heal, tally: &Mutex<Tally>) -> bool {
         let Some(every) = pool.config.scrub_every else { return false };
-        let is_due = |then| Timestamp::now().seconds_since(then) >= every.as_secs_f64();
+        // A time in the future was taken from a wrong clock, or the clock is wrong now.
+        let is_due = |then| Timestamp::now().seconds_since(then).abs() >= every.as_secs_f64();
         if self.mark.next.is_none() && !self.mark.finished.is_none_or(is_due) {
             return false;
         }
@@ -68,7 +70,10 @@ impl Scrubber {
         let from = *self.mark.next.get_or_insert(StripeId(0));
         let next = pool.state().tree.stripes.from(from).next().map(|entry| entry.stripe.id);
         let Some(id) = next else {
-            self.scrubbed.damaged_metadata_copies = pool.scrub_metadata(may_write)?;
+            self.scrubbed.damaged_metadata_copies = pool.count_damaged_metadata()?;
+            if may_write && self.scrubbed.damaged_metadata_copies > 0 {
+                pool.rewrite_metadata()?;
+            }
             self.mark.suspects.retain(|&id| pool.live_stripe(id).is_some());
             (self.mark.next, self.mark.finished) = (None, Some(Timestamp::now()));
             tracing::info!(scrubbed = ?self.scrubbed, "scrub finished");
@@ -86,13 +91,15 @@ impl Scrubber {
         may_write: bool,
         tally: &Mutex<Tally>,
     ) -> Result<()> {
-        let Some((stripe, _pin)) = pool.live_stripe(id) else { return Ok(()) };
+        let Some((stripe, pin)) = pool.live_stripe(id) else { return Ok(()) };
         let first = pool.store.verify(&stripe, may_write)?;
+        drop(pin);
         let mut last = first;
         if first == Verdict::Flawed && may_write && !pool.store.healable(&stripe).is_empty() {
             // Whatever comes of it, reading the stripe again is what counts.
-            let _ = heal::heal_stripe(pool, &stripe, tally);
-            last = pool.store.verify(&stripe, may_write)?;
+            let _ = heal::heal_stripe(pool, id, tally);
+            let verify = |(now, _pin): (Arc<Stripe>, _)| pool.store.verify(&now, may_write);
+            last = pool.live_stripe(id).map_or(Ok(Verdict::Sound), verify)?;
         }
         let is_sound = matches!(last, Verdict::Sound | Verdict::Corrected);
         self.scrubbed.stripes += 1;
@@ -100,9 +107,7 @@ impl Scrubber {
         self.scrubbed.mended_stripes += u64::from(is_sound && first != Verdict::Sound);
         self.scrubbed.unmended_stripes += u64::from(!is_sound);
         self.mark.suspects.retain(|&suspect| suspect != id);
-        if pool.store.damage.lock().unreadable().contains_key(&id)
-            && self.mark.suspects.len() < MAX_SUSPECTS
-        {
+        if !pool.store.unreadable(id).is_empty() && self.mark.suspects.len() < MAX_SUSPECTS {
             self.mark.suspects.push(id);
         }
         Ok(())

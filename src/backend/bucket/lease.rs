@@ -4,10 +4,13 @@
 //! ignores conditions lets the last writer win, and the other finds out at its next write.
 
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::num::NonZeroUsize;
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
 
+use lru::LruCache;
 use object_store::{ObjectMeta, PutMode};
+use parking_lot::Mutex;
 
 use super::client::{self, Client, if_still};
 use crate::ids;
@@ -16,6 +19,11 @@ pub const NAME: &str = "lease";
 /// Written only to read the server's time off it. The machines' clocks need not agree.
 const CLOCK: &str = "lease-clock";
 const RENEWALS_PER_LIFETIME: u32 = 3;
+
+/// When this process first saw each text of a lease. Every renewal has a new one.
+static FIRST_SEEN: LazyLock<Mutex<LruCache<String, Instant>>> =
+    LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED_TEXTS)));
+const REMEMBERED_TEXTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub struct Lease {
     client: Arc<Client>,
@@ -48,6 +56,7 @@ impl From<Ending> for io::Error {
 /// each renewal a new ETag.
 struct Found {
     meta: ObjectMeta,
+    text: String,
     holder: String,
     lifetime: Duration,
 }
@@ -58,17 +67,19 @@ impl Found {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             found => found?,
         };
-        let text = String::from_utf8_lossy(&bytes);
+        let text = String::from_utf8_lossy(&bytes).into_owned();
         let mut words = text.split(' ');
         let holder = words.next().unwrap_or_default().to_owned();
         let milliseconds = words.next().and_then(|word| word.parse::<u32>().ok()).unwrap_or(0);
-        Ok(Some(Self { meta, holder, lifetime: Duration::from_millis(milliseconds.into()) }))
+        Ok(Some(Self { meta, text, holder, lifetime: Duration::from_millis(milliseconds.into()) }))
     }
 
     fn require_expired(&self, now: SystemTime) -> io::Result<()> {
-        // Servers give times in whole seconds.
         let age = now.duration_since(self.meta.last_modified.into()).unwrap_or_default();
-        (age > self.lifetime + Duration::from_secs(1))
+        // A clock that was ahead must not lock the pool until its time comes.
+        let watched = FIRST_SEEN.lock().get_or_insert(self.text.clone(), Instant::now).elapsed();
+        // Servers give times in whole seconds.
+        (age.max(watched) > self.lifetime + Duration::from_secs(1))
             .then_some(())
             .ok_or(ErrorKind::WouldBlock.into())
     }
@@ -166,5 +177,20 @@ mod tests {
         assert_eq!(take(2).err().unwrap().kind(), ErrorKind::WouldBlock);
         let _new = take(1).unwrap();
         assert!(client::block_on(old.confirm()).is_err());
+    }
+
+    #[test]
+    fn a_lease_from_the_future_expires_once_it_has_been_seen_unrenewed() {
+        let store = Arc::new(object_store::memory::InMemory::new());
+        let client = Arc::new(Client::over(store, "prefix", Vec::new()));
+        let lease = client::block_on(Lease::take(&client, 1, Duration::from_secs(60))).unwrap();
+        let read = || client::block_on(Found::read(&client)).unwrap().unwrap();
+        let is_free = || read().require_expired(SystemTime::UNIX_EPOCH).is_ok();
+        assert!(!is_free());
+        let long_ago = Instant::now() - Duration::from_secs(62);
+        FIRST_SEEN.lock().put(read().text, long_ago);
+        assert!(is_free());
+        client::block_on(lease.renew()).unwrap();
+        assert!(!is_free());
     }
 }

@@ -110,7 +110,7 @@ fn segment_name(log: &str, offset: u64) -> String {
 impl Backend for Bucket {
     fn survey(&self) -> io::Result<Survey> {
         let is_vacant = self.list("")?.is_empty();
-        Ok(Survey { anchor: self.anchor.clone(), is_vacant, is_writable: true })
+        Ok(Survey { anchor: self.anchor.clone(), is_vacant, write_error: None, owner: None })
     }
 
     fn fingerprint(&self) -> io::Result<u64> {

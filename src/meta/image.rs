@@ -8,7 +8,7 @@ use crate::ids::Ino;
 use crate::layout::Stripe;
 
 /// Shares its inodes with the tree, so taking one copies pointers only.
-pub struct Snapshot {
+pub struct Image {
     next_ino: Ino,
     stripes: Vec<Arc<Stripe>>,
     inodes: Vec<(Ino, Arc<Inode>)>,
@@ -18,7 +18,7 @@ pub struct Snapshot {
     pub tail: Vec<Record>,
 }
 
-impl Snapshot {
+impl Image {
     pub fn of(tree: &Tree) -> Self {
         Self {
             next_ino: tree.next_ino(),

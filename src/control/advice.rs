@@ -1,0 +1,154 @@
+//! What the administrator should do next. It is data, so that a test can follow it to its end.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Health, Status};
+use crate::config::Heal;
+use crate::ids::BackendId;
+use crate::members::{Member, Outage, Standing};
+use crate::shell::quoted;
+use crate::upkeep::{Outlook, Upkeep};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "kebab-case")]
+pub enum Advice {
+    GrantAccess {
+        paths: Vec<String>,
+    },
+    /// Without a quorum, and so giving up on the backends that stay away.
+    Force,
+    MountDegraded,
+    MountWritable,
+    /// For changes that cannot be saved.
+    MakeRoom {
+        paths: Vec<String>,
+    },
+    /// `paths` are the backends whose return might save the files.
+    RestoreFiles {
+        paths: Vec<String>,
+    },
+    Replace {
+        id: String,
+        path: String,
+    },
+    MakeRoomToHeal {
+        paths: Vec<String>,
+    },
+    Wait,
+    Repair,
+    Unlist {
+        path: String,
+    },
+    Add {
+        path: String,
+    },
+    Restripe,
+    /// From a later release.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Advice {
+    pub fn of(upkeep: &Upkeep, status: &Status) -> Option<Self> {
+        let (pool, members) = (&*upkeep.pool, &*upkeep.pool.members);
+        let paths = |wanted: &dyn Fn(&Member) -> bool| {
+            Vec::from_iter(members.those(wanted).iter().map(|member| member.location()))
+        };
+        let paths_of = |ids: &[BackendId]| paths(&|member| ids.contains(&member.id));
+        let is_offline = |member: &Member| member.state().trust().is_offline();
+        let is_mounted_read_only = upkeep.is_mounted() && pool.access.is_read_only();
+        let denied = paths(&|member| member.is_in(&Standing::Offline(Outage::Denied)));
+        let offline = members.those(is_offline);
+        let outsider = members.outsiders.read().first().cloned();
+        Some(match status.health {
+            _ if !denied.is_empty() => Self::GrantAccess { paths: denied },
+            Health::Degraded if is_mounted_read_only => Self::MountWritable,
+            // A command on a pool that is not mounted ends its own waiver.
+            _ if !upkeep.is_mounted() && !members.could_regain_quorum() => Self::MountDegraded,
+            _ if !status.has_quorum && is_mounted_read_only => Self::MountWritable,
+            _ if !status.has_quorum => Self::Force,
+            _ if pool.is_out_of_room() => Self::MakeRoom {
+                paths: paths_of(&pool.store.nearly_full(2 * status.buffered_bytes)),
+            },
+            Health::DataUnreadable => {
+                Self::RestoreFiles { paths: paths(&|it| is_offline(it) && !it.can_read()) }
+            }
+            _ if !offline.is_empty() => {
+                Self::Replace { id: members.id_text(offline[0].id), path: offline[0].location() }
+            }
+            Health::Degraded => match upkeep.outlook() {
+                Outlook::NoRoom(backends) => Self::MakeRoomToHeal { paths: paths_of(&backends) },
+                Outlook::CanGoOn if upkeep.is_mounted() && pool.config.heal == Heal::Auto => {
+                    Self::Wait
+                }
+                Outlook::CanGoOn => Self::Repair,
+            },
+            Health::Healthy => match outsider {
+                Some(it) if !it.is_usable => Self::Unlist { path: it.site.location.clone() },
+                Some(it) => Self::Add { path: it.site.location.clone() },
+                None if upkeep.would_restripe() && !is_mounted_read_only => Self::Restripe,
+                None => return None,
+            },
+        })
+    }
+
+    /// `pool` is how commands name the pool.
+    pub fn text(&self, pool: &str) -> Option<String> {
+        let and = |paths: &[String]| paths.join(", ");
+        Some(match self {
+            Self::GrantAccess { paths } => format!(
+                "this user cannot read {}. Run udlrcfs as the pool's owner, or give each to this \
+                 user with `chown -R`",
+                and(paths)
+            ),
+            Self::Force => format!(
+                "too few backends are left to write. Bring the others back, or make them writable; \
+                 if they are gone for good, `udlrcfs repair {pool}` goes on without them"
+            ),
+            Self::MountDegraded => "too few backends are left to write. Bring the others back; if \
+                 they are gone for good, mount with --degraded, and replace them"
+                .into(),
+            Self::MountWritable => "nothing is mended while the pool is mounted with -o ro; \
+                 unmount it, and mount it without"
+                .into(),
+            Self::MakeRoom { paths } => format!(
+                "changes cannot be saved, for lack of room on {}. Free space there, delete files \
+                 from the pool, or run `udlrcfs backend add {pool} PATH`",
+                and(paths)
+            ),
+            Self::RestoreFiles { paths } if paths.is_empty() => {
+                format!(
+                    "`udlrcfs scrub {pool}` names all that is lost; restore or delete those files"
+                )
+            }
+            Self::RestoreFiles { paths } => format!(
+                "bring back {} if you can. Otherwise `udlrcfs scrub {pool}` names all that is lost; \
+                 restore or delete those files",
+                and(paths)
+            ),
+            Self::Replace { id, path } => format!(
+                "bring the offline backend {path} back, or run `udlrcfs backend replace {pool} {id} NEW`"
+            ),
+            Self::MakeRoomToHeal { paths } => format!(
+                "healing is stuck: {} too full, and the others cannot stand in. Delete files, free \
+                 space there, or add a larger backend; then run `udlrcfs repair {pool}`",
+                and(paths) + if paths.len() == 1 { " is" } else { " are" }
+            ),
+            Self::Wait => {
+                "healing is under way; `udlrcfs wait` on the mount point waits for it".into()
+            }
+            Self::Repair => format!("`udlrcfs repair {pool}` rebuilds what is missing"),
+            Self::Unlist { path } => format!(
+                "an entry holds no backend of this pool; `udlrcfs backend remove {pool} {}` drops it",
+                quoted(path)
+            ),
+            Self::Add { path } => {
+                format!("`udlrcfs backend add {pool} {}` enrols the new path", quoted(path))
+            }
+            Self::Restripe => {
+                format!("`udlrcfs restripe {pool}` brings old stripes to the current layout")
+            }
+            Self::Unknown => return None,
+        })
+    }
+}

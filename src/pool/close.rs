@@ -1,0 +1,51 @@
+//! Makes everything durable and releases the backends.
+
+use std::time::{Duration, Instant};
+
+use super::{Goal, Pool};
+use crate::error::Result;
+
+const FINAL_COLLECTION_TIME: Duration = Duration::from_secs(1);
+/// A backend that another program keeps changing must not hold up an unmount for ever.
+const FINAL_QUIET_PERIODS: u32 = 3;
+
+impl Pool {
+    /// No change is accepted afterwards. `note` may add records that are not worth failing for.
+    pub fn close(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
+        let promised = {
+            let mut state = self.state();
+            state.is_closed = true;
+            state.held.clear();
+            state.emitted
+        };
+        // Heat, notes and tidying come later, so that failing to save them is not reported as a loss.
+        let is_owing = || self.state().durable < promised;
+        let saved_heat =
+            if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
+        let mut outcome = self.flush(Goal::Seal);
+        self.members.probe_local();
+        // Backends that have lost their metadata can get it back only while the tree is in memory.
+        let lacks_quorum = || !self.access.is_read_only() && !self.members.can_commit();
+        if is_owing() || lacks_quorum() {
+            let deadline = Instant::now() + FINAL_QUIET_PERIODS * self.config.quiet_period;
+            self.await_backends(self.config.heal, || {
+                (is_owing() && self.flush(Goal::Seal).is_err())
+                    || (lacks_quorum() && Instant::now() < deadline)
+            });
+            outcome = self.flush(Goal::Seal);
+        }
+        if lacks_quorum() {
+            tracing::warn!("closing without a quorum, and so without a final checkpoint");
+        }
+        // The next inventory finds what is left.
+        let deadline = Instant::now() + FINAL_COLLECTION_TIME;
+        while self.collect_garbage() && Instant::now() < deadline {}
+        // Without it, rot at the end of the journal would pass for a torn tail.
+        if let Err(error) = self.trim_journal_beyond(0).and(saved_heat) {
+            tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
+        }
+        let _no_checkpoint = self.membership.lock();
+        self.members.release();
+        if is_owing() { outcome } else { Ok(()) }
+    }
+}

@@ -1,0 +1,145 @@
+//! Brings backends back into the pool, and lets it go on without those that stay away.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::{Access, Pool};
+use crate::config::Heal;
+use crate::error::Result;
+use crate::members::{Label, Member, Recreation, Return};
+use crate::meta;
+
+impl Pool {
+    /// Notices backends that have gone, attaches those that are back or can be recreated, and
+    /// catches them up. True while one of them only needs more time.
+    pub fn tend_backends(&self, heal: Heal) -> bool {
+        let (_membership, members) = (self.membership.lock(), &*self.members);
+        if members.is_released() {
+            return false;
+        }
+        members.probe_routinely();
+        if self.is_out_of_room() && self.free_room_early() {
+            members.reset_backoff();
+        }
+        let may_recreate = heal != Heal::Off && members.can_commit();
+        let mut is_waiting =
+            self.look_for_gone(if may_recreate { Recreation::Allowed } else { Recreation::Barred });
+        let behind = members.those(|member| member.is_behind() && members.is_due(member));
+        if !behind.is_empty() && !self.access.is_read_only() && members.can_recover() {
+            if let Err(error) = self.catch_up() {
+                tracing::warn!(%error, "cannot catch up the backends");
+            }
+            // A quorum that has just formed may now recreate the rest.
+            is_waiting |= behind.iter().any(|member| member.can_write());
+        }
+        let can_try = || !members.those(|it| it.is_attached() && members.is_due(it)).is_empty();
+        if !is_waiting && self.may_force() && !members.can_commit() && can_try() {
+            is_waiting = self.begin_forced_epoch().is_ok();
+        }
+        self.store.refresh_capacity();
+        is_waiting
+    }
+
+    /// Tries every backend now, and waits for those on their way back while `goes_on`.
+    pub fn await_backends(&self, heal: Heal, mut goes_on: impl FnMut() -> bool) {
+        self.members.reset_backoff();
+        while self.tend_backends(heal) && goes_on() {
+            std::thread::sleep(self.config.quiet_period / 20);
+        }
+    }
+
+    /// True if one only needs more time.
+    fn look_for_gone(&self, recreation: Recreation) -> bool {
+        let mut is_waiting = false;
+        for member in self.members.those(|member| !member.is_attached()) {
+            let could_read = member.can_read();
+            match self.members.look_for(&member, recreation, |label| self.vet(&member, label)) {
+                Return::No => {}
+                Return::Soon => is_waiting = true,
+                Return::Attached => self.check_tree(&member),
+            }
+            if member.can_read() && !could_read {
+                self.store.forget_all_unreadable();
+            }
+        }
+        is_waiting
+    }
+
+    /// Finds out what an attached member holds. What this epoch has put there is known already, even
+    /// if it has been deleted since.
+    pub(super) fn check_tree(&self, member: &Arc<Member>) {
+        let journal = self.journal.lock();
+        let (own_epoch, last_commit) = (journal.own_epoch(), journal.history().last_commit);
+        drop(journal);
+        let epoch = member.state().head().and_then(|head| head.history.epoch());
+        if own_epoch.is_none() || epoch != own_epoch {
+            meta::check_tree(&self.members, member, last_commit);
+        }
+    }
+
+    /// Refuses a returning backend that knows something which this process does not.
+    fn vet(&self, member: &Arc<Member>, label: &Label) -> Result<(), String> {
+        let Some(head) = &label.head else { return Ok(()) };
+        let (ours, own_epoch) = {
+            let journal = self.journal.lock();
+            (journal.history().clone(), journal.own_epoch())
+        };
+        if own_epoch.is_some() && head.history.epoch() == own_epoch {
+            return Ok(());
+        }
+        let theirs = meta::history_on(&self.members, member, head).map_err(|e| e.to_string())?;
+        let theirs = match theirs {
+            Some(theirs) => theirs,
+            // An epoch that began on a majority has every commit that can matter of earlier ones.
+            None if own_epoch.is_some_and(|it| it.had_majority)
+                && !head.history.epoch().is_some_and(|it| it.is_forced) =>
+            {
+                head.history.clone()
+            }
+            None => {
+                return Err("its journal cannot be read to the end; unmount and mount again".into());
+            }
+        };
+        let is_borne_out = |epoch| self.members.has_majority_for(epoch);
+        if theirs.epoch_number() <= ours.epoch_number() && ours.covers(&theirs, is_borne_out) {
+            return Ok(());
+        }
+        Err("it holds changes that this mount has not seen. If it comes from a copy of the pool, \
+             empty it; otherwise unmount and mount again"
+            .into())
+    }
+
+    /// Goes on without a quorum, if there is none, until there is one again.
+    pub fn force(&self) -> Result<()> {
+        let _membership = self.membership.lock();
+        if self.access.is_read_only() || self.members.can_commit() {
+            return Ok(());
+        }
+        if self.members.those(Member::is_attached).is_empty() {
+            // The tree in memory may be the last.
+            self.look_for_gone(Recreation::Allowed);
+        }
+        self.begin_forced_epoch()
+    }
+
+    pub(super) fn begin_forced_epoch(&self) -> Result<()> {
+        self.members.check_access()?;
+        self.journal.lock().end_epoch();
+        let outcome = self.members.waive_quorum(|| self.checkpoint());
+        outcome.inspect(|()| self.was_forced.store(true, Ordering::SeqCst))
+    }
+
+    /// `--degraded` holds for one outage.
+    pub fn may_force(&self) -> bool {
+        let is_over = self.was_forced.load(Ordering::SeqCst) && !self.members.is_quorum_waived();
+        self.access == Access::Forced && !is_over
+    }
+
+    /// Orphans are deleted only if no backend can hold a commit that names them.
+    pub fn may_sweep(&self) -> bool {
+        let has_heard_all = || self.members.all().iter().all(|member| member.is_in_step());
+        !self.is_history_in_doubt
+            && self.members.can_commit()
+            && (!self.was_forced.load(Ordering::SeqCst) || has_heard_all())
+    }
+}

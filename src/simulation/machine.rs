@@ -1,0 +1,91 @@
+//! Simulated disks at paths, with a real configuration file, so that commands can change both.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+use crate::backend::simulated::{Disk, Simulated};
+use crate::config::Config;
+use crate::error::Result;
+use crate::members::Site;
+use crate::pool::{Access, Connect, Creation, Pool};
+use crate::upkeep::Upkeep;
+
+pub type Handle = Arc<Mutex<Disk>>;
+
+#[derive(Clone)]
+pub struct Machine {
+    folder: Arc<TempDir>,
+    disks: Arc<Mutex<BTreeMap<String, Simulated>>>,
+}
+
+impl Machine {
+    pub fn new(sizes: &[u64], random: &mut Rng) -> Self {
+        // Editing the configuration syncs it.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let machine = Self { folder: Arc::new(folder), disks: Arc::default() };
+        let paths = Vec::from_iter(sizes.iter().map(|&bytes| machine.plug_in(bytes, random)));
+        let text = format!("backends = {paths:?}\nscrub_every = '30d'");
+        fs::write(machine.folder.path().join("dirs.toml"), text).unwrap();
+        machine
+    }
+
+    pub fn config(&self) -> Config {
+        let config = Config::load(&self.folder.path().join("dirs.toml")).unwrap();
+        Config { quiet_period: Duration::ZERO, ..config }
+    }
+
+    /// An empty disk at a new path.
+    pub fn plug_in(&self, bytes: u64, random: &mut Rng) -> String {
+        let mut disks = self.disks.lock();
+        let path = format!("/simulated/{}", disks.len());
+        disks.insert(path.clone(), Simulated::new(random.u64(..), bytes));
+        path
+    }
+
+    pub fn disk(&self, path: &str) -> Handle {
+        Arc::clone(&self.disks.lock()[path].disk)
+    }
+
+    /// The paths in the configuration.
+    pub fn listed(&self) -> Vec<String> {
+        self.config().backends.into_iter().map(|entry| entry.location).collect()
+    }
+
+    pub fn each_disk(&self, mut change: impl FnMut(&mut Disk)) {
+        self.disks.lock().values().for_each(|it| change(&mut it.disk.lock()));
+    }
+
+    pub fn swap_paths(&self, one: &str, other: &str) {
+        let mut disks = self.disks.lock();
+        let (first, second) = (disks[one].again(), disks[other].again());
+        disks.extend([(one.into(), second), (other.into(), first)]);
+    }
+
+    /// Other disks with what these hold now, under the same configuration.
+    pub fn copy(&self) -> Self {
+        let copy = |(path, it): (&String, &Simulated)| {
+            (path.clone(), Simulated::holding(it.disk.lock().clone()))
+        };
+        let disks = Arc::new(Mutex::new(self.disks.lock().iter().map(copy).collect()));
+        Self { folder: Arc::clone(&self.folder), disks }
+    }
+
+    /// Opens the pool as a command does.
+    pub fn open(&self, access: Access) -> Result<Arc<Upkeep>> {
+        let disks = Arc::clone(&self.disks);
+        let connect: Connect = Arc::new(move |entry, config| {
+            Ok(Site::new(entry, config, Box::new(disks.lock()[&entry.location].again())))
+        });
+        Ok(Upkeep::new(Pool::open_on(connect, self.config(), None, access, Creation::IfUnused)?.0))
+    }
+
+    pub fn mount(&self, access: Access) -> Result<Arc<Upkeep>> {
+        self.open(access).inspect(|upkeep| _ = upkeep.mount_point.set("/simulated-mount".into()))
+    }
+}

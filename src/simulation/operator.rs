@@ -1,0 +1,111 @@
+//! An administrator who does what `status` advises, and nothing else. That must end well.
+
+use super::mishaps::{LARGE_DISK_BYTES, Life};
+use super::truth;
+use crate::control::{Advice, BackendState, Health, Status};
+use crate::error::Result;
+
+const MOST_STEPS: usize = 40;
+
+impl Life<'_> {
+    /// Follows the advice until there is none.
+    pub fn follow_advice(&mut self) -> Result<(), String> {
+        let mut trail = Vec::new();
+        for _ in 0..MOST_STEPS {
+            // What a daemon's threads do by themselves.
+            let upkeep = self.upkeep();
+            upkeep.pool.await_backends(upkeep.pool.config.heal, || true);
+            let is_saved = self.sync()?;
+            let status = truth::status(&upkeep);
+            let Some(advice) = status.next.clone() else {
+                let is_well = is_saved && status.health == Health::Healthy;
+                return is_well
+                    .then_some(())
+                    .ok_or(format!("no advice after {trail:?}: {status:?}"));
+            };
+            self.totals.advice_followed += 1;
+            let outcome = self.follow(&advice, &status)?.map_err(|error| error.to_string());
+            // A command that fails names its own remedy.
+            if outcome.as_ref().is_err_and(|it| it.to_lowercase().contains("delete files")) {
+                self.make_room(&[]);
+            } else if outcome.as_ref().is_err_and(|it| it.contains("udlrcfs scrub")) {
+                self.give_up_lost_files()?;
+            }
+            trail.push((advice, outcome));
+        }
+        Err(format!("the advice does not end: {:?}", &trail[MOST_STEPS - 2..]))
+    }
+
+    fn follow(&mut self, advice: &Advice, status: &Status) -> Result<Result<()>, String> {
+        let (upkeep, quietly) = (self.upkeep(), &mut |_| true);
+        Ok(match advice {
+            Advice::Force => {
+                self.may_be_forced = true;
+                upkeep.repair(quietly)
+            }
+            Advice::Repair => upkeep.repair(quietly),
+            Advice::Wait => upkeep.wait(quietly),
+            Advice::MakeRoom { paths } => Ok(self.make_room(paths)),
+            Advice::MakeRoomToHeal { paths } => {
+                self.make_room(paths);
+                upkeep.repair(quietly)
+            }
+            Advice::RestoreFiles { .. } => Ok(self.give_up_lost_files()?),
+            Advice::Replace { id, .. } => {
+                // An interrupted replacement is run again with the same disk.
+                let is_online = |path: &String| {
+                    status
+                        .backends
+                        .iter()
+                        .any(|it| it.path == *path && it.state == BackendState::Online)
+                };
+                let new = self.replacement.take().filter(is_online);
+                let new = new.unwrap_or_else(|| self.plug_in_any_size());
+                let outcome = upkeep.replace_backend(id, &new, quietly);
+                self.replacement = outcome.is_err().then_some(new);
+                outcome
+            }
+            Advice::Unlist { path } => upkeep.remove_backend(path, quietly),
+            Advice::Add { path } => {
+                let disk = self.machine.disk(path);
+                let mut disk = disk.lock();
+                if !disk.is_mounted || disk.is_read_only || disk.foreign_bytes > 0 {
+                    disk.swap_for_empty(LARGE_DISK_BYTES);
+                }
+                drop(disk);
+                upkeep.add_backend(path, quietly)
+            }
+            Advice::Restripe => upkeep.restripe(quietly),
+            _ => return Err(format!("{advice:?} makes no sense here")),
+        })
+    }
+
+    /// Does one of the things that give room.
+    fn make_room(&mut self, paths: &[String]) {
+        let disks = Vec::from_iter(paths.iter().map(|path| self.machine.disk(path)));
+        let is_shared = disks.iter().any(|disk| disk.lock().foreign_bytes > 0);
+        let largest = self.model().files().max_by_key(|(_, bytes)| bytes.len());
+        match largest.filter(|(_, bytes)| !bytes.is_empty()).map(|(ino, _)| ino) {
+            Some(ino) if self.random.u8(0..3) == 0 => self.empty_file(ino),
+            _ if is_shared => disks.iter().for_each(|disk| disk.lock().foreign_bytes = 0),
+            _ => {
+                let grown = if disks.is_empty() { self.machine.listed() } else { paths.to_vec() };
+                grown
+                    .iter()
+                    .for_each(|it| self.machine.disk(it).lock().total_bytes += LARGE_DISK_BYTES);
+            }
+        }
+    }
+
+    fn give_up_lost_files(&mut self) -> Result<(), String> {
+        let (upkeep, status) = (self.upkeep(), self.scrub_and_check()?);
+        for file in status.unreadable.iter().filter(|file| file.path.starts_with('/')) {
+            if !self.may_lose {
+                return Err(format!("{} is lost within the tolerance", file.path));
+            }
+            self.totals.files_lost += 1;
+            self.empty_file(truth::find(&upkeep.pool, &file.path));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! Whether healing can go on. It asks the questions that healing itself does, and so needs no memory
+//! of failures, which would outlast their cause.
+
+use std::collections::BTreeSet;
+
+use super::Upkeep;
+use super::heal::{self, Cure};
+use crate::ids::{BackendId, StripeId};
+use crate::members::Member;
+
+/// A report must not visit every stripe. Those further on come into view as these are healed.
+const SAMPLED_STRIPES: usize = 64;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Outlook {
+    CanGoOn,
+    /// It is stuck until these backends have more room.
+    NoRoom(Vec<BackendId>),
+}
+
+impl Upkeep {
+    /// For a pool with no backend offline, and no file lost.
+    pub fn outlook(&self) -> Outlook {
+        let pool = &*self.pool;
+        let is_stuck = |it: &Member| {
+            it.is_attached()
+                && !it.state().trust().holds_every_commit()
+                && !pool.store.has_room_for_tree(it)
+        };
+        let mut full = BTreeSet::from_iter(pool.members.those(is_stuck).iter().map(|it| it.id));
+        let flawed = pool.store.flawed_from(StripeId::FIRST).take(SAMPLED_STRIPES);
+        for (stripe, _pin) in flawed
+            .filter_map(|id| pool.live_stripe(id))
+            .filter(|_| full.is_empty())
+            .collect::<Vec<_>>()
+        {
+            match heal::cure_for(pool, &stripe) {
+                Cure::InPlace | Cure::Elsewhere => return Outlook::CanGoOn,
+                Cure::NeedsRoom(backends) => full.extend(backends),
+                Cure::None => {}
+            }
+        }
+        if full.is_empty() { Outlook::CanGoOn } else { Outlook::NoRoom(Vec::from_iter(full)) }
+    }
+}
