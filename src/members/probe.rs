@@ -60,12 +60,12 @@ fn is_labelled(member: &Member) -> bool {
 impl Members {
     /// Checks that attached members are still in place, and refreshes their free space.
     pub fn probe(&self) {
-        self.probe_those(&self.those(is_labelled));
+        self.probe_those(&self.those(Member::is_attached));
     }
 
     /// Like `probe`, but asks nothing of remote members, which know their space already.
     pub fn probe_local(&self) {
-        self.probe_those(&self.those(|member| is_labelled(member) && !member.is_remote()));
+        self.probe_those(&self.those(|member| member.is_attached() && !member.is_remote()));
     }
 
     /// Whether the monitor should look at a member now. Requests to remote ones cost money.
@@ -82,20 +82,22 @@ impl Members {
     /// Probes, and also lets go of members whose label was overwritten in place, as by restoring a
     /// backup. No checkpoint may run meanwhile.
     pub fn probe_routinely(&self) {
-        let due = self.those(|member| is_labelled(member) && self.take_probe_turn(member));
+        let mut due = self.those(|member| member.is_attached() && self.take_probe_turn(member));
         self.probe_those(&due);
-        self.verify_labels(
-            &due.into_iter().filter(|member| member.is_attached()).collect::<Vec<_>>(),
-        );
+        due.retain(|member| is_labelled(member));
+        self.verify_labels(&due);
     }
 
-    fn probe_those(&self, labelled: &[Arc<Member>]) {
+    fn probe_those(&self, attached: &[Arc<Member>]) {
         let check = |backend: &dyn Backend| {
             let space = backend.check()?;
             backend.read(LABEL, 0, 1)?;
             Ok(space)
         };
-        for (member, answer) in self.ask_unless_late(labelled, check) {
+        // One that has been recreated may lack the room even for a label.
+        let (labelled, blank): (Vec<_>, Vec<_>) = attached.iter().cloned().partition(|it| is_labelled(it));
+        let answers = self.ask_unless_late(&labelled, check);
+        for (member, answer) in answers.into_iter().chain(self.ask_unless_late(&blank, |it| it.check())) {
             match answer {
                 Ok(space) => member.state().space = space,
                 // Tells a deleted directory from a disk that was unmounted.

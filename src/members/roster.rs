@@ -15,6 +15,14 @@ use crate::ids::BackendId;
 impl Members {
     /// Refuses a place that holds anything. It writes nothing.
     pub fn check_vacant(&self, site: &Arc<Site>) -> Result<()> {
+        let outcome = self.examine_place(site);
+        let mut outsiders = self.outsiders.write();
+        let same = outsiders.iter_mut().filter(|it| it.site.location == site.location);
+        same.for_each(|it| it.is_usable = outcome.is_ok());
+        outcome
+    }
+
+    fn examine_place(&self, site: &Arc<Site>) -> Result<()> {
         let location = &site.location;
         let found = site.start(site::look).wait();
         let found =

@@ -93,7 +93,9 @@ impl<'a> Life<'a> {
     }
 
     fn step(&mut self) -> Result<(), String> {
-        match self.random.u8(0..100) {
+        let choice = self.random.u8(0..100);
+        tracing::info!(choice, struck = ?self.struck, "step");
+        match choice {
             0..22 => self.operate(6),
             22..30 => self.sync().map(drop),
             30..40 => Ok(self.work()),
@@ -339,8 +341,7 @@ impl<'a> Life<'a> {
         self.totals.mounts += 1;
         let mut mounted = self.machine.mount(access);
         let is_any_restored = self.struck.values().any(|is_restored| *is_restored);
-        if is_any_restored && mounted.as_ref().is_err_and(|it| it.to_string().contains("diverged"))
-        {
+        if is_any_restored && mounted.as_ref().is_err_and(|it| it.to_string().contains(" away")) {
             self.totals.refusals += 1;
             let restored = |disk: &Disk| self.struck.get(&disk.id) == Some(&true);
             self.machine.each_disk(|it| {

@@ -32,6 +32,9 @@ fn seeds() -> std::ops::Range<u64> {
 
 fn for_each_seed<T: Default + Debug>(live: impl Fn(u64, &mut T) -> Result<(), String>) {
     let mut totals = T::default();
+    // One seed is run to see what happens in it.
+    let log = tracing_subscriber::fmt().with_test_writer().without_time();
+    let _logging = (seeds().count() == 1).then(|| tracing::subscriber::set_default(log.finish()));
     let failure = |seed| {
         let failure = live(seed, &mut totals).err()?;
         Some(format!("UDLRCFS_SEEDS={seed}..{}: {failure}", seed + 1))

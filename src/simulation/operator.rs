@@ -23,6 +23,7 @@ impl Life<'_> {
                     .then_some(())
                     .ok_or(format!("no advice after {trail:?}: {status:?}"));
             };
+            tracing::info!(?advice, ?status.backends, status.free_bytes);
             self.totals.advice_followed += 1;
             let outcome = self.follow(&advice, &status)?.map_err(|error| error.to_string());
             // A command that fails names its own remedy.
