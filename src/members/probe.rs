@@ -95,9 +95,12 @@ impl Members {
             Ok(space)
         };
         // One that has been recreated may lack the room even for a label.
-        let (labelled, blank): (Vec<_>, Vec<_>) = attached.iter().cloned().partition(|it| is_labelled(it));
+        let (labelled, blank): (Vec<_>, Vec<_>) =
+            attached.iter().cloned().partition(|it| is_labelled(it));
         let answers = self.ask_unless_late(&labelled, check);
-        for (member, answer) in answers.into_iter().chain(self.ask_unless_late(&blank, |it| it.check())) {
+        for (member, answer) in
+            answers.into_iter().chain(self.ask_unless_late(&blank, |it| it.check()))
+        {
             match answer {
                 Ok(space) => member.state().space = space,
                 // Tells a deleted directory from a disk that was unmounted.

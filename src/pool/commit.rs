@@ -151,7 +151,8 @@ impl Pool {
         // The start of an epoch must change nothing by itself.
         let packing = if can_commit || state.has_unsaved_changes() {
             state.drop_leftovers()?;
-            self.pack(&mut state, Goal::Commit)
+            // What is kept takes room on every backend, which may be why there is no quorum.
+            self.pack(&mut state, if can_commit { Goal::Commit } else { Goal::Seal })
         } else {
             Packing { stripes: Vec::new(), kept: state.tree.buffered_pieces(0) }
         };
