@@ -66,6 +66,10 @@ impl Stripes {
         self.entries.range(id..).map(|(_, entry)| entry)
     }
 
+    pub fn last_id(&self) -> StripeId {
+        self.entries.last_key_value().map_or(StripeId::FIRST, |(&id, _)| id)
+    }
+
     pub fn descriptions(&self) -> Vec<Arc<Stripe>> {
         self.iter().map(|entry| Arc::clone(&entry.stripe)).collect()
     }

@@ -146,6 +146,10 @@ impl Pool {
         Some((Arc::clone(&entry.stripe), state.pin()))
     }
 
+    pub fn stripe_count(&self) -> u64 {
+        self.state().tree.stripes.census().stripe_count()
+    }
+
     /// Each stripe with its live bytes, from this id on. It holds the tree for a few at a time, so it
     /// meets those that are added meanwhile too.
     pub fn stripes_from(&self, id: StripeId) -> impl Iterator<Item = (Arc<Stripe>, u64)> {

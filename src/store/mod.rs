@@ -29,7 +29,7 @@ pub use listing::Listing;
 pub use place::Origin;
 pub use read::Wanted;
 pub use reserve::Reserve;
-pub use scrub::Verdict;
+pub use scrub::{Mending, Verdict};
 pub use shard::Folder;
 pub use space::Capacity;
 

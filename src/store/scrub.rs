@@ -19,8 +19,15 @@ pub enum Verdict {
     Inconsistent,
 }
 
+/// Whether a scrub may write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mending {
+    Allowed,
+    Barred,
+}
+
 impl Store {
-    pub fn verify(&self, stripe: &Stripe, may_write: bool) -> Result<Verdict> {
+    pub fn verify(&self, stripe: &Stripe, mending: Mending) -> Result<Verdict> {
         let shards: Vec<Shard> = stripe.shards().collect();
         let in_reach: Vec<_> =
             shards.iter().copied().filter(|it| self.members.can_read(it.backend)).collect();
@@ -51,7 +58,8 @@ impl Store {
             return Ok(Verdict::Sound);
         }
         tracing::error!(stripe = stripe.id.0, "parity does not match data");
-        let culprit = sole_culprit(&code, plane_bytes, &contents)?.filter(|_| may_write);
+        let culprit =
+            sole_culprit(&code, plane_bytes, &contents)?.filter(|_| mending == Mending::Allowed);
         let Some((number, bytes)) = culprit else {
             self.damage.lock().note_unreadable(stripe.id, 0..stripe.geometry.data_bytes);
             return Ok(Verdict::Inconsistent);

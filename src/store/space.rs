@@ -131,9 +131,12 @@ impl Store {
 
     /// Whether a checkpoint could be written to it.
     pub fn has_room_for_tree(&self, member: &Member) -> bool {
+        // With a margin for its estimate, and for the bytes that it may have to keep.
+        let estimate = self.checkpoint_bytes.load(Ordering::Relaxed);
+        let bytes = (3 * estimate + self.capacity().journal_limit_bytes) / 2;
         let space = member.state().space;
         // A label in staging, a checkpoint and a journal.
-        space.free_bytes >= self.checkpoint_bytes.load(Ordering::Relaxed) && space.free_objects >= 3
+        space.free_bytes >= bytes && space.free_objects >= 3
     }
 
     /// They need a quorum, and a copy beyond the tolerance: half of a mirror is a quorum too.

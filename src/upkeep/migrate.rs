@@ -105,11 +105,8 @@ impl Upkeep {
             false => Err(Error::NoSpace),
         };
         let outcome = self.migrate("restripe", |stripe| stripe.shape != shape, visit, watcher);
-        let left = {
-            let state = pool.state();
-            let census = state.tree.stripes.census();
-            census.stripe_count() - census.shapes.get(&shape)
-        };
+        let current = pool.state().tree.stripes.census().shapes.get(&shape);
+        let left = pool.stripe_count().saturating_sub(current);
         match outcome {
             Err(Error::Unreadable(_)) => Err(self.held_up_by_losses()),
             Ok(_) | Err(Error::NoSpace) if left > 0 => Err(too_full_to_restripe(pool, left)),

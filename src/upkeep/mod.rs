@@ -46,6 +46,11 @@ use crate::pool::{Goal, Pool, Reclaim};
 /// For work that needs no I/O. It bounds how long a step takes, and holds a lock.
 const STRIPES_PER_STEP: usize = 8192;
 
+/// A stripe may need healing, regrouping, compacting and deleting.
+const STEPS_PER_STRIPE: u64 = 4;
+const INODES_PER_STEP: u64 = 64;
+const SPARE_STEPS: u64 = 256;
+
 pub struct Upkeep {
     pub pool: Arc<Pool>,
     // Locks, outermost first: `administration`, `inventories`, `tasks`, `compactor`, `assessor`,
@@ -264,8 +269,11 @@ impl Upkeep {
             let mut has_worked = false;
             // A review of heat is work too, so one in each round would never end.
             first_round.call_once(|| self.hurry());
-            while self.step_at(pace, heal) {
-                has_worked = true;
+            // Writers make new work without end, so only urgent work may outlast what is due now.
+            let inodes = pool.state().tree.inode_count() as u64;
+let mut steps_left = SPARE_STEPS + STEPS_PER_STRIPE * pool.stripe_count() + inodes / INODES_PER_STEP;
+            while (steps_left > 0 || self.has_urgent_work()) && self.step_at(pace, heal) {
+                (has_worked, steps_left) = (true, steps_left.saturating_sub(1));
                 report(watcher, self.progress(done_before))?;
             }
             // Backends may have gone meanwhile. But a pool in use always has more work.
@@ -281,6 +289,10 @@ impl Upkeep {
             report(watcher, self.progress(done_before))?;
             std::thread::sleep(pool.config.quiet_period / 20);
         }
+    }
+
+    fn has_urgent_work(&self) -> bool {
+        self.inventory_progress().is_some() || self.tally.lock().to_heal > 0
     }
 
     /// Rebuilds all that can be, whatever `heal` says and even without a quorum.

@@ -14,7 +14,7 @@ use crate::ids::StripeId;
 use crate::layout::Stripe;
 use crate::meta::{Record, ScrubMark, Timestamp};
 use crate::pool::Pool;
-use crate::store::Verdict;
+use crate::store::{Mending, Verdict};
 
 /// A crash repeats no more of a pass than this.
 const MARK_PAUSE: Duration = Duration::from_secs(30);
@@ -35,6 +35,8 @@ pub struct Scrubbed {
 pub struct Scrubber {
     mark: ScrubMark,
     marked: Instant,
+    /// The last stripe of the pass under way. Writers may add later ones faster than it goes.
+    last: Option<StripeId>,
     scrubbed: Scrubbed,
 }
 
@@ -46,7 +48,7 @@ impl Scrubber {
     pub fn restored(pool: &Pool) -> Self {
         let mark = pool.state().tree.scrub.clone();
         let scrubbed = Scrubbed { was_resumed: mark.next.is_some(), ..Scrubbed::default() };
-        Self { mark, marked: Instant::now(), scrubbed }
+        Self { mark, marked: Instant::now(), last: None, scrubbed }
     }
 
     /// One stripe of a scheduled pass.
@@ -57,29 +59,32 @@ impl Scrubber {
         if self.mark.next.is_none() && !self.mark.finished.is_none_or(is_due) {
             return false;
         }
-        let outcome = self.advance(pool, heal != Heal::Off, tally);
+        let mending = if heal == Heal::Off { Mending::Barred } else { Mending::Allowed };
+        let outcome = self.advance(pool, mending, tally);
         outcome.inspect_err(|error| tracing::warn!(%error, "cannot scrub")).is_ok()
     }
 
     /// Checks the next stripe or, after the last, the metadata. Starts a pass if none is under way.
-    fn advance(&mut self, pool: &Pool, may_write: bool, tally: &Mutex<Tally>) -> Result<()> {
-        let may_write = may_write && pool.members.can_commit();
+    fn advance(&mut self, pool: &Pool, mending: Mending, tally: &Mutex<Tally>) -> Result<()> {
+        let mending = if pool.members.can_commit() { mending } else { Mending::Barred };
         if self.mark.next.is_none() {
             self.scrubbed = Scrubbed::default();
         }
         let from = *self.mark.next.get_or_insert(StripeId(0));
         let next = pool.state().tree.stripes.from(from).next().map(|entry| entry.stripe.id);
-        let Some(id) = next else {
+        let last = *self.last.get_or_insert_with(|| pool.state().tree.stripes.last_id());
+        let Some(id) = next.filter(|&id| id <= last) else {
             self.scrubbed.damaged_metadata_copies = pool.count_damaged_metadata()?;
-            if may_write && self.scrubbed.damaged_metadata_copies > 0 {
+            if mending == Mending::Allowed && self.scrubbed.damaged_metadata_copies > 0 {
                 pool.rewrite_metadata()?;
             }
             self.mark.suspects.retain(|&id| pool.live_stripe(id).is_some());
             (self.mark.next, self.mark.finished) = (None, Some(Timestamp::now()));
+            self.last = None;
             tracing::info!(scrubbed = ?self.scrubbed, "scrub finished");
             return self.save(pool);
         };
-        self.check(pool, id, may_write, tally)?;
+        self.check(pool, id, mending, tally)?;
         self.mark.next = Some(StripeId(id.0 + 1));
         if self.marked.elapsed() >= MARK_PAUSE { self.save(pool) } else { Ok(()) }
     }
@@ -88,17 +93,20 @@ impl Scrubber {
         &mut self,
         pool: &Pool,
         id: StripeId,
-        may_write: bool,
+        mending: Mending,
         tally: &Mutex<Tally>,
     ) -> Result<()> {
         let Some((stripe, pin)) = pool.live_stripe(id) else { return Ok(()) };
-        let first = pool.store.verify(&stripe, may_write)?;
+        let first = pool.store.verify(&stripe, mending)?;
         drop(pin);
         let mut last = first;
-        if first == Verdict::Flawed && may_write && !pool.store.healable(&stripe).is_empty() {
+        if first == Verdict::Flawed
+            && mending == Mending::Allowed
+            && !pool.store.healable(&stripe).is_empty()
+        {
             // Whatever comes of it, reading the stripe again is what counts.
             let _ = heal::heal_stripe(pool, id, tally);
-            let verify = |(now, _pin): (Arc<Stripe>, _)| pool.store.verify(&now, may_write);
+            let verify = |(now, _pin): (Arc<Stripe>, _)| pool.store.verify(&now, mending);
             last = pool.live_stripe(id).map_or(Ok(Verdict::Sound), verify)?;
         }
         let is_sound = matches!(last, Verdict::Sound | Verdict::Corrected);
@@ -128,7 +136,8 @@ impl Upkeep {
     pub(super) fn confirm_suspect(&self) -> bool {
         let Some(id) = self.suspects.lock().last().copied() else { return false };
         let (pool, _work) = (&*self.pool, self.tasks.lock());
-        let _ = pool.live_stripe(id).map(|(stripe, _pin)| pool.store.verify(&stripe, false));
+        let _ =
+            pool.live_stripe(id).map(|(stripe, _pin)| pool.store.verify(&stripe, Mending::Barred));
         self.suspects.lock().pop_if(|last| *last == id);
         true
     }
@@ -154,7 +163,7 @@ impl Upkeep {
             if scrubber.mark.next.is_none() {
                 break scrubber.scrubbed.clone();
             }
-            scrubber.advance(pool, true, &self.tally)?;
+            scrubber.advance(pool, Mending::Allowed, &self.tally)?;
             let done = (done_before + scrubber.scrubbed.bytes).min(total);
             drop(tasks);
             if let Err(stopped) =

@@ -40,10 +40,10 @@ fn a_deletion_in_any_folder_of_shards_is_noticed() {
     let rig = Rig::mounted(3, "heal = 'off'");
     fs::write(rig.at("file"), noise(1, MIB)).unwrap();
     rig.umount();
-    rig.sh("cd d0/pool/*/shards; mkdir 7f; touch 7f/shard");
+    rig.sh("cd d0/pool/*/shards; mkdir 7f; touch 7f/ffffffff00007f00.0");
     rig.mount();
     assert_eq!(rig.status()["is_verified"], true);
-    rig.sh("rm d0/pool/*/shards/7f/shard");
+    rig.sh("rm d0/pool/*/shards/7f/ffffffff00007f00.0");
     eventually("it is noticed", || rig.log().contains("missing"));
 
     rig.umount();

@@ -54,8 +54,7 @@ fn an_unmount_saves_the_commits_that_all_backends_have_just_lost() {
 #[test]
 fn an_unmount_without_a_quorum_gives_up_on_backends_that_keep_changing() {
     let rig = Rig::mounted(2, "");
-    let churn =
-        "while sleep 0.1; do for d in d0 d1; do rm -f $d/pool/x; touch $d/pool/x; done; done";
+    let churn = "while sleep 0.1; do for d in d0 d1; do ln -sf $(date +%N) $d/pool/new; mv -T $d/pool/new $d/pool/00; done; done";
     fs::write(rig.root.join("churn"), churn).unwrap();
     rig.sh("mkdir mnt/kept; sync mnt/kept");
     let _churning = rig.start("sh", "churn");
