@@ -231,6 +231,7 @@ impl Backend for Directory {
             // Filesystems without a limit report no inodes at all.
             free_objects: if found.f_files == 0 { u64::MAX } else { found.f_favail },
             device: claimed.root.metadata()?.dev(),
+            is_read_only: found.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY),
         })
     }
 

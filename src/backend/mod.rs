@@ -142,6 +142,7 @@ pub struct Space {
     pub free_objects: u64,
     /// Equal for backends that draw on the same free space.
     pub device: u64,
+    pub is_read_only: bool,
 }
 
 /// Whether an error is a limit of this process or machine, and so says nothing about a backend.
@@ -160,6 +161,11 @@ pub fn answer<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
 
 pub fn is_unreachable(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected)
+}
+
+/// By a file's owner or mode. A bucket's refusal has other remedies.
+pub fn is_denied(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EACCES)
 }
 
 pub fn is_full(error: &io::Error) -> bool {

@@ -194,6 +194,11 @@ impl Disk {
         self.replacements += 1;
     }
 
+    /// Whoever had it has it no more.
+    pub fn remount(&mut self) {
+        (self.is_disturbed, self.claimant) = (true, Weak::new());
+    }
+
     pub fn swap_for_empty(&mut self, total_bytes: u64) {
         self.replace(Objects::new());
         (self.total_bytes, self.foreign_bytes, self.flakiness) = (total_bytes, 0, 0);
@@ -259,7 +264,13 @@ impl Backend for Simulated {
         let mut disk = self.disk.lock();
         disk.undisturbed()?;
         let (total_bytes, free_bytes) = (disk.total_bytes, disk.free_bytes());
-        Ok(Space { total_bytes, free_bytes, free_objects: u64::MAX, device: disk.id })
+        Ok(Space {
+            total_bytes,
+            free_bytes,
+            free_objects: u64::MAX,
+            device: disk.id,
+            is_read_only: false,
+        })
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {

@@ -47,6 +47,7 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
             pool.members.offline_lines()
         ));
     }
+    pool.doubt().inspect(|doubt| note(&format!("warning: {doubt}")));
     std::fs::create_dir_all(&point)?;
     daemon::serve(pool, &point, &options, metrics, arguments.detach)
 }

@@ -12,6 +12,12 @@ use crate::upkeep::{Outlook, Upkeep};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "kebab-case")]
 pub enum Advice {
+    /// Some backends may come from a copy of the pool.
+    ChooseSide {
+        reason: String,
+    },
+    /// Disks have changed places under the mount.
+    Remount,
     GrantAccess {
         paths: Vec<String>,
     },
@@ -33,6 +39,10 @@ pub enum Advice {
     },
     MakeRoomToHeal {
         paths: Vec<String>,
+    },
+    MakeRoomForMetadata {
+        id: String,
+        path: String,
     },
     Wait,
     Repair,
@@ -57,26 +67,33 @@ impl Advice {
         let paths_of = |ids: &[BackendId]| paths(&|member| ids.contains(&member.id));
         let is_offline = |member: &Member| member.state().trust().is_offline();
         let is_mounted_read_only = upkeep.is_mounted() && pool.access.is_read_only();
-        let denied = paths(&|member| member.is_in(&Standing::Offline(Outage::Denied)));
+        let denied = paths(&Member::denies_reads);
+        let moved = paths(&|member| member.is_in(&Standing::Offline(Outage::Moved)));
         let offline = members.those(is_offline);
         let outsider = members.outsiders.read().first().cloned();
+        if let Some(reason) = pool.doubt() {
+            return Some(Self::ChooseSide { reason });
+        }
+        let is_ill = status.health != Health::Healthy;
         Some(match status.health {
-            _ if !denied.is_empty() => Self::GrantAccess { paths: denied },
-            Health::Degraded if is_mounted_read_only => Self::MountWritable,
+            _ if is_ill && !denied.is_empty() => Self::GrantAccess { paths: denied },
+            _ if !moved.is_empty() => Self::Remount,
+            _ if is_ill && is_mounted_read_only => Self::MountWritable,
             // A command on a pool that is not mounted ends its own waiver.
             _ if !upkeep.is_mounted() && !members.could_regain_quorum() => Self::MountDegraded,
-            _ if !status.has_quorum && is_mounted_read_only => Self::MountWritable,
             _ if !status.has_quorum => Self::Force,
             _ if pool.is_out_of_room() => Self::MakeRoom {
                 paths: paths_of(&pool.store.nearly_full(2 * status.buffered_bytes)),
             },
-            Health::DataUnreadable => {
-                Self::RestoreFiles { paths: paths(&|it| is_offline(it) && !it.can_read()) }
-            }
+            Health::DataUnreadable => Self::RestoreFiles { paths: paths(&is_offline) },
             _ if !offline.is_empty() => {
                 Self::Replace { id: members.id_text(offline[0].id), path: offline[0].location() }
             }
             Health::Degraded => match upkeep.outlook() {
+                Outlook::NoRoomForTree(id) => Self::MakeRoomForMetadata {
+                    id: members.id_text(id),
+                    path: paths_of(&[id]).concat(),
+                },
                 Outlook::NoRoom(backends) => Self::MakeRoomToHeal { paths: paths_of(&backends) },
                 Outlook::CanGoOn if upkeep.is_mounted() && pool.config.heal == Heal::Auto => {
                     Self::Wait
@@ -96,9 +113,13 @@ impl Advice {
     pub fn text(&self, pool: &str) -> Option<String> {
         let and = |paths: &[String]| paths.join(", ");
         Some(match self {
+            Self::ChooseSide { reason } => reason.clone(),
+            Self::Remount => {
+                "disks have changed places; unmount the pool, and mount it again".into()
+            }
             Self::GrantAccess { paths } => format!(
-                "this user cannot read {}. Run udlrcfs as the pool's owner, or give each to this \
-                 user with `chown -R`",
+                "this user cannot read all of {}. Run udlrcfs as the pool's owner, or open each to \
+                 this user with `chown -R` or `chmod -R u+rwX`; then run `udlrcfs scrub {pool}`",
                 and(paths)
             ),
             Self::Force => format!(
@@ -108,8 +129,8 @@ impl Advice {
             Self::MountDegraded => "too few backends are left to write. Bring the others back; if \
                  they are gone for good, mount with --degraded, and replace them"
                 .into(),
-            Self::MountWritable => "nothing is mended while the pool is mounted with -o ro; \
-                 unmount it, and mount it without"
+            Self::MountWritable => "bring back any backend that is gone. Nothing is mended while \
+                 the pool is mounted with -o ro; unmount it, and mount it without"
                 .into(),
             Self::MakeRoom { paths } => format!(
                 "changes cannot be saved, for lack of room on {}. Free space there, delete files \
@@ -134,12 +155,17 @@ impl Advice {
                  space there, or add a larger backend; then run `udlrcfs repair {pool}`",
                 and(paths) + if paths.len() == 1 { " is" } else { " are" }
             ),
+            Self::MakeRoomForMetadata { id, path } => format!(
+                "{path} is too full for the pool's metadata. Free space on its disk, or run \
+                 `udlrcfs backend replace {pool} {id} NEW`"
+            ),
             Self::Wait => {
                 "healing is under way; `udlrcfs wait` on the mount point waits for it".into()
             }
             Self::Repair => format!("`udlrcfs repair {pool}` rebuilds what is missing"),
             Self::Unlist { path } => format!(
-                "an entry holds no backend of this pool; `udlrcfs backend remove {pool} {}` drops it",
+                "an entry holds no backend of this pool; `udlrcfs backend remove {pool} {}` drops it, \
+                 and leaves its files",
                 quoted(path)
             ),
             Self::Add { path } => {

@@ -274,6 +274,7 @@ fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, 
         _ if state.inventory.expects_losses => {
             because(BackendState::Rebuilding, "it has lost files, and its shards are being counted")
         }
+        _ if state.space.is_read_only => because(BackendState::Online, "its disk is read-only"),
         _ if is_late => because(BackendState::Online, "it is slow to answer, and may be waking"),
         _ => (BackendState::Online, None),
     }

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::probe::unexamined;
 use super::site::Pending;
 use super::{Event, Label, Member, Members, Outage, Site};
 use crate::backend::{self, Attempt, Backend, LABEL};
@@ -95,6 +96,7 @@ impl Members {
         if backend::is_full(error) {
             return member.state().space.free_bytes = 0;
         }
+        member.state().has_denied_read |= blame != Blame::Writing && backend::is_denied(error);
         let blame = if backend::is_unreachable(error) { Blame::Backend } else { blame };
         member.apply(match blame {
             _ if backend::is_local_limit(error) => return,
@@ -105,7 +107,7 @@ impl Members {
             Blame::Writing if !Fault::ReadOnlyMeansLost.is_planted() => {
                 Event::Failed(Outage::Unwritable(error.to_string()))
             }
-            _ => Event::Failed(Outage::Other(error.to_string())),
+            _ => unexamined(error),
         });
     }
 

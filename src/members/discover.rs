@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU16};
 use parking_lot::{Mutex, RwLock};
 
 use super::label::{Enrolment, Label, LabelError, Roster};
-use super::probe::{offline, unexamined, unlabelled};
+use super::probe::{foreign, offline, unexamined, unlabelled};
 use super::quorum::Rule;
 use super::site::{self, Sighting};
-use super::{Event, Member, Members, Site, TreeCopy};
+use super::{Event, Member, Members, Outage, Site, TreeCopy};
 use crate::backend::{self, Backend, Claim, Owner, Space};
 use crate::config::Config;
 use crate::error::{Error, Result, ensure_config};
@@ -61,9 +61,7 @@ impl Entry {
     fn problem(&self, pool: PoolId) -> Option<String> {
         match (&self.sighting, self.label()) {
             (Err(error), _) => Some(error.to_string()),
-            (_, Some(label)) if label.pool != pool => Some("it holds another pool's label".into()),
-            (_, Some(_)) => Some("it is a copy of another backend, or one that was removed".into()),
-            (_, None) => None,
+            (_, label) => label.map(|label| foreign(label, pool).into()),
         }
     }
 }
@@ -164,12 +162,18 @@ impl Discovery {
     }
 
     /// Finds each member of `pool` by its label, and failing that by its path.
-    pub fn into_members(self, pool: PoolId, config: &Config, claim: Claim) -> Result<Members> {
+    pub fn into_members(
+        self,
+        pool: PoolId,
+        roster: Roster,
+        config: &Config,
+        claim: Claim,
+    ) -> Result<Members> {
         let is_foreign = |entry: &Entry| entry.label().is_some_and(|label| label.pool != pool);
         if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && !is_foreign(e)) {
             return Err(Error::Busy(busy.site.location.clone()));
         }
-        let Roster { members: enrolments, next_id } = self.newest_roster(pool)?;
+        let Roster { members: enrolments, next_id } = roster;
         let owner = self.owner(pool);
         self.entries.iter().for_each(|entry| entry.site.backend.set_owner(owner));
         let mut entries: Vec<Option<Entry>> = self.entries.into_iter().map(Some).collect();
@@ -216,7 +220,7 @@ impl Discovery {
             owner,
             ..assemble(pool, members, next_id, outsiders.collect(), config)
         };
-        for gone in members.those(|it| !it.is_attached() && !it.state().trust().is_unreachable()) {
+        for gone in members.those(|it| !it.is_attached() && !it.state().trust().is_out_of_reach()) {
             members.look_for_shards(&gone);
         }
         Ok(members)
@@ -230,7 +234,7 @@ impl Discovery {
         owners.iter().copied().max_by_key(|one| owners.iter().filter(|other| *other == one).count())
     }
 
-    fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
+    pub fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
         let labels = self.entries.iter().filter_map(Entry::label).filter(|l| l.pool == pool);
         let newest = labels.filter_map(|label| label.head.as_ref()).max_by_key(|h| h.age_order());
         if newest.is_none() {
@@ -250,8 +254,8 @@ impl Discovery {
 pub(super) fn remedy(error: &io::Error) -> &'static str {
     match error.kind() {
         ErrorKind::TimedOut => "check that the backend works, or raise `io_timeout`",
-        ErrorKind::PermissionDenied => {
-            "run this as the pool's owner, or give the backend to this user with `chown -R`"
+        _ if backend::is_denied(error) => {
+            "run this as the pool's owner, or open the backend to this user with `chown -R` or `chmod -R u+rwX`"
         }
         _ => "check that the backend works, or correct its entry",
     }
@@ -275,7 +279,7 @@ fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId) -> Member
     release(&entry.site);
     let event = match (&entry.sighting, entry.problem(pool)) {
         (Err(error), _) => unexamined(error),
-        (Ok(_), Some(problem)) => offline(problem),
+        (Ok(_), Some(problem)) => Event::Failed(Outage::Foreign(problem)),
         (Ok(found), None) => unlabelled(&enrolment.anchor, &found.survey),
     };
     let member = Member::new(enrol(enrolment.id, &entry.site, enrolment.anchor), Some(entry.site));

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::backoff::{self, Backoff};
 use super::label::{Enrolment, Head, Label};
 use super::site::Site;
-use super::trust::{Action, Event, Standing, TreeCopy, Trust};
+use super::trust::{Action, Event, Outage, Standing, TreeCopy, Trust};
 use crate::backend::Space;
 use crate::ids::BackendId;
 
@@ -28,6 +28,8 @@ pub struct MemberState {
     pub label: Option<Label>,
     pub inventory: InventoryState,
     pub space: Space,
+    /// This user has lacked the permission to read something on it, since the last command.
+    pub(super) has_denied_read: bool,
     /// How long its reads have taken of late, and when the last one ended.
     pub(super) read_time: Option<(Duration, Instant)>,
     pub(super) probed_at: Option<Instant>,
@@ -73,6 +75,7 @@ impl Member {
             label: None,
             inventory: InventoryState::default(),
             space: Space::default(),
+            has_denied_read: false,
             read_time: None,
             probed_at: None,
             unchanged: None,
@@ -116,6 +119,10 @@ impl Member {
 
     pub fn is_in(&self, standing: &Standing) -> bool {
         self.state().trust.standing() == standing
+    }
+
+    pub fn denies_reads(&self) -> bool {
+        self.is_in(&Standing::Offline(Outage::Denied)) || self.state().has_denied_read
     }
 
     pub fn is_missing(&self) -> bool {

@@ -38,6 +38,7 @@ use crate::ids::{BackendId, PoolId};
 use crate::layout::domains;
 use crate::planted::Fault;
 
+const MOVED: &str = "disks have changed places; unmount the pool and mount it again first";
 const NEARLY_FULL_BYTES: u64 = 1 << 20;
 
 pub struct Members {
@@ -186,11 +187,19 @@ impl Members {
         if self.those(|member| member.is_in(&Standing::Offline(Outage::Denied))).is_empty() {
             return Ok(());
         }
-        let remedy = discover::remedy(&std::io::ErrorKind::PermissionDenied.into());
+        let remedy = discover::remedy(&std::io::Error::from_raw_os_error(libc::EACCES));
         let lines = self.offline_lines();
         Err(Error::Failed(format!(
             "the pool needs backends that cannot be read:{lines}\nTo use them, {remedy}"
         )))
+    }
+
+    /// Refuses to give up on members that have only changed places.
+    pub fn check_unmoved(&self) -> Result<()> {
+        if self.those(|member| member.is_in(&Standing::Offline(Outage::Moved))).is_empty() {
+            return Ok(());
+        }
+        Err(Error::Failed(format!("{MOVED}{}", self.offline_lines())))
     }
 
     /// Adds what may be the real cause of a failure.
@@ -244,7 +253,7 @@ impl Members {
     pub fn reset_backoff(&self) {
         for member in self.all().iter() {
             let mut state = member.state();
-            (state.backoff, state.probed_at) = Default::default();
+            (state.backoff, state.probed_at, state.has_denied_read) = Default::default();
         }
     }
 

@@ -10,6 +10,7 @@ use super::label::{Label, LabelError, MAX_LABEL_BYTES};
 use super::site::{self, Sighting};
 use super::{Event, Member, Members, Outage, Site};
 use crate::backend::{self, Backend, Claim, LABEL, Survey};
+use crate::ids::PoolId;
 use crate::planted::Fault;
 
 /// What came of looking for a member that is gone.
@@ -33,10 +34,17 @@ pub(super) fn offline(reason: impl Into<String>) -> Event {
     Event::Failed(Outage::Other(reason.into()))
 }
 
+pub(super) fn foreign(label: &Label, pool: PoolId) -> &'static str {
+    match label.pool == pool {
+        true => "it is a copy of another backend, or one that was removed",
+        false => "it holds another pool's label",
+    }
+}
+
 /// What it means that a member's place could not be looked at.
 pub(super) fn unexamined(error: &io::Error) -> Event {
-    match error.kind() {
-        io::ErrorKind::PermissionDenied => Event::Failed(Outage::Denied),
+    match error {
+        _ if backend::is_denied(error) => Event::Failed(Outage::Denied),
         _ if backend::is_unreachable(error) => {
             Event::Failed(Outage::Unreachable(error.to_string()))
         }
@@ -102,6 +110,9 @@ impl Members {
             answers.into_iter().chain(self.ask_unless_late(&blank, |it| it.check()))
         {
             match answer {
+                Ok(space) if space.is_read_only && self.claim != Claim::Read => {
+                    member.apply(Event::Failed(Outage::Unwritable("its disk is read-only".into())));
+                }
                 Ok(space) => member.state().space = space,
                 // Tells a deleted directory from a disk that was unmounted.
                 Err(_) if member.is_missing() => drop(self.sight(member)),
@@ -164,7 +175,7 @@ impl Members {
         // Holding on would keep its disk from being unmounted.
         let _ = self.unlock(member).wait();
         let sighting = self.sight(member);
-        let is_worth_asking = sighting.is_some() || !member.state().trust().is_unreachable();
+        let is_worth_asking = sighting.is_some() || !member.state().trust().is_out_of_reach();
         let fingerprint = || self.call(member, Blame::Object, |it| it.fingerprint()).wait().ok();
         let Some(fingerprint) = is_worth_asking.then(fingerprint).flatten() else {
             member.state().unchanged = None;
@@ -227,11 +238,8 @@ impl Members {
         };
         let anchor = member.state().enrolment.anchor.clone();
         let fault = match &sighting.label {
-            Ok(label) if label.pool != self.pool => Some(offline("it holds another pool's label")),
-            Ok(label) if label.backend != member.id => {
-                Some(offline("it holds another backend of this pool; mount again to follow it"))
-            }
-            Ok(_) => None,
+            Ok(label) if (label.pool, label.backend) == (self.pool, member.id) => None,
+            Ok(label) => Some(Event::Failed(self.outage_for(label))),
             Err(LabelError::Newer(what)) => Some(offline(format!("its label uses {what}"))),
             Err(LabelError::Damaged) => Some(unlabelled(&anchor, &sighting.survey)),
         };
@@ -243,6 +251,15 @@ impl Members {
             (deleted, _) => deleted.into_iter().for_each(|event| member.apply(event)),
         }
         Some(sighting)
+    }
+
+    /// Why a place with this label is not that of the member which is looked for.
+    pub(super) fn outage_for(&self, label: &Label) -> Outage {
+        let is_gone = |member: Arc<Member>| !member.can_read();
+        match label.pool == self.pool && self.get(label.backend).is_some_and(is_gone) {
+            true => Outage::Moved,
+            false => Outage::Foreign(foreign(label, self.pool).into()),
+        }
     }
 
     /// What is known of its shards does not outlast a change by others.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use super::calls::Blame;
 use super::discover::enrol;
 use super::site::{self, Sighting};
-use super::{Event, Label, Member, Members, Page, Scan, Site};
+use super::{Event, Label, Member, Members, Outage, Page, Scan, Site};
 use crate::backend::{Backend, Claim, LABEL};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
@@ -86,21 +86,15 @@ impl Members {
         let _ = self.unlock(member).wait();
     }
 
-    /// Finishes emptying a backend that has been dismissed. Any other place is left as it is.
-    pub fn erase_leftover(&self, site: &Arc<Site>) {
-        let next_id = self.roster().next_id;
-        let dismissed = |found: &Sighting| {
-            let label = found.label.as_ref().ok().filter(|label| label.pool == self.pool)?;
-            Some(label.backend).filter(|&id| id < next_id && self.get(id).is_none())
-        };
-        if let Some(id) = site.start(site::look).wait().ok().as_ref().and_then(dismissed)
-            && let Ok(member) = Member::create(id, site, |found| dismissed(found) == Some(id))
-        {
-            self.erase(&member);
+    /// Refuses to drop the entry at which a member that is gone has turned up.
+    pub fn check_droppable(&self, site: &Arc<Site>) -> Result<()> {
+        let label = site.start(site::look).wait().ok().and_then(|found| found.label.ok());
+        match label.map(|label| self.outage_for(&label)) {
+            Some(Outage::Moved) => Err(Error::Failed(super::MOVED.into())),
+            _ => Ok(()),
         }
     }
 
-    /// The label goes last, so that an interrupted run can be finished.
     fn empty(&self, member: &Arc<Member>) -> io::Result<()> {
         let remove =
             |name: String| self.call(member, Blame::Object, move |it| it.remove(&name)).wait();

@@ -20,8 +20,12 @@ pub enum Standing {
 /// Why a member is offline.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outage {
-    /// It is there, but this user may not read its label.
+    /// It is there, but this user may not read it.
     Denied,
+    /// Its place holds another member that is gone, which a new mount would follow.
+    Moved,
+    /// Its place holds something that is no member.
+    Foreign(String),
     /// It refuses writes, with this error.
     Unwritable(String),
     /// It does not answer, so asking again costs a timeout.
@@ -176,8 +180,10 @@ impl Trust {
         matches!(self.standing, Standing::Offline(_))
     }
 
-    pub fn is_unreachable(&self) -> bool {
-        matches!(self.standing, Standing::Offline(Outage::Unreachable(_)))
+    /// Whether there is no point in looking for its shards at its place.
+    pub fn is_out_of_reach(&self) -> bool {
+        use Outage::{Foreign, Moved, Unreachable};
+        matches!(self.standing, Standing::Offline(Unreachable(_) | Moved | Foreign(_)))
     }
 
     pub fn holds_tree(&self) -> bool {
@@ -207,9 +213,14 @@ impl Trust {
 impl fmt::Display for Outage {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Denied => write!(formatter, "permission denied: this user cannot read its label"),
+            Self::Denied => write!(formatter, "permission denied: this user cannot read it"),
+            Self::Moved => {
+                write!(formatter, "it holds another backend of this pool; mount again to follow it")
+            }
             Self::Unwritable(error) => write!(formatter, "it cannot be written: {error}"),
-            Self::Unreachable(reason) | Self::Other(reason) => formatter.write_str(reason),
+            Self::Unreachable(reason) | Self::Foreign(reason) | Self::Other(reason) => {
+                formatter.write_str(reason)
+            }
         }
     }
 }

@@ -67,6 +67,7 @@ impl Journal {
         let bytes = Bytes::from(bytes);
         self.length += bytes.len() as u64;
         self.followers.retain(|member| member.can_write());
+        members.those(Member::is_behind).iter().for_each(|it| it.apply(Event::MissedCommit));
         let append = |member| members.append(member, &name, offset, bytes.clone());
         let calls: Vec<_> = self.followers.iter().map(append).collect();
         let mut answers = calls.into_iter().map(|call| call.wait());

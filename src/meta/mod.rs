@@ -30,6 +30,8 @@ pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
 pub use journal::{Journal, Promise};
 pub use log::holds_checkpoint;
 pub use record::{Record, ScrubMark};
-pub use recover::{Recovered, check_tree, history_on, is_intact_on, recover};
+pub use recover::{
+    Recovered, Recovery, check_owned, check_tree, history_on, is_intact_on, recover,
+};
 pub use stripes::{Stripes, Use};
 pub use tree::Tree;

@@ -9,7 +9,7 @@ use super::log::{self, Reader};
 use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::members::{Epoch, Event, Head, History, Member, Members, TreeCopy};
+use crate::members::{Event, Head, History, Member, Members, Roster, TreeCopy};
 use crate::planted::Fault;
 use crate::{backend, wire, workers};
 
@@ -41,11 +41,16 @@ pub struct Recovered {
     pub history: History,
     /// What is wrong, if the history ends at a gap in the journal.
     pub gap: Option<Error>,
-    /// Why the history may be that of a copy of the pool.
-    pub doubt: Option<Error>,
 }
 
-pub fn recover(members: &Members) -> Result<Recovered> {
+pub enum Recovery {
+    Done(Box<Recovered>),
+    /// The history that is chosen has these members, so they must be found first.
+    OtherMembers(Roster),
+}
+
+/// The `members` are those of `roster`.
+pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
     let attached = members.those(Member::is_attached);
     let mut labelled = Vec::new();
     for member in &attached {
@@ -75,16 +80,14 @@ pub fn recover(members: &Members) -> Result<Recovered> {
         let is_borne_out = |epoch| members.has_majority_for(epoch);
         candidates.iter().all(|other| one.tail.history.covers(&other.tail.history, is_borne_out))
     };
-    // The members were taken from the newest label, which need not be the chosen history's.
-    let knows_members = |one: &Candidate| {
-        one.heads[0].roster.members.iter().all(|enrolment| members.get(enrolment.id).is_some())
-    };
     // An epoch without commits, whose checkpoint has rotted, has the tree of the one before.
     let mut failure = None;
-    for chosen in candidates.iter().filter(|one| covers_all(one) && knows_members(one)) {
+    for chosen in candidates.iter().filter(|one| covers_all(one)) {
+        if chosen.heads[0].roster != *roster {
+            return Ok(Recovery::OtherMembers(chosen.heads[0].roster.clone()));
+        }
         if let Some(recovered) = load(members, &sources, chosen)? {
-            let doubt = is_disowned(members, &recovered.history).then(|| disowned(&candidates));
-            return Ok(Recovered { doubt, ..recovered });
+            return Ok(Recovery::Done(Box::new(recovered)));
         }
         let epoch = chosen.tail.history.epoch();
         for holder in
@@ -97,13 +100,27 @@ pub fn recover(members: &Members) -> Result<Recovered> {
     Err(failure.unwrap_or_else(|| diverged(&candidates)))
 }
 
-/// Whether too many members have never heard of the last commit's epoch for that to have had a quorum.
-fn is_disowned(members: &Members, history: &History) -> bool {
-    let needed_quorum = |it: &&Epoch| it.had_majority || !it.is_forced;
-    history.author().filter(needed_quorum).is_some_and(|&author| {
-        let (followers, others) = members.followers_of(author);
-        others >= followers && others > members.tolerate().min(members.all().len() / 2)
-    }) && !Fault::BelieveAnyEpoch.is_planted()
+/// Fails if too many members have never heard of the last commit's epoch for that to have had a quorum.
+pub fn check_owned(members: &Members, history: &History) -> Result<()> {
+    let Some(&author) = history.author().filter(|it| !it.is_forced) else { return Ok(()) };
+    let (followers, others) = members.followers_of(author);
+    let most_left_out = members.tolerate().min(members.all().len() / 2);
+    if others < followers || others <= most_left_out || Fault::BelieveAnyEpoch.is_planted() {
+        return Ok(());
+    }
+    let side = |follows: bool| {
+        let is_on_it = |head: &Head| head.history.epochs.contains(&author) == follows;
+        let own = members.those(|member| member.state().head().is_some_and(is_on_it));
+        Vec::from_iter(own.iter().map(|member| member.location())).join(", ")
+    };
+    Err(Error::Failed(format!(
+        "the backends may have diverged: too few have the latest changes for those to have been \
+         made on these disks.\n  with them: {}\n  without: {}\n\
+         Nothing was changed. If the first come from a copy of the pool, move their directories \
+         away. If the others are old copies, delete the file `label` in each, and mount with --degraded",
+        side(true),
+        side(false)
+    )))
 }
 
 /// How one member's metadata compares with a tree that has this last commit.
@@ -161,7 +178,7 @@ fn load(members: &Members, from: &[Arc<Member>], epoch: &Candidate) -> Result<Op
             tree.buffered_pieces(0);
             // No damage is known yet.
             tree.stripes.unassessed.clear();
-            return Ok(Some(Recovered { tree, history: tail.history.clone(), gap, doubt: None }));
+            return Ok(Some(Recovered { tree, history: tail.history.clone(), gap }));
         }
     }
     Ok(None)
@@ -286,19 +303,10 @@ fn diverged(candidates: &[Candidate]) -> Error {
     Error::Failed(format!(
         "the backends were written apart, and their histories have diverged:\n{}\
          Nothing was changed. A backend that comes from a copy of the pool is on the wrong side, \
-         whatever its numbers. Choose the side to keep, move the other side's directories away, and \
+         whatever its numbers. So is one that was away after a crash, with a commit or two in an \
+         older epoch. Choose the side to keep, move the other side's directories away, and \
          mount again, with --degraded if too few are left. `udlrcfs extract` can still copy files \
          out of the side that was moved",
-        sides(candidates)
-    ))
-}
-
-fn disowned(candidates: &[Candidate]) -> Error {
-    Error::Failed(format!(
-        "the backends may have diverged: too few have the latest changes for those to have been \
-         made on these disks:\n{}\
-         Nothing was changed. If the few come from a copy of the pool, move their directories away. \
-         If the others are old copies, mount with --degraded",
         sides(candidates)
     ))
 }

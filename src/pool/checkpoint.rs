@@ -45,6 +45,7 @@ impl Pool {
     /// Asks the members that are behind to promise the epoch. Those that `then` does not get in step
     /// are behind again afterwards.
     fn with_promise(&self, then: impl FnOnce(&Promise) -> Result<()>) -> Result<()> {
+        self.check_history()?;
         let members = &*self.members;
         let epoch = self.journal.lock().epoch_to_promise(members)?;
         self.delete_leftovers(epoch);

@@ -3,7 +3,7 @@
 //! Locks, outermost first. Those of `upkeep` come before all of them.
 //!
 //! 1. `membership`, `journal`, `placing`, `collecting`: held across I/O.
-//! 2. `streams`, `state`, `heat`: never held across I/O.
+//! 2. `streams`, `state`, `heat`, `doubt`: never held across I/O.
 //! 3. Those within `store` and `members`, under which no other of this module is taken.
 
 mod acl;
@@ -65,8 +65,8 @@ pub struct Pool {
     pub access: Access,
     /// It was opened for salvage, and its latest commits cannot be read.
     pub has_lost_tail: bool,
-    /// Its history may be that of a copy.
-    is_history_in_doubt: bool,
+    /// Why its history may be that of a copy. It is not written then.
+    doubt: Mutex<Option<String>>,
     /// It has been written without a quorum since it was opened.
     was_forced: AtomicBool,
     connect: Connect,

@@ -12,7 +12,7 @@ use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId};
 use crate::members::{Discovery, History, Member, Members, Site};
-use crate::meta::{self, Attributes, Journal, Kind, Record, Recovered, Timestamp, Tree};
+use crate::meta::{self, Attributes, Journal, Kind, Record, Recovered, Recovery, Timestamp, Tree};
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +76,8 @@ impl Pool {
     ) -> Result<(Self, bool)> {
         let claim = if access.is_read_only() { Claim::Read } else { Claim::Existing };
         let sites = config.backends.iter().map(|entry| connect(entry, &config));
-        let discovery = Discovery::look(sites.collect::<Result<_>>()?, claim, marked)?;
+        let sites: Vec<_> = sites.collect::<Result<_>>()?;
+        let discovery = Discovery::look(sites.clone(), claim, marked)?;
         let marker = config.marker();
         let marker = marker.display();
         let Some(id) = discovery.pool(marked).filter(|_| creation != Creation::Always) else {
@@ -92,24 +93,24 @@ impl Pool {
             "the backends hold pool {id}, but {marker} names another; mount the right disks, \
              or delete that file to use this pool"
         );
-        let members = discovery.into_members(id, &config, claim)?;
-        let Recovered { tree, history, gap, doubt } =
-            meta::recover(&members).map_err(|error| members.with_offline(error))?;
+        let (members, Recovered { tree, history, gap }) =
+            recover(discovery, &sites, id, &config, claim)?;
         if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
             return Err(members.with_offline(Error::Failed(format!(
                 "{error}; `udlrcfs extract` can still copy out the files from before the damage"
             ))));
         }
-        let is_history_in_doubt = doubt.is_some();
-        doubt.filter(|_| access == Access::ReadWrite).map_or(Ok(()), Err)?;
         if access != Access::Salvage && !members.can_recover() {
             members.check_access()?;
         }
         let pool = Self {
             has_lost_tail: gap.is_some(),
-            is_history_in_doubt,
             ..Self::assemble(config, connect, members, tree, history, access)
         };
+        pool.review_history();
+        if !access.is_read_only() {
+            pool.check_history()?;
+        }
         // If the settings need more members than there are, `backend add` must still be possible.
         let _ = pool.adopt_layout();
         // The pool is still good for reading, and upkeep tries again.
@@ -126,7 +127,7 @@ impl Pool {
     fn begin_epoch(&self) -> Result<()> {
         let can_begin = !self.access.is_read_only() && self.members.can_recover();
         let outcome = if can_begin { self.checkpoint() } else { Ok(()) };
-        if self.may_force() && !self.members.can_commit() { self.force() } else { outcome }
+        if self.may_force() { self.force() } else { outcome }
     }
 
     fn create(members: Members, config: Config, connect: Connect) -> Result<Self> {
@@ -169,7 +170,7 @@ impl Pool {
             members,
             access,
             has_lost_tail: false,
-            is_history_in_doubt: false,
+            doubt: Default::default(),
             was_forced: Default::default(),
             membership: Default::default(),
             placing: Default::default(),
@@ -180,6 +181,32 @@ impl Pool {
             reclaimer: Default::default(),
         }
     }
+}
+
+/// Begins with the members of the newest label, which need not belong to the history that is chosen.
+fn recover(
+    mut discovery: Discovery,
+    sites: &[Arc<Site>],
+    pool: PoolId,
+    config: &Config,
+    claim: Claim,
+) -> Result<(Members, Recovered)> {
+    let mut tried = vec![discovery.newest_roster(pool)?];
+    while let Some(roster) = tried.last() {
+        let members = discovery.into_members(pool, roster.clone(), config, claim)?;
+        match meta::recover(&members, roster).map_err(|error| members.with_offline(error))? {
+            Recovery::Done(recovered) => return Ok((members, *recovered)),
+            Recovery::OtherMembers(other) if tried.contains(&other) => break,
+            Recovery::OtherMembers(other) => tried.push(other),
+        }
+        members.release();
+        discovery = Discovery::look(sites.to_vec(), claim, Some(pool))?;
+    }
+    Err(Error::Failed(
+        "the backends have diverged, and disagree on who belongs to the pool. Move away any that \
+         comes from a copy, or was mounted apart with --degraded"
+            .into(),
+    ))
 }
 
 /// Why no pool was found. It suggests a new one only if every backend is known to hold none.

@@ -20,7 +20,8 @@ impl Pool {
         if self.members.can_commit() {
             return self.state().lacked_room;
         }
-        !self.access.is_read_only() && matches!(self.members.why_no_quorum(), Error::NoSpace)
+        let may_write = !self.access.is_read_only() && self.doubt().is_none();
+        may_write && matches!(self.members.why_no_quorum(), Error::NoSpace)
     }
 
     /// Whether a crash would bring back stripes that can lose no backend.

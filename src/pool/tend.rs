@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use super::{Access, Pool};
 use crate::config::Heal;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::members::{Label, Member, Recreation, Return};
 use crate::meta;
 
@@ -25,7 +25,8 @@ impl Pool {
         let mut is_waiting =
             self.look_for_gone(if may_recreate { Recreation::Allowed } else { Recreation::Barred });
         let behind = members.those(|member| member.is_behind() && members.is_due(member));
-        if !behind.is_empty() && !self.access.is_read_only() && members.can_recover() {
+        let may_write = !self.access.is_read_only() && self.doubt().is_none();
+        if !behind.is_empty() && may_write && members.can_recover() {
             if let Err(error) = self.catch_up() {
                 tracing::warn!(%error, "cannot catch up the backends");
             }
@@ -33,7 +34,7 @@ impl Pool {
             is_waiting |= behind.iter().any(|member| member.can_write());
         }
         let can_try = || !members.those(|it| it.is_attached() && members.is_due(it)).is_empty();
-        if !is_waiting && self.may_force() && !members.can_commit() && can_try() {
+        if !is_waiting && self.may_force() && !members.can_recover() && can_try() {
             is_waiting = self.begin_forced_epoch().is_ok();
         }
         self.store.refresh_capacity();
@@ -56,13 +57,35 @@ impl Pool {
             match self.members.look_for(&member, recreation, |label| self.vet(&member, label)) {
                 Return::No => {}
                 Return::Soon => is_waiting = true,
-                Return::Attached => self.check_tree(&member),
+                Return::Attached => {
+                    self.check_tree(&member);
+                    self.review_history();
+                }
             }
             if member.can_read() && !could_read {
                 self.store.forget_all_unreadable();
             }
         }
         is_waiting
+    }
+
+    /// Until an epoch has begun, each backend that turns up has a say.
+    pub(super) fn review_history(&self) {
+        let journal = self.journal.lock();
+        let check = journal
+            .own_epoch()
+            .is_none()
+            .then(|| meta::check_owned(&self.members, journal.history()));
+        *self.doubt.lock() = check.and_then(Result::err).map(|error| error.to_string());
+    }
+
+    /// Why the tree may be that of a copy of the pool.
+    pub fn doubt(&self) -> Option<String> {
+        self.doubt.lock().clone()
+    }
+
+    pub(super) fn check_history(&self) -> Result<()> {
+        self.doubt().map_or(Ok(()), |doubt| Err(Error::Failed(doubt)))
     }
 
     /// Finds out what an attached member holds. What this epoch has put there is known already, even
@@ -109,10 +132,11 @@ impl Pool {
             .into())
     }
 
-    /// Goes on without a quorum, if there is none, until there is one again.
+    /// Goes on without the backends that are gone, if the rest are no quorum, until they are one again.
     pub fn force(&self) -> Result<()> {
         let _membership = self.membership.lock();
-        if self.access.is_read_only() || self.members.can_commit() {
+        self.check_history()?;
+        if self.access.is_read_only() || self.members.can_recover() {
             return Ok(());
         }
         if self.members.those(Member::is_attached).is_empty() {
@@ -122,8 +146,10 @@ impl Pool {
         self.begin_forced_epoch()
     }
 
-    pub(super) fn begin_forced_epoch(&self) -> Result<()> {
+    fn begin_forced_epoch(&self) -> Result<()> {
+        self.check_history()?;
         self.members.check_access()?;
+        self.members.check_unmoved()?;
         self.journal.lock().end_epoch();
         let outcome = self.members.waive_quorum(|| self.checkpoint());
         outcome.inspect(|()| self.was_forced.store(true, Ordering::SeqCst))
@@ -138,8 +164,6 @@ impl Pool {
     /// Orphans are deleted only if no backend can hold a commit that names them.
     pub fn may_sweep(&self) -> bool {
         let has_heard_all = || self.members.all().iter().all(|member| member.is_in_step());
-        !self.is_history_in_doubt
-            && self.members.can_commit()
-            && (!self.was_forced.load(Ordering::SeqCst) || has_heard_all())
+        self.members.can_commit() && (!self.was_forced.load(Ordering::SeqCst) || has_heard_all())
     }
 }

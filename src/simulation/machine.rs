@@ -67,6 +67,14 @@ impl Machine {
         disks.extend([(one.into(), second), (other.into(), first)]);
     }
 
+    /// Like `swap_paths`, as a process sees it that has both open.
+    pub fn swap_contents(&self, one: &str, other: &str) {
+        let (one, other) = (self.disk(one), self.disk(other));
+        let (one, other) = (&mut *one.lock(), &mut *other.lock());
+        std::mem::swap(one, other);
+        [one, other].into_iter().for_each(Disk::remount);
+    }
+
     /// Other disks with what these hold now, under the same configuration.
     pub fn copy(&self) -> Self {
         let copy = |(path, it): (&String, &Simulated)| {

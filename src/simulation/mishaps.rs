@@ -105,7 +105,8 @@ impl<'a> Life<'a> {
             65..72 => self.outage(),
             72..80 => self.command(),
             80..90 => self.remount(),
-            90..95 => self.scrub_and_check().map(drop),
+            90..91 => self.swap_under_mount(),
+            91..95 => self.scrub_and_check().map(drop),
             95..97 => self.jump_clock(),
             _ => self.recover(),
         }
@@ -335,6 +336,28 @@ impl<'a> Life<'a> {
         }
         self.mount(Access::ReadWrite)?;
         Ok(self.review_budget())
+    }
+
+    pub fn mount_again(&mut self) -> Result<(), String> {
+        let upkeep = self.mounted.take().unwrap();
+        if upkeep.close().is_ok()
+            && upkeep.pool.members.can_recover()
+            && upkeep.pool.doubt().is_none()
+        {
+            self.states.drain(..self.states.len() - 1);
+        }
+        drop(upkeep);
+        self.mount(Access::ReadWrite)
+    }
+
+    /// Two disks change places under the mount, which makes each look deleted at first.
+    fn swap_under_mount(&mut self) -> Result<(), String> {
+        if !self.struck.is_empty() || !self.sync()? {
+            return Ok(());
+        }
+        let pair = self.random.choose_multiple(self.machine.listed(), 2);
+        self.machine.swap_contents(&pair[0], &pair[1]);
+        self.recover()
     }
 
     fn mount(&mut self, access: Access) -> Result<(), String> {

@@ -10,6 +10,7 @@ mod machine;
 mod mishaps;
 mod model;
 mod operator;
+mod pairs;
 mod scene;
 mod sequences;
 mod stand_ins;

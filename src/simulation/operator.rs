@@ -51,6 +51,14 @@ impl Life<'_> {
                 self.make_room(paths);
                 upkeep.repair(quietly)
             }
+            Advice::MakeRoomForMetadata { id, .. } if self.random.bool() => {
+                upkeep.replace_backend(id, &self.plug_in_any_size(), quietly)
+            }
+            Advice::MakeRoomForMetadata { path, .. } => {
+                self.make_room(std::slice::from_ref(path));
+                Ok(())
+            }
+            Advice::Remount | Advice::ChooseSide { .. } => self.mount_again().map(Ok)?,
             Advice::RestoreFiles { .. } => Ok(self.give_up_lost_files()?),
             Advice::Replace { id, .. } => {
                 // An interrupted replacement is run again with the same disk.

@@ -1,5 +1,6 @@
 //! Simulated disks that a test mounts and interrupts step by step.
 
+use super::model::Model;
 use super::world::{configuration, open};
 use crate::backend::simulated::{Disk, Simulated};
 use crate::config::{Config, Heal};
@@ -17,6 +18,14 @@ pub fn create(pool: &Pool, name: &[u8]) -> Result<Ino> {
     let ino = pool.create_node(Ino::ROOT, Some(name), node)?.ino;
     pool.state().forget(ino, 1);
     Ok(ino)
+}
+
+/// Makes some changes and syncs them.
+pub fn work_on(pool: &Pool, seed: u64) -> Model {
+    let (mut model, mut random) = (Model::of(pool).unwrap(), fastrand::Rng::with_seed(seed));
+    (0..20).for_each(|_| model.operate(pool, &mut random).unwrap());
+    pool.sync().unwrap();
+    model
 }
 
 pub struct Scene {

@@ -1,35 +1,20 @@
 //! Sequences of faults that random lives reach rarely or never.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::machine::Machine;
 use super::model::Model;
-use super::scene::{MOUNT_STEPS, Scene, create};
-use super::truth;
+use super::scene::{MOUNT_STEPS, Scene, work_on};
 use super::world::{configuration, open};
-use crate::backend::LABEL;
 use crate::backend::simulated::Disk;
 use crate::config::Heal;
 use crate::control::{Health, Status};
 use crate::ids::Ino;
-use crate::layout::MAX_BACKENDS;
-use crate::members::Label;
 use crate::meta::{Record, Timestamp};
-use crate::pool::{Access, AttributeChanges, Pool};
-use crate::testing::CLOCK_LEAD;
+use crate::pool::{Access, AttributeChanges};
 use crate::upkeep::Upkeep;
 
 /// The steps in which a mount promises its epoch, and does nothing more.
 const PROMISE_STEPS: u32 = 3;
-
-/// Makes some changes and syncs them.
-fn work_on(pool: &Pool, seed: u64) -> Model {
-    let (mut model, mut random) = (Model::of(pool).unwrap(), fastrand::Rng::with_seed(seed));
-    (0..20).for_each(|_| model.operate(pool, &mut random).unwrap());
-    pool.sync().unwrap();
-    model
-}
 
 /// The pool goes on without the first disk, and whatever that holds does not keep it from returning.
 fn assert_rejoins(scene: &Scene, case: &str) {
@@ -181,120 +166,4 @@ fn memory_may_run_out_at_any_call_and_no_backend_is_blamed() {
         assert!(Model::of(&scene.mount()).unwrap() == model, "calls {calls:?}");
     }
     assert!((40..300).contains(&disturbed), "{disturbed}");
-}
-
-#[test]
-fn rot_in_the_only_copy_of_the_newest_checkpoint_costs_nothing() {
-    let mut lone_copies = 0;
-    for steps in 0..MOUNT_STEPS {
-        let scene = Scene::new(3);
-        let model = work_on(&scene.mount(), 1);
-        scene.interrupt_a_mount(steps);
-        let is_newest = |name: &String| name.contains("checkpoint-2");
-        // The others have made room, and no label of theirs names it.
-        for disk in scene.disks[1..].iter().map(|it| &it.disk) {
-            let label = Label::decode(&disk.lock().objects[LABEL]).unwrap();
-            if label.head.unwrap().history.epoch_number() < 2 {
-                disk.lock().objects.retain(|name, _| !is_newest(name));
-            }
-        }
-        for (_, bytes) in scene.disks[0].disk.lock().objects.iter_mut().filter(|it| is_newest(it.0))
-        {
-            Arc::make_mut(bytes).fill(0);
-            lone_copies += 1;
-        }
-        let pool = scene.mount();
-        assert!(pool.members.can_commit() && Model::of(&pool).unwrap() == model, "{steps} steps");
-    }
-    assert!(lone_copies > 0);
-}
-
-#[test]
-fn bad_sectors_in_every_copy_of_the_metadata_cost_nothing_unless_they_coincide() {
-    let scene = Scene::new(2);
-    let pool = scene.mount();
-    (0..200).for_each(|index| _ = create(&pool, format!("{index:0100}").as_bytes()).unwrap());
-    let model = work_on(&pool, 1);
-    pool.close(|| Ok(())).unwrap();
-    for (page, it) in scene.disks.iter().enumerate() {
-        let disk = &mut *it.disk.lock();
-        let metadata = disk.objects.keys().filter(|name| name.contains("/meta/"));
-        disk.bad_pages.extend(metadata.map(|name| (name.clone(), 2 * page)));
-    }
-    let upkeep = Upkeep::new(scene.mount());
-    assert!(Model::of(&upkeep.pool).unwrap() == model);
-    upkeep.repair(&mut |_| true).unwrap();
-    assert_eq!(Status::of(&upkeep).health, Health::Healthy);
-}
-
-#[test]
-fn a_new_backend_saves_the_bytes_that_full_ones_cannot() {
-    let mut random = fastrand::Rng::with_seed(1);
-    let machine = Machine::new(&[3 << 20; 3], &mut random);
-    let upkeep = machine.mount(Access::ReadWrite).unwrap();
-    let file = create(&upkeep.pool, b"file").unwrap();
-    upkeep.pool.write(file, 0, vec![1; 500_000].into()).unwrap();
-    machine.each_disk(|disk| disk.foreign_bytes = disk.free_bytes() - 50_000);
-    assert!(upkeep.pool.sync().is_err());
-    upkeep.add_backend(&machine.plug_in(3 << 20, &mut random), &mut |_| true).unwrap();
-    upkeep.pool.sync().unwrap();
-    assert_eq!(truth::status(&upkeep).can_lose, 0);
-    drop(upkeep);
-    let pool = &machine.open(Access::ReadOnly).unwrap().pool;
-    assert_eq!(pool.read(file, 0, usize::MAX).unwrap(), vec![1; 500_000]);
-}
-
-#[test]
-fn a_crash_while_a_deletion_waits_for_room_brings_the_file_back_readable() {
-    let scene = Scene::new(6);
-    let upkeep = Upkeep::new(scene.mount());
-    let (pool, file) = (&*upkeep.pool, create(&upkeep.pool, b"file").unwrap());
-    pool.write(file, 0, vec![1; 1 << 20].into()).unwrap();
-    upkeep.wait(&mut |_| true).unwrap();
-    // Other programs take at once whatever is freed.
-    scene.each_disk(|disk| disk.foreign_bytes = disk.total_bytes);
-    pool.remove(Ino::ROOT, b"file", false).unwrap();
-    assert!(pool.sync().is_err() && pool.is_overdrawn());
-    assert_eq!(Status::of(&upkeep).can_lose, 0);
-    drop(upkeep);
-    scene.each_disk(|disk| disk.foreign_bytes = 0);
-    let upkeep = Upkeep::new(scene.mount());
-    assert_eq!(upkeep.pool.read(file, 0, usize::MAX).unwrap(), vec![1; 1 << 20]);
-    upkeep.wait(&mut |_| true).unwrap();
-    assert!(upkeep.tally().healed > 0 && Status::of(&upkeep).can_lose == 2);
-}
-
-#[test]
-fn the_widest_pool_replaces_a_backend_by_the_commands_that_it_names() {
-    let (mut random, quietly) = (fastrand::Rng::with_seed(1), &mut |_| true);
-    let machine = Machine::new(&[3 << 20; MAX_BACKENDS], &mut random);
-    let upkeep = machine.mount(Access::ReadWrite).unwrap();
-    let model = work_on(&upkeep.pool, 1);
-    let (old, new) = (machine.listed().remove(0), machine.plug_in(3 << 20, &mut random));
-    machine.disk(&old).lock().is_mounted = false;
-    let refusal = upkeep.replace_backend(&old, &new, quietly).unwrap_err().to_string();
-    let operands =
-        Vec::from_iter(refusal.lines().skip(1).filter_map(|it| it.split(' ').next_back()));
-    upkeep.remove_backend(operands[0], quietly).unwrap();
-    upkeep.add_backend(operands[1], quietly).unwrap();
-    assert_eq!(truth::status(&upkeep).health, Health::Healthy);
-    assert!(Model::of(&upkeep.pool).unwrap() == model);
-}
-
-#[test]
-fn heat_that_was_saved_in_the_future_fades_from_now() {
-    let (scene, day) = (Scene::new(2), Duration::from_secs(86_400));
-    CLOCK_LEAD.set(3650 * day);
-    let pool = scene.mount();
-    let file = create(&pool, b"file").unwrap();
-    (0..32).for_each(|_| pool.note_open(file));
-    pool.close(|| Ok(())).unwrap();
-    for (lead, expected) in [(0, 32.0), (3, 4.0)] {
-        CLOCK_LEAD.set(lead * day);
-        let pool = scene.mount();
-        // Setting the clock under a mount changes nothing.
-        CLOCK_LEAD.set(100 * day);
-        assert_eq!(pool.heat.lock().uses(file, pool.heat_time()).round(), expected);
-        pool.close(|| Ok(())).unwrap();
-    }
 }

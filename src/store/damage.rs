@@ -121,8 +121,8 @@ impl Store {
         damage.unassessed.extend(std::mem::take(&mut damage.unreadable).into_keys());
     }
 
-    pub fn request_healing(&self, mut stripes: BTreeSet<StripeId>) {
-        self.damage.lock().requested.append(&mut stripes);
+    pub fn request_healing(&self, stripes: BTreeSet<StripeId>) {
+        self.damage.lock().requested.extend(stripes);
     }
 
     pub fn take_requested(&self) -> Option<StripeId> {

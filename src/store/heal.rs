@@ -15,10 +15,15 @@ pub struct Healed {
 
 impl Store {
     /// The flawed shards of a stripe whose backends can take them now, by number.
-    pub fn healable(&self, stripe: &Stripe) -> Vec<(usize, Shard)> {
+    fn healable(&self, stripe: &Stripe) -> Vec<(usize, Shard)> {
         let is_flawed = |shard: &Shard| self.damage.lock().flaw(*shard).is_some();
         let shards = stripe.shards().enumerate();
         shards.filter(|(_, s)| is_flawed(s) && self.members.can_write(s.backend)).collect()
+    }
+
+    /// Whether it has a flaw on a backend that can take the shard, or will never have room for it.
+    pub fn needs_healing(&self, stripe: &Stripe) -> bool {
+        !self.healable(stripe).is_empty() || !self.too_full_to_heal(stripe).is_empty()
     }
 
     /// The attached backends that have no room for their flawed shards of a stripe.
@@ -35,10 +40,10 @@ impl Store {
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
         let too_full = self.too_full_to_heal(stripe);
-        let (unfit, fit): (Vec<_>, Vec<_>) =
-            self.healable(stripe).into_iter().partition(|(_, it)| too_full.contains(&it.backend));
-        let mut outcome = if unfit.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
-        let (numbers, shards): (Vec<_>, Vec<_>) = fit.into_iter().unzip();
+        let fit =
+            self.healable(stripe).into_iter().filter(|(_, it)| !too_full.contains(&it.backend));
+        let mut outcome = if too_full.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
+        let (numbers, shards): (Vec<_>, Vec<_>) = fit.unzip();
         let read = self.read_shards(stripe, &numbers, &(0..stripe.geometry.shard_bytes))?;
         // A few dead blocks must not keep the rest of a shard unprotected. But an incomplete shard
         // never replaces bytes, and is not written while a backend that is gone could complete it.

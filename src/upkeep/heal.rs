@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 
 use super::retry::SetAside;
+use super::stuck::Stuck;
 use super::{STRIPES_PER_STEP, Tally, losses, relocate};
 use crate::config::Heal;
 use crate::error::{Error, Result};
@@ -26,6 +27,7 @@ pub struct Healer {
     /// Where ranking all the damage anew goes on.
     reranking: Option<StripeId>,
     failed: SetAside,
+    stuck: Stuck,
     /// Asked for by reads, but on backends that cannot take them yet.
     waiting: BTreeSet<StripeId>,
 }
@@ -34,6 +36,7 @@ impl Healer {
     /// Something has changed that may let any stripe heal.
     pub fn retry(&mut self, pool: &Pool) {
         self.failed.make_due();
+        pool.store.request_healing(self.stuck.take_all());
         self.reranking = Some(StripeId::FIRST);
         pool.store.request_healing(std::mem::take(&mut self.waiting));
     }
@@ -43,17 +46,21 @@ impl Healer {
             return false;
         }
         pool.store.request_healing(self.failed.take_due());
-        let has_ranked = heal == Heal::Auto && self.rank_some(pool);
+        let has_ranked =
+            (heal == Heal::Auto && self.rank_some(pool)) | self.stuck.review_some(pool);
         let requested = pool.store.take_requested();
         let next = requested.or_else(|| self.queue.pop_least());
         tally.lock().to_heal = self.queue.len() as u64;
         let Some(id) = next else { return has_ranked };
-        let Some((stripe, _)) = pool.live_stripe(id).filter(|_| !self.failed.contains(id)) else {
+        let Some((stripe, _)) =
+            pool.live_stripe(id).filter(|_| !self.failed.contains(id) && !self.stuck.contains(id))
+        else {
             return true;
         };
-        if !pool.store.healable(&stripe).is_empty() {
+        if pool.store.needs_healing(&stripe) {
             match heal_stripe(pool, id, tally) {
                 Ok(()) => tally.lock().healed += 1,
+                Err(error) if cure_for(pool, &stripe).is_stuck() => self.stuck.insert(id, &error),
                 Err(error) => {
                     tracing::warn!(stripe = id.0, %error, "cannot heal");
                     self.failed.insert(id);
@@ -83,7 +90,7 @@ impl Healer {
         self.reranking = flawed.next();
         let layout = pool.store.layout();
         for &id in &ids {
-            match pool.live_stripe(id).filter(|(it, _)| !pool.store.healable(it).is_empty()) {
+            match pool.live_stripe(id).filter(|(it, _)| pool.store.needs_healing(it)) {
                 Some((stripe, _pin)) => self.queue.set(id, urgency(pool, &layout.classes, &stripe)),
                 None => self.queue.remove(id),
             }
@@ -107,6 +114,12 @@ pub(super) enum Cure {
     NeedsRoom(Vec<BackendId>),
     /// Files have lost bytes in it. It stays as it is, in case a backend turns up.
     None,
+}
+
+impl Cure {
+    pub fn is_stuck(&self) -> bool {
+        matches!(self, Self::NeedsRoom(_) | Self::None)
+    }
 }
 
 /// It does no I/O.

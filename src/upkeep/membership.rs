@@ -61,7 +61,15 @@ impl Upkeep {
             pool.members.id_text(member.id)
         );
         let joined = self.join(new)?;
-        if let Err(refusal) = self.check_leaving(&member) {
+        let room = pool.store.room_bytes().into_iter().find(|(id, _)| *id == joined.id);
+        let takes_all = room.map(|(_, bytes)| bytes) >= pool.shard_bytes().get(&member.id).copied();
+        // Shard for shard, it needs no room on the others, however many of those are gone.
+        let check = if takes_all {
+            pool.check_quorum_without(&member)
+        } else {
+            self.check_leaving(&member)
+        };
+        if let Err(refusal) = check {
             // Nothing has been moved, so the pool can be left as it was.
             return if was_member {
                 Err(refusal)
@@ -79,6 +87,7 @@ impl Upkeep {
         };
         let alone = self.administration.try_lock().ok_or_else(busy)?;
         self.await_backends(Heal::Off, watcher)?;
+        self.pool.members.check_unmoved()?;
         match self.pool.await_quorum() {
             // A new backend may be what brings the quorum back.
             Err(Error::NoSpace) => {}
@@ -172,10 +181,8 @@ impl Upkeep {
         else {
             return Ok(false);
         };
+        self.pool.site(&entries[index]).map_or(Ok(()), |site| members.check_droppable(&site))?;
         self.pool.save_roster()?;
-        if let Ok(site) = self.pool.site(&entries[index]) {
-            members.erase_leftover(&site);
-        }
         Edit::removing(file, index)?.save()?;
         members.outsiders.write().retain(|it| it.site.identity != entries[index].identity());
         Ok(true)

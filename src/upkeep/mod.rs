@@ -20,6 +20,7 @@ mod relocate;
 mod retry;
 mod rewrite;
 mod scrub;
+mod stuck;
 mod threads;
 
 use std::collections::BTreeSet;
@@ -271,7 +272,8 @@ impl Upkeep {
             first_round.call_once(|| self.hurry());
             // Writers make new work without end, so only urgent work may outlast what is due now.
             let inodes = pool.state().tree.inode_count() as u64;
-let mut steps_left = SPARE_STEPS + STEPS_PER_STRIPE * pool.stripe_count() + inodes / INODES_PER_STEP;
+            let mut steps_left =
+                SPARE_STEPS + STEPS_PER_STRIPE * pool.stripe_count() + inodes / INODES_PER_STEP;
             while (steps_left > 0 || self.has_urgent_work()) && self.step_at(pace, heal) {
                 (has_worked, steps_left) = (true, steps_left.saturating_sub(1));
                 report(watcher, self.progress(done_before))?;

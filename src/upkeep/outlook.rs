@@ -14,7 +14,9 @@ const SAMPLED_STRIPES: usize = 64;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outlook {
     CanGoOn,
-    /// It is stuck until these backends have more room.
+    /// This backend cannot be caught up until it has more room.
+    NoRoomForTree(BackendId),
+    /// Shards cannot be healed until these backends have more room.
     NoRoom(Vec<BackendId>),
 }
 
@@ -27,13 +29,12 @@ impl Upkeep {
                 && !it.state().trust().holds_every_commit()
                 && !pool.store.has_room_for_tree(it)
         };
-        let mut full = BTreeSet::from_iter(pool.members.those(is_stuck).iter().map(|it| it.id));
+        if let Some(member) = pool.members.those(is_stuck).first() {
+            return Outlook::NoRoomForTree(member.id);
+        }
+        let mut full = BTreeSet::new();
         let flawed = pool.store.flawed_from(StripeId::FIRST).take(SAMPLED_STRIPES);
-        for (stripe, _pin) in flawed
-            .filter_map(|id| pool.live_stripe(id))
-            .filter(|_| full.is_empty())
-            .collect::<Vec<_>>()
-        {
+        for (stripe, _pin) in flawed.filter_map(|id| pool.live_stripe(id)) {
             match heal::cure_for(pool, &stripe) {
                 Cure::InPlace | Cure::Elsewhere => return Outlook::CanGoOn,
                 Cure::NeedsRoom(backends) => full.extend(backends),

@@ -102,7 +102,7 @@ impl Scrubber {
         let mut last = first;
         if first == Verdict::Flawed
             && mending == Mending::Allowed
-            && !pool.store.healable(&stripe).is_empty()
+            && pool.store.needs_healing(&stripe)
         {
             // Whatever comes of it, reading the stripe again is what counts.
             let _ = heal::heal_stripe(pool, id, tally);

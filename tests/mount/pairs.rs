@@ -114,6 +114,17 @@ fn a_path_that_two_members_have_had_is_refused_with_commands_that_work() {
 }
 
 #[test]
+fn disks_that_change_places_under_a_mount_are_not_given_up() {
+    let rig = filled(&["size=60M"; 6], 5 * MIB);
+    rig.sh("mv d0/pool moved; mv d1/pool d0; mv d2/pool d1; mv moved d2/pool");
+    eventually("the advice is to mount again", || action(&rig) == "remount");
+    rig.try_sh("udlrcfs repair mnt").exits(1).says("changed places");
+    rig.try_sh("udlrcfs backend replace mnt d0/pool d6/pool").exits(1).says("changed places");
+    rig.remount();
+    rig.assert_heals();
+}
+
+#[test]
 fn litter_comes_and_goes_unnoticed() {
     let rig = filled(&["size=60M"; 3], MIB);
     rig.sh("
@@ -137,7 +148,10 @@ fn root_leaves_a_pool_to_its_owner_and_a_locked_out_user_is_told_why() {
     rig.umount();
     assert_eq!(rig.sh("find d? dirs.toml* ! -user nobody").out, "");
 
-    rig.sh("chown root d0/pool/label");
+    rig.sh("chown root d[012]/pool/*/shards/*/*");
+    let scrubbed = rig.try_sh(&format!("{as_user} scrub --backends dirs.toml --json")).json();
+    assert_eq!(scrubbed["next"]["action"], "grant-access");
+    rig.sh("chown -R nobody d?; chown root d0/pool/label");
     rig.try_sh(&format!("{as_user} status --backends dirs.toml")).exits(3).says("chown -R");
     rig.sh("chown root d1/pool/label");
     rig.try_sh(&format!("{as_user} repair --backends dirs.toml"))
@@ -157,13 +171,13 @@ fn metadata_that_is_deleted_everywhere_is_written_again_from_memory() {
 }
 
 #[test]
-fn a_removal_that_ended_early_is_finished_by_the_advised_command() {
+fn a_removal_that_ended_early_is_finished_by_the_advised_command_which_deletes_nothing() {
     let rig = filled(&["size=60M"; 4], MIB);
     rig.sh("cp -a d3/pool left; cp dirs.toml listed; udlrcfs backend remove mnt d3/pool");
     rig.umount();
     rig.sh("cp -a left/. d3/pool; cp listed dirs.toml");
     rig.mount();
     assert_eq!(action(&rig), "unlist");
-    assert_eq!(rig.sh("udlrcfs backend remove mnt d3/pool >said; ls -A d3/pool").out, "");
+    assert_eq!(rig.sh("udlrcfs backend remove mnt d3/pool >said; diff -r left d3/pool").out, "");
     assert_eq!(action(&rig), "none");
 }

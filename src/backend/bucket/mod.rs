@@ -142,6 +142,7 @@ impl Backend for Bucket {
         let lease = self.lease.lock().clone();
         lease.map_or(Ok(()), |lease| block_on(lease.confirm()))?;
         Ok(Space {
+            is_read_only: false,
             total_bytes: self.capacity_bytes,
             free_bytes: self.capacity_bytes.saturating_sub(self.usage.lock().values().sum()),
             free_objects: u64::MAX,
