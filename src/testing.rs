@@ -6,6 +6,10 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
+/// As in the command. The simulator spends a tenth of its time allocating otherwise.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 thread_local! {
     /// How far this thread's time of day is ahead of the machine's.
     pub static CLOCK_LEAD: Cell<Duration> = const { Cell::new(Duration::ZERO) };

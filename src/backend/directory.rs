@@ -5,10 +5,9 @@
 //! that has gone.
 
 use std::fs::{self, File};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind, IoSlice, Write};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{DirBuilderExt, DirEntryExt, FileExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,7 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::names;
+use super::folders;
 use super::readers::{self, Readers};
 use super::watch::{Covering, Watch};
 use super::{Attempt, Backend, Claim, LABEL, Names, Owner, Space, Survey};
@@ -26,8 +25,6 @@ use crate::mounts;
 /// Where `put` writes an object before it gives it its name.
 const STAGING: &str = "tmp";
 const LOST_AND_FOUND: &str = "lost+found";
-/// The folders at this depth hold the shards, and only an inventory lists them.
-const FOLDER_DEPTH: usize = 3;
 
 pub struct Directory {
     path: PathBuf,
@@ -162,20 +159,8 @@ impl Backend for Directory {
         })
     }
 
-    /// Folder times show a running `rm -rf` even on network filesystems, which send no events. Where
-    /// there are few names it goes by ours, since other programs leave files there.
     fn fingerprint(&self) -> io::Result<u64> {
-        let mut hasher = DefaultHasher::new();
-        for (folder, depth) in folders(&self.path) {
-            let Ok(found) = folder.metadata() else { continue };
-            found.ino().hash(&mut hasher);
-            if depth == FOLDER_DEPTH {
-                (found.ctime(), found.ctime_nsec()).hash(&mut hasher);
-            } else {
-                own_entries(&folder).for_each(|it| (it.file_name(), it.ino()).hash(&mut hasher));
-            }
-        }
-        Ok(hasher.finish())
+        Ok(folders::fingerprint(&self.path))
     }
 
     fn claim(&self, claim: Claim) -> io::Result<()> {
@@ -192,7 +177,7 @@ impl Backend for Directory {
             give(&root, owner);
         }
         let watch = Arc::new(Watch::start(&resolved));
-        let covering = Covering::start(&watch, folders(&resolved).map(|(folder, _)| folder));
+        let covering = Covering::start(&watch, folders::all(&resolved).map(|(folder, _)| folder));
         let (staged_count, folders) = Default::default();
         let claimed = Claimed {
             root,
@@ -385,21 +370,4 @@ fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-fn own_entries(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    entries.filter(|entry| names::is_own(&entry.file_name()))
-}
-
-/// A backend's directory and the few hundred folders below it, each with its depth. It lists no shards.
-fn folders(root: &Path) -> impl Iterator<Item = (PathBuf, usize)> + use<> {
-    let mut unvisited = vec![(root.to_owned(), 0)];
-    std::iter::from_fn(move || {
-        let (folder, depth) = unvisited.pop()?;
-        let entries = (depth < FOLDER_DEPTH).then(|| own_entries(&folder)).into_iter().flatten();
-        let below = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-        unvisited.extend(below.map(|entry| (entry.path(), depth + 1)));
-        Some((folder, depth))
-    })
 }

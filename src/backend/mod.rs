@@ -4,6 +4,7 @@ mod bucket;
 #[cfg(test)]
 mod contract;
 mod directory;
+mod folders;
 mod names;
 mod readers;
 #[cfg(test)]

@@ -70,7 +70,7 @@ impl Advice {
         let denied = paths(&Member::denies_reads);
         let moved = paths(&|member| member.is_in(&Standing::Offline(Outage::Moved)));
         let offline = members.those(is_offline);
-        let outsider = members.outsiders.read().first().cloned();
+        let outsider = members.outsiders().into_iter().next();
         if let Some(reason) = pool.doubt() {
             return Some(Self::ChooseSide { reason });
         }

@@ -238,7 +238,7 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
     };
     let mut reports: Vec<_> = pool.members.all().iter().map(|member| report(member)).collect();
     let are_members_online = reports.iter().all(|report| report.state == BackendState::Online);
-    reports.extend(pool.members.outsiders.read().iter().map(|it| {
+    reports.extend(pool.members.outsiders().iter().map(|it| {
         let state =
             if it.problem.is_some() { BackendState::Offline } else { BackendState::Unassigned };
         blank(it.site.location.clone(), state, it.problem.clone())

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::probe::unexamined;
+use super::rejoin::unexamined;
 use super::site::Pending;
 use super::{Event, Label, Member, Members, Outage, Site};
 use crate::backend::{self, Attempt, Backend, LABEL};

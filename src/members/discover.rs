@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU16};
 use parking_lot::{Mutex, RwLock};
 
 use super::label::{Enrolment, Label, LabelError, Roster};
-use super::probe::{foreign, offline, unexamined, unlabelled};
 use super::quorum::Rule;
+use super::rejoin::{foreign, offline, unexamined, unlabelled};
 use super::site::{self, Sighting};
 use super::{Event, Member, Members, Outage, Site, TreeCopy};
 use crate::backend::{self, Backend, Claim, Owner, Space};

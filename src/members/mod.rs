@@ -10,10 +10,12 @@ mod label;
 mod member;
 mod probe;
 mod quorum;
+mod rejoin;
 mod roster;
 mod scan;
 mod site;
 mod trust;
+mod votes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering};
@@ -26,26 +28,24 @@ pub use discover::{Discovery, Outsider};
 pub use history::{Epoch, History};
 pub use label::{Head, Label, Roster};
 pub use member::{Member, MemberState};
-pub use probe::{Recreation, Return};
+pub use rejoin::{Recreation, Return};
 pub use scan::{Page, Scan};
 pub use site::Site;
 pub use trust::{Event, Outage, Standing, TreeCopy, Trust};
 
-use self::quorum::{Rule, Votes};
+use self::quorum::Rule;
 use crate::backend::{Claim, Owner};
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, PoolId};
 use crate::layout::domains;
-use crate::planted::Fault;
 
 const MOVED: &str = "disks have changed places; unmount the pool and mount it again first";
-const NEARLY_FULL_BYTES: u64 = 1 << 20;
 
 pub struct Members {
     pub pool: PoolId,
     pub traffic: Arc<Traffic>,
     /// Entries of the configuration that are no member's.
-    pub outsiders: RwLock<Vec<Outsider>>,
+    outsiders: RwLock<Vec<Outsider>>,
     list: RwLock<Arc<[Arc<Member>]>>,
     next_id: AtomicU16,
     rule: Mutex<Rule>,
@@ -95,6 +95,14 @@ impl Members {
         self.rule.lock().tolerate
     }
 
+    pub fn outsiders(&self) -> Vec<Outsider> {
+        self.outsiders.read().clone()
+    }
+
+    pub fn forget_outsider(&self, identity: &str) {
+        self.outsiders.write().retain(|it| it.site.identity != identity);
+    }
+
     pub fn id_text(&self, id: BackendId) -> String {
         id.text(self.pool)
     }
@@ -123,52 +131,6 @@ impl Members {
 
     pub fn may_block(&self) -> bool {
         self.all().iter().flat_map(|member| &member.site).any(|site| site.backend.may_block())
-    }
-
-    /// Lets `catch_up` go ahead on any one member. Those that it gets in step then stand in for a
-    /// quorum, until there is a real one.
-    pub fn waive_quorum(&self, catch_up: impl FnOnce() -> Result<()>) -> Result<()> {
-        let before = self.rule.lock().waiver.replace(1);
-        catch_up().inspect_err(|_| self.rule.lock().waiver = before)
-    }
-
-    /// Follows each rise in the number of members in step.
-    pub fn tighten_waiver(&self) {
-        if !Fault::WaiveForGood.is_planted() {
-            let in_step = self.votes(|_| true, |_, it| it.trust().is_in_step());
-            let mut rule = self.rule.lock();
-            *rule = rule.tightened(in_step);
-        }
-    }
-
-    pub fn is_quorum_waived(&self) -> bool {
-        self.rule.lock().waiver.is_some()
-    }
-
-    /// Whether commits can be made durable now.
-    pub fn can_commit(&self) -> bool {
-        self.is_quorum(|_, state| state.trust().is_in_step())
-    }
-
-    /// Whether a quorum has promised this process's epoch, so that it may write shards.
-    pub fn can_seal(&self) -> bool {
-        self.is_quorum(|_, state| state.trust().can_write())
-    }
-
-    pub fn require_quorum(&self) -> Result<()> {
-        if self.can_commit() { Ok(()) } else { Err(self.why_no_quorum()) }
-    }
-
-    pub fn why_no_quorum(&self) -> Error {
-        let is_full =
-            |m: &Member| m.is_attached() && m.state().space.free_bytes < NEARLY_FULL_BYTES;
-        if !self.can_recover() {
-            Error::ReadOnly("too few backends are left; bring some back, or run `udlrcfs repair`")
-        } else if self.those(is_full).is_empty() {
-            Error::ReadOnly("too few backends can be written; `udlrcfs status` says which")
-        } else {
-            Error::NoSpace
-        }
     }
 
     /// A line for each member that is offline, with the reason.
@@ -210,39 +172,6 @@ impl Members {
         }
     }
 
-    /// Whether the attached backends are sure to include one with the newest tree.
-    pub fn can_recover(&self) -> bool {
-        self.is_quorum(|_, state| state.trust().hides_no_commit())
-    }
-
-    /// Whether there would be a quorum without any waiver, once deleted members are recreated.
-    pub fn could_regain_quorum(&self) -> bool {
-        let votes = self.votes(|_| true, |_, it| !it.trust().is_offline());
-        Rule { waiver: None, ..*self.rule.lock() }.is_met(votes)
-    }
-
-    /// Whether commits could still be made durable without one member, at another tolerance.
-    pub fn can_commit_without(&self, leaving: BackendId, tolerate: usize) -> bool {
-        let votes = self.votes(|id| id != leaving, |_, it| it.trust().is_in_step());
-        Rule { tolerate, ..*self.rule.lock() }.is_met(votes)
-    }
-
-    pub fn is_quorum(&self, counts: impl Fn(BackendId, &MemberState) -> bool) -> bool {
-        let votes = self.votes(|_| true, counts);
-        self.rule.lock().is_met(votes)
-    }
-
-    fn votes(
-        &self,
-        belongs: impl Fn(BackendId) -> bool,
-        counts: impl Fn(BackendId, &MemberState) -> bool,
-    ) -> Votes {
-        self.all().iter().filter(|it| belongs(it.id)).fold(Votes::default(), |votes, member| {
-            let state = member.state();
-            votes.with(state.trust(), counts(member.id, &state))
-        })
-    }
-
     /// Whether a member that has failed may be tried again. A pool without a quorum waits less.
     pub fn is_due(&self, member: &Member) -> bool {
         let longest = if self.can_commit() { Duration::MAX } else { backoff::LONGEST_PAUSE };
@@ -255,19 +184,6 @@ impl Members {
             let mut state = member.state();
             (state.backoff, state.probed_at, state.has_denied_read) = Default::default();
         }
-    }
-
-    /// How many members' labels have this epoch in their history, and how many have a history without.
-    pub fn followers_of(&self, epoch: Epoch) -> (usize, usize) {
-        let follows = |it: &Arc<Member>| Some(it.state().head()?.history.epochs.contains(&epoch));
-        let answers: Vec<bool> = self.all().iter().filter_map(follows).collect();
-        let followers = answers.iter().filter(|follows| **follows).count();
-        (followers, answers.len() - followers)
-    }
-
-    /// Whether the labels bear out that an epoch began on most of these backends, not on a copy.
-    pub fn has_majority_for(&self, epoch: Epoch) -> bool {
-        2 * self.followers_of(epoch).0 > self.all().len() || Fault::BelieveAnyEpoch.is_planted()
     }
 
     /// Gives up the locks, and with them the right to write.

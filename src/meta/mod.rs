@@ -16,6 +16,7 @@ mod parents;
 mod record;
 mod recover;
 mod stripes;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -30,8 +31,7 @@ pub use inode::{Attributes, Body, Inode, Kind, MAX_FILE_BYTES, Name, Timestamp};
 pub use journal::{Journal, Promise};
 pub use log::holds_checkpoint;
 pub use record::{Record, ScrubMark};
-pub use recover::{
-    Recovered, Recovery, check_owned, check_tree, history_on, is_intact_on, recover,
-};
+pub use recover::{Recovered, Recovery, check_owned, recover};
 pub use stripes::{Stripes, Use};
+pub use tail::{check_tree, history_on, is_intact_on};
 pub use tree::Tree;

@@ -36,7 +36,8 @@ impl Machine {
     }
 
     pub fn config(&self) -> Config {
-        let config = Config::load(&self.folder.path().join("dirs.toml")).unwrap();
+        let file = self.folder.path().join("dirs.toml");
+        let config = Config::parse(&file, &fs::read_to_string(&file).unwrap()).unwrap();
         Config { quiet_period: Duration::ZERO, ..config }
     }
 

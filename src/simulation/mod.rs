@@ -1,11 +1,12 @@
 //! Random lives of a pool on simulated disks, checked against a reference tree.
 //!
-//! Faults strike no more backends than the pool tolerates between two full heals, so any loss is a
-//! bug. `UDLRCFS_SEEDS=FROM..TO` chooses the seeds, and a failing seed fails the same way again.
+//! In a `World`, faults stay within the tolerance, so any loss is a bug. In a `Life` they go past it.
+//! `UDLRCFS_SEEDS=FROM..TO` chooses the seeds, and a failing seed fails the same way again.
 
 mod faults;
 mod full;
 mod large;
+mod life;
 mod machine;
 mod mishaps;
 mod model;
@@ -20,7 +21,7 @@ mod world;
 
 use std::fmt::Debug;
 
-use mishaps::Life;
+use life::Life;
 use world::{Bug, World};
 
 use crate::planted::{Fault, PLANTED};

@@ -1,6 +1,6 @@
 //! An administrator who does what `status` advises, and nothing else. That must end well.
 
-use super::mishaps::{LARGE_DISK_BYTES, Life};
+use super::life::{LARGE_DISK_BYTES, Life};
 use super::truth;
 use crate::control::{Advice, BackendState, Health, Status};
 use crate::error::Result;
@@ -46,7 +46,10 @@ impl Life<'_> {
             }
             Advice::Repair => upkeep.repair(quietly),
             Advice::Wait => upkeep.wait(quietly),
-            Advice::MakeRoom { paths } => Ok(self.make_room(paths)),
+            Advice::MakeRoom { paths } => {
+                self.make_room(paths);
+                Ok(())
+            }
             Advice::MakeRoomToHeal { paths } => {
                 self.make_room(paths);
                 upkeep.repair(quietly)

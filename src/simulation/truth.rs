@@ -74,8 +74,6 @@ pub fn check_margin(
     match copy.open(Access::ReadOnly).and_then(|upkeep| Model::of(&upkeep.pool)) {
         Ok(found) if found == *model => Ok(()),
         Ok(_) => Err(format!("can_lose is too high: the tree is older without {wiped:?}")),
-        // A disk that comes from a copy must be moved away first.
-        Err(error) if error.to_string().contains(" away") => Ok(()),
         Err(error) => Err(format!("can_lose is too high: without {wiped:?}, {error}")),
     }
 }

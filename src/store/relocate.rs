@@ -4,15 +4,23 @@ use super::Store;
 use super::fetch::Outgoing;
 use super::seal::write_failure;
 use crate::error::{Error, Result};
-use crate::layout::Stripe;
+use crate::layout::{Shard, Stripe};
+
+/// Their numbers, and where they are in `new`.
+fn moved_shards(old: &Stripe, new: &Stripe) -> (Vec<usize>, Vec<Shard>) {
+    let moved = old.shards().zip(new.shards()).enumerate().filter(|(_, (from, to))| from != to);
+    moved.map(|(number, (_, to))| (number, to)).unzip()
+}
 
 impl Store {
+    pub fn has_room_to_relocate(&self, old: &Stripe, new: &Stripe) -> bool {
+        self.has_room_for(&moved_shards(old, new).1, old.geometry.shard_bytes)
+    }
+
     /// Writes the shards that `new` has elsewhere than `old`, rebuilding any that cannot be read.
     pub fn relocate(&self, old: &Stripe, new: &Stripe) -> Result<()> {
-        let moved = old.shards().zip(new.shards()).enumerate().filter(|(_, (from, to))| from != to);
-        let (numbers, shards): (Vec<_>, Vec<_>) =
-            moved.map(|(number, (_, to))| (number, to)).unzip();
-        if !self.has_room_for(&shards, old.geometry.shard_bytes) {
+        let (numbers, shards) = moved_shards(old, new);
+        if !self.has_room_to_relocate(old, new) {
             return Err(Error::NoSpace);
         }
         let read = self.read_shards(old, &numbers, &(0..old.geometry.shard_bytes))?;

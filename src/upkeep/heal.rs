@@ -109,8 +109,10 @@ fn urgency(pool: &Pool, classes: &Classes, stripe: &Stripe) -> Urgency {
 /// What it takes to make a flawed stripe whole.
 pub(super) enum Cure {
     InPlace,
-    /// Its backend is too full, or blocks that no file uses are past rebuilding.
-    Elsewhere,
+    /// Another backend takes the place of this one, which is too full.
+    MoveOff(BackendId),
+    /// No backend can, or blocks that no file uses are past rebuilding.
+    EncodeAgain,
     NeedsRoom(Vec<BackendId>),
     /// Files have lost bytes in it. It stays as it is, in case a backend turns up.
     None,
@@ -131,16 +133,19 @@ pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
     let batch_bytes = capacity.stripe_bytes.min(live_bytes as usize);
     // Like a write, it leaves room for the bytes that have been accepted, and for compaction.
     let is_affordable = capacity.available_bytes >= (batch_bytes + 2 * buffered_bytes) as u64;
-    if too_full.is_empty() && pool.store.unreadable(stripe.id).is_empty() {
+    let can_be_rebuilt = pool.store.unreadable(stripe.id).is_empty();
+    let has_successor = |&&from: &&BackendId| {
+        let to = relocate::Loads::of(pool).successor(pool, stripe, from);
+        to.is_some_and(|to| pool.store.has_room_to_relocate(stripe, &stripe.moved(from, to)))
+    };
+    if too_full.is_empty() && can_be_rebuilt {
         Cure::InPlace
     } else if !losses::lost_parts(pool, stripe).is_empty() {
         Cure::None
-    } else if (is_affordable && pool.store.shape_that_fits(batch_bytes).is_some())
-        || too_full
-            .iter()
-            .any(|&from| relocate::Loads::of(pool).successor(pool, stripe, from).is_some())
-    {
-        Cure::Elsewhere
+    } else if let Some(&from) = too_full.iter().filter(|_| can_be_rebuilt).find(has_successor) {
+        Cure::MoveOff(from)
+    } else if is_affordable && pool.store.shape_that_fits(batch_bytes).is_some() {
+        Cure::EncodeAgain
     } else if too_full.is_empty() {
         Cure::NeedsRoom(pool.store.nearly_full(batch_bytes as u64))
     } else {
@@ -150,17 +155,23 @@ pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
 
 /// Heals in place what it can, and then moves the rest.
 pub(super) fn heal_stripe(pool: &Pool, id: StripeId, tally: &Mutex<Tally>) -> Result<()> {
-    relocate::with_room(pool, id, |stripe| match heal_in_place(pool, stripe, tally) {
-        Err(Error::NoSpace | Error::Unreadable(_))
-            if matches!(cure_for(pool, stripe), Cure::Elsewhere)
-                && !Fault::KeepDeadBlocks.is_planted() =>
-        {
-            match pool.store.too_full_to_heal(stripe)[..] {
-                [from] => relocate::Loads::of(pool).move_off(pool, stripe, from),
-                _ => relocate::encode_again(pool, id),
-            }
+    relocate::with_room(pool, id, |stripe| {
+        let outcome = heal_in_place(pool, stripe, tally);
+        if !matches!(outcome, Err(Error::NoSpace | Error::Unreadable(_))) {
+            return outcome;
         }
-        outcome => outcome,
+        match cure_for(pool, stripe) {
+            Cure::MoveOff(from) => {
+                relocate::Loads::of(pool).move_off(pool, stripe, from)?;
+                // It may have been on other full backends too.
+                pool.store.request_healing([id].into());
+                Ok(())
+            }
+            Cure::EncodeAgain if !Fault::KeepDeadBlocks.is_planted() => {
+                relocate::encode_again(pool, id)
+            }
+            _ => outcome,
+        }
     })
 }
 

@@ -144,7 +144,7 @@ impl Pass {
                 }
             }
         }
-        if pool.may_sweep() && self.listing.member.is_attached() {
+        if !found.is_empty() && pool.may_sweep() && self.listing.member.is_attached() {
             let orphans = found.into_iter().filter(|shard| match shard.role {
                 Role::Precoded(_) => shard.stripe.0 < self.unused_id,
                 Role::Local(group, _) => shard.stripe.0.max(group.0) < self.unused_id,

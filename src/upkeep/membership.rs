@@ -184,7 +184,7 @@ impl Upkeep {
         self.pool.site(&entries[index]).map_or(Ok(()), |site| members.check_droppable(&site))?;
         self.pool.save_roster()?;
         Edit::removing(file, index)?.save()?;
-        members.outsiders.write().retain(|it| it.site.identity != entries[index].identity());
+        members.forget_outsider(&entries[index].identity());
         Ok(true)
     }
 }

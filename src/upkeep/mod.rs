@@ -51,6 +51,8 @@ const STRIPES_PER_STEP: usize = 8192;
 const STEPS_PER_STRIPE: u64 = 4;
 const INODES_PER_STEP: u64 = 64;
 const SPARE_STEPS: u64 = 256;
+/// A backend that fails whenever it has been caught up makes new work for every round.
+const MOST_ROUNDS: u32 = 32;
 
 pub struct Upkeep {
     pub pool: Arc<Pool>,
@@ -262,6 +264,7 @@ impl Upkeep {
         }
         self.compactor.lock().retry();
         let (done_before, first_round) = (self.work_progress(0).done, Once::new());
+        let mut rounds_left = MOST_ROUNDS;
         loop {
             drop(self.work()?);
             let foreground_before = pool.state().foreground_count;
@@ -279,7 +282,9 @@ impl Upkeep {
                 report(watcher, self.progress(done_before))?;
             }
             // Backends may have gone meanwhile. But a pool in use always has more work.
-            if has_worked && pool.state().foreground_count == foreground_before {
+            let is_idle = pool.state().foreground_count == foreground_before;
+            if has_worked && is_idle && rounds_left > 0 {
+                rounds_left -= 1;
                 continue;
             } else if !is_waiting && flushed.is_err() {
                 return flushed;

@@ -24,11 +24,11 @@ impl Upkeep {
     /// For a pool with no backend offline, and no file lost.
     pub fn outlook(&self) -> Outlook {
         let pool = &*self.pool;
-        let is_stuck = |it: &Member| {
-            it.is_attached()
-                && !it.state().trust().holds_every_commit()
-                && !pool.store.has_room_for_tree(it)
+        let needs_tree = |it: &Member| {
+            it.is_behind()
+                && !(pool.access.is_read_only() && it.state().trust().holds_every_commit())
         };
+        let is_stuck = |it: &Member| needs_tree(it) && !pool.store.has_room_for_tree(it);
         if let Some(member) = pool.members.those(is_stuck).first() {
             return Outlook::NoRoomForTree(member.id);
         }
@@ -36,7 +36,7 @@ impl Upkeep {
         let flawed = pool.store.flawed_from(StripeId::FIRST).take(SAMPLED_STRIPES);
         for (stripe, _pin) in flawed.filter_map(|id| pool.live_stripe(id)) {
             match heal::cure_for(pool, &stripe) {
-                Cure::InPlace | Cure::Elsewhere => return Outlook::CanGoOn,
+                Cure::InPlace | Cure::MoveOff(_) | Cure::EncodeAgain => return Outlook::CanGoOn,
                 Cure::NeedsRoom(backends) => full.extend(backends),
                 Cure::None => {}
             }

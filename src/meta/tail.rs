@@ -1,0 +1,109 @@
+//! Follows the journals after a checkpoint, to learn how far some copies of the metadata go.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::log::{self, Reader};
+use crate::backend;
+use crate::error::Result;
+use crate::members::{Event, Head, History, Member, Members, TreeCopy};
+
+/// The commits that follow a checkpoint.
+pub(super) struct Tail {
+    /// The records of each commit.
+    pub commits: Vec<Vec<u8>>,
+    pub history: History,
+    /// A journal with a commit that cannot be read although later ones can.
+    pub rotten: Option<String>,
+    /// A later journal exists, but those that lead up to it end too soon.
+    pub is_cut_short: bool,
+    /// A copy could not be listed or read, and may hold more.
+    has_failed: bool,
+}
+
+pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tail> {
+    let history = head.history.clone();
+    let (generations, has_failed) = journal_generations(members, from, head)?;
+    let mut tail =
+        Tail { commits: Vec::new(), history, rotten: None, is_cut_short: false, has_failed };
+    for &generation in generations.range(head.generation..) {
+        let name = log::journal_name(&head.history, generation);
+        let mut reader = Reader::new(members, from, name.clone());
+        let mut records = Vec::new();
+        while let Some((commit, is_last)) = reader.next(|frame| {
+            records.extend_from_slice(frame.payload);
+            (frame.commit, frame.is_last)
+        })? {
+            if commit.checked_sub(1) != Some(tail.history.last_commit) {
+                return Ok(Tail { is_cut_short: true, ..tail });
+            }
+            if is_last {
+                tail.commits.push(std::mem::take(&mut records));
+                tail.history.last_commit = commit;
+            }
+        }
+        if reader.has_commit_after(tail.history.last_commit.saturating_add(1))? {
+            return Ok(Tail { rotten: Some(name), ..tail });
+        }
+        tail.has_failed |= reader.has_failed;
+    }
+    Ok(tail)
+}
+
+/// Also returns whether a listing has failed.
+fn journal_generations(
+    members: &Members,
+    from: &[Arc<Member>],
+    head: &Head,
+) -> Result<(BTreeSet<u32>, bool)> {
+    let prefix = log::prefix("journal", &head.history);
+    let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
+    let (mut generations, mut has_failed) = (BTreeSet::new(), false);
+    for listing in listings {
+        let names = backend::answer(listing.wait())?;
+        has_failed |= names.is_none();
+        let names = names.unwrap_or_default();
+        generations
+            .extend(names.iter().filter_map(|n| n.strip_prefix(&prefix)?.parse::<u32>().ok()));
+    }
+    Ok((generations, has_failed))
+}
+
+/// How far the metadata on one member goes. `None` if some of it cannot be read, so that it may go
+/// further than it seems to.
+pub fn history_on(members: &Members, member: &Arc<Member>, head: &Head) -> Result<Option<History>> {
+    let tail = read_tail(members, std::slice::from_ref(member), head)?;
+    Ok((!tail.has_failed && !tail.is_cut_short && tail.rotten.is_none()).then_some(tail.history))
+}
+
+/// How one member's metadata compares with a tree that has this last commit.
+pub fn check_tree(members: &Members, member: &Arc<Member>, last_commit: u64) {
+    let head = member.state().head().cloned();
+    let is_there = |_: &Head| log::holds_checkpoint(members, member).unwrap_or(false);
+    let history = head.filter(is_there).map(|head| history_on(members, member, &head));
+    member.apply(Event::TreeChecked(match history {
+        _ if !member.state().trust().holds_tree() => TreeCopy::Unusable,
+        None => TreeCopy::Unusable,
+        Some(Ok(Some(history))) if history.last_commit == last_commit => TreeCopy::Current,
+        Some(_) => TreeCopy::PerhapsOld,
+    }));
+}
+
+/// Whether one member alone has a whole checkpoint, and every commit up to `last_commit`.
+pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -> Result<bool> {
+    let head = member.state().head().cloned();
+    let Some(head) = head else { return Ok(false) };
+    for name in backend::answer(members.list(member, log::FOLDER).wait())?.unwrap_or_default() {
+        backend::answer(members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait())?;
+    }
+    let mut reader =
+        Reader::new(members, std::slice::from_ref(member), log::checkpoint_name(&head));
+    while let Some(is_last) = reader.next(|frame| frame.is_last)? {
+        if is_last {
+            return Ok(
+                history_on(members, member, &head)?.is_some_and(|it| it.last_commit >= last_commit)
+            );
+        }
+    }
+    Ok(false)
+}
