@@ -10,7 +10,7 @@ use super::label::{Enrolment, Label, LabelError, Roster};
 use super::quorum::Rule;
 use super::rejoin::{foreign, offline, unexamined, unlabelled};
 use super::site::{self, Sighting};
-use super::{Event, Member, Members, Outage, Site, TreeCopy};
+use super::{Event, History, Member, Members, Outage, Site, TreeCopy};
 use crate::backend::{self, Backend, Claim, Owner, Space};
 use crate::config::Config;
 use crate::error::{Error, Result, ensure_config};
@@ -24,6 +24,8 @@ pub struct Outsider {
     pub problem: Option<String>,
     /// It is vacant and can be written, so that it could be added.
     pub is_usable: bool,
+    /// By its label, if that is this pool's.
+    pub history: Option<History>,
 }
 
 /// What is at each entry of a configuration, with all that could be locked, locked.
@@ -213,7 +215,9 @@ impl Discovery {
                 .sighting
                 .as_ref()
                 .is_ok_and(|it| it.survey.is_vacant && it.survey.write_error.is_none());
-            Outsider { problem: entry.problem(pool), is_usable, site: entry.site }
+            let head = entry.label().filter(|it| it.pool == pool).and_then(|it| it.head.as_ref());
+            let history = head.map(|head| head.history.clone());
+            Outsider { problem: entry.problem(pool), is_usable, history, site: entry.site }
         });
         let members = Members {
             claim,

@@ -73,6 +73,7 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
         if chosen.heads[0].roster != *roster {
             return Ok(Recovery::OtherMembers(chosen.heads[0].roster.clone()));
         }
+        check_outsiders(members, chosen)?;
         if let Some(recovered) = load(members, &sources, chosen)? {
             return Ok(Recovery::Done(Box::new(recovered)));
         }
@@ -85,6 +86,20 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
         failure.get_or_insert_with(|| unloadable(chosen, candidates.len()));
     }
     Err(failure.unwrap_or_else(|| diverged(&candidates)))
+}
+
+/// A disk from a copy knows nothing of the backends that have joined since, and takes them for no
+/// members. So they must have no changes of their own, or else be outnumbered by a quorum.
+fn check_outsiders(members: &Members, chosen: &Candidate) -> Result<()> {
+    let is_apart =
+        |it: &History| !chosen.tail.history.covers(it, |it| members.has_majority_for(it));
+    let outsiders = members.outsiders().into_iter();
+    let apart = outsiders.filter(|outsider| outsider.history.as_ref().is_some_and(is_apart));
+    let apart = Vec::from_iter(apart.map(|outsider| outsider.site.location.clone()));
+    if apart.is_empty() || (members.can_recover() && apart.len() < chosen.holders.len()) {
+        return Ok(());
+    }
+    Err(written_apart(&format!("  {}\n  {}\n", chosen.holders.join(", "), apart.join(", "))))
 }
 
 /// Fails if too many members have never heard of the last commit's epoch for that to have had a quorum.
@@ -200,13 +215,16 @@ fn diverged(candidates: &[Candidate]) -> Error {
     if candidates.is_empty() {
         return damaged("a checkpoint");
     }
+    written_apart(&sides(candidates))
+}
+
+fn written_apart(sides: &str) -> Error {
     Error::Failed(format!(
-        "the backends were written apart, and their histories have diverged:\n{}\
+        "the backends were written apart, and their histories have diverged:\n{sides}\
          Nothing was changed. A backend that comes from a copy of the pool is on the wrong side, \
          whatever its numbers. So is one that was away after a crash, with a commit or two in an \
          older epoch. Choose the side to keep, move the other side's directories away, and \
          mount again, with --degraded if too few are left. `udlrcfs extract` can still copy files \
-         out of the side that was moved",
-        sides(candidates)
+         out of the side that was moved"
     ))
 }

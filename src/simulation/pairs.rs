@@ -189,6 +189,22 @@ fn the_members_come_from_the_history_that_is_chosen() {
 }
 
 #[test]
+fn a_disk_from_a_copy_does_not_shut_out_the_backends_that_have_joined_since() {
+    let (mut random, quietly) = (fastrand::Rng::with_seed(1), &mut |_| true);
+    let machine = Machine::new(&[3 << 20; 3], &mut random);
+    let upkeep = machine.mount(Access::ReadWrite).unwrap();
+    let (copy, paths) = (machine.copy(), machine.listed());
+    drop(copy.open(Access::ReadWrite));
+    for old in &paths[1..] {
+        upkeep.replace_backend(old, &machine.plug_in(3 << 20, &mut random), quietly).unwrap();
+    }
+    work_on(&upkeep.pool, 1);
+    upkeep.close().unwrap();
+    machine.disk(&paths[0]).lock().replace(copy.disk(&paths[0]).lock().objects.clone());
+    assert!(machine.open(Access::Forced).err().unwrap().to_string().contains("diverged"));
+}
+
+#[test]
 fn full_disks_are_no_reason_to_waive_the_quorum() {
     let scene = Scene::new(6);
     work_on(&scene.mount(), 1);
