@@ -268,7 +268,7 @@ fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, 
         Standing::Behind | Standing::Joining if is_writing => {
             because(BackendState::Rebuilding, "its metadata is being caught up")
         }
-        _ if !trust.holds_every_commit() => {
+        Standing::Behind if !trust.holds_every_commit() => {
             because(BackendState::Missing, "it lacks the latest changes")
         }
         _ if state.inventory.expects_losses => {

@@ -64,6 +64,7 @@ pub enum Event {
     ShardsSeen,
     ShardsUnseen,
     TreeChecked(TreeCopy),
+    TreeDamaged,
     Promised,
     /// Its label names a checkpoint from which its journals lead on.
     CaughtUp,
@@ -119,6 +120,7 @@ impl Trust {
                 actions.push(if *from == Behind { Action::BackOff } else { Action::BackOffLong });
             }
             (_, Event::TreeChecked(tree)) => next.tree = tree,
+            (_, Event::TreeDamaged) => next.tree = outdated,
             (Behind, Event::Promised) => next.standing = Joining,
             (Joining, Event::CaughtUp) => {
                 (next.standing, next.tree) = (InStep, TreeCopy::Current);
@@ -192,7 +194,7 @@ impl Trust {
 
     /// Whether the pool would lose no commit if only this member were left.
     pub fn holds_every_commit(&self) -> bool {
-        self.is_in_step() || (self.is_attached() && self.tree == TreeCopy::Current)
+        self.is_attached() && self.tree == TreeCopy::Current
     }
 
     /// Whether this process is sure to know every commit that it holds. One in step has them all
@@ -236,7 +238,15 @@ mod tests {
         let trees = [TreeCopy::Unusable, TreeCopy::PerhapsOld, TreeCopy::Current];
         let outages = [Outage::Denied, Outage::Unwritable("".into()), Outage::Other("".into())];
         let mut all = vec![Deleted, ShardsSeen, ShardsUnseen, Promised, CaughtUp, CatchUpEnded];
-        all.extend([MissedCommit, CommitSkipped, Enlisted, Recorded, BeganLeaving, StoppedLeaving]);
+        all.extend([
+            TreeDamaged,
+            MissedCommit,
+            CommitSkipped,
+            Enlisted,
+            Recorded,
+            BeganLeaving,
+            StoppedLeaving,
+        ]);
         all.extend(trees.into_iter().flat_map(|tree| [Attached(tree), TreeChecked(tree)]));
         all.extend(outages.map(Failed));
         all

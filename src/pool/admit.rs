@@ -127,7 +127,19 @@ impl Pool {
         Ok(())
     }
 
-    /// Waits for the round in progress to free memory, or runs one.
+    /// Bytes that were accepted come first, if work that takes room for these `bytes` would leave too little.
+    pub fn seal_before_taking(&self, bytes: usize) {
+        let buffered_bytes = self.state().tree.buffer.footprint_bytes();
+        if buffered_bytes > 0 && self.members.can_commit() {
+            self.store.refresh_capacity();
+            if self.store.capacity().available_bytes < 2 * (buffered_bytes + bytes) as u64 {
+                // The next commit reports a failure.
+                let _ = self.flush(Goal::Seal);
+            }
+        }
+    }
+
+    /// Waits for the commit in progress to free memory, or runs one.
     fn relieve(&self) -> Result<()> {
         if self.journal.try_lock().is_some() {
             return self.flush(Goal::Relieve);

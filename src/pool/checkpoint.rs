@@ -112,6 +112,7 @@ impl Pool {
                 && meta::is_intact_on(&self.members, &member, last_commit)?)
             {
                 tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");
+                member.apply(Event::TreeDamaged);
                 damaged += 1;
             }
         }

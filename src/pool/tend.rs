@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use super::{Access, Pool};
 use crate::config::Heal;
 use crate::error::{Error, Result};
-use crate::members::{Label, Member, Recreation, Return};
+use crate::members::{Event, Label, Member, Recreation, Return};
 use crate::meta;
 
 impl Pool {
@@ -24,9 +24,14 @@ impl Pool {
         let may_recreate = heal != Heal::Off && members.can_commit();
         let mut is_waiting =
             self.look_for_gone(if may_recreate { Recreation::Allowed } else { Recreation::Barred });
+        if may_recreate {
+            self.demote_damaged();
+        }
         let behind = members.those(|member| member.is_behind() && members.is_due(member));
         let may_write = !self.access.is_read_only() && self.doubt().is_none();
         if !behind.is_empty() && may_write && members.can_recover() {
+            // Bytes that were accepted in its absence may not fit on one that is back.
+            self.seal_before_taking(0);
             if let Err(error) = self.catch_up() {
                 tracing::warn!(%error, "cannot catch up the backends");
             }
@@ -46,6 +51,16 @@ impl Pool {
         self.members.reset_backoff();
         while self.tend_backends(heal) && goes_on() {
             std::thread::sleep(self.config.quiet_period / 20);
+        }
+    }
+
+    /// A member whose metadata cannot be read back needs catching up, once the quorum can spare it.
+    fn demote_damaged(&self) {
+        let is_damaged = |it: &Member| it.is_in_step() && !it.state().trust().holds_every_commit();
+        for member in self.members.those(is_damaged) {
+            if self.members.is_quorum(|id, it| id != member.id && it.trust().is_in_step()) {
+                member.apply(Event::MissedCommit);
+            }
         }
     }
 

@@ -251,6 +251,8 @@ impl<'a> Life<'a> {
         self.follow_advice()?;
         self.scrub_and_check()?;
         self.follow_advice()?;
+        // A write that failed may have left a shard that is there, but not yet durable.
+        self.machine.each_disk(Disk::write_back);
         let (upkeep, model) = (self.upkeep(), self.model().clone());
         upkeep.pool.flush(Goal::Commit).map_err(|error| format!("a healthy pool: {error}"))?;
         let status = truth::status(&upkeep);

@@ -73,6 +73,8 @@ impl Life<'_> {
     pub fn outage(&mut self) -> Result<(), String> {
         self.totals.outages += 1;
         let is_cold = self.struck.is_empty() && self.random.bool() && self.sync()?;
+        // Otherwise those that are left may rightly show an older tree.
+        let is_cold = is_cold && self.upkeep().pool.members.all().iter().all(|it| it.is_in_step());
         let members = self.upkeep().pool.members.those(|member| member.site.is_some());
         let listed = Vec::from_iter(members.into_iter().map(|member| member.location()));
         if listed.len() < 2 {

@@ -107,6 +107,7 @@ fn walk_reclassed(pool: &Pool) -> bool {
 
 /// New parities first, then the record, and the old parities only once that is durable.
 fn regroup(pool: &Pool, old: &Arc<Stripe>, classes: Vec<ClassName>) -> Result<()> {
+    pool.seal_before_taking(old.geometry.data_bytes);
     let _placing = pool.begin_placing();
     let new = pool.store.regroup(old, classes)?;
     replace_description(pool, old, new)

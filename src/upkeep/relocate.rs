@@ -112,6 +112,7 @@ pub fn with_room(
     id: StripeId,
     mut work: impl FnMut(&Arc<Stripe>) -> Result<()>,
 ) -> Result<()> {
+    pool.seal_before_taking(pool.live_stripe(id).map_or(0, |(it, _)| it.geometry.data_bytes));
     let mut attempt = || pool.live_stripe(id).map_or(Ok(()), |(stripe, _pin)| work(&stripe));
     match attempt() {
         Err(Error::NoSpace) if pool.has_room_to_free() => {

@@ -62,6 +62,7 @@ pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
 
 /// Seals the pieces anew. Files are repointed only where they still point at the old place.
 pub fn store_again(pool: &Pool, pieces: Batch) -> Result<()> {
+    pool.seal_before_taking(pieces.iter().map(|(piece, _)| piece.bytes.len()).sum());
     let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
     for batch in pool::pack_together(pieces, &layout.classes, capacity.stripe_bytes) {
         let _placing = pool.begin_placing();
