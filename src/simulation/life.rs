@@ -12,7 +12,7 @@ use super::model::Model;
 use super::truth;
 use crate::backend::simulated::{Disk, Objects};
 use crate::config::Heal;
-use crate::control::Status;
+use crate::control::{BackendState, Status};
 use crate::error::Error;
 use crate::ids::Ino;
 use crate::pool::{Access, Goal};
@@ -180,7 +180,12 @@ impl<'a> Life<'a> {
     }
 
     pub fn review_budget(&mut self) {
-        self.budget = self.budget.min(truth::status(&self.upkeep()).can_lose + self.struck.len());
+        let status = truth::status(&self.upkeep());
+        // `can_lose` is on top of these only: one that has been healed may be struck again.
+        let ill = status.backends.iter().filter(|it| it.state != BackendState::Online);
+        let counted =
+            ill.filter(|it| self.struck.contains_key(&self.machine.disk(&it.path).lock().id));
+        self.budget = self.budget.min(status.can_lose + counted.count());
         self.budget = self.budget.min(self.upkeep().pool.members.tolerate());
     }
 

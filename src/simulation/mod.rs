@@ -56,6 +56,14 @@ fn reports_are_true_and_advice_ends() {
     for_each_seed(|seed, totals| Life::live(seed, totals));
 }
 
+/// Each reaches a corner that one life in thousands does, for as long as lives are drawn as now.
+#[test]
+fn rare_lives_end_well() {
+    for seed in [2967, 3712, 4597, 6144, 14837, 19563, 26897, 38679] {
+        assert_eq!(Life::live(seed, &mut Default::default()), Ok(()), "seed {seed}");
+    }
+}
+
 #[test]
 fn faults_that_are_put_back_are_found() {
     use Fault::*;

@@ -110,7 +110,9 @@ impl Upkeep {
             "{name} is on several servers; give one of {namesakes:?}"
         );
         if let Some(member) = self.member_at(name) {
-            return Ok(member);
+            // An earlier run may have failed before a quorum had recorded it.
+            let is_recorded = !member.state().trust().is_newcomer();
+            return if is_recorded { Ok(member) } else { pool.rewrite_metadata().map(|()| member) };
         }
         let is_named = |backend: &&BackendConfig| means(name, &backend.location);
         let edit = match current.backends.iter().find(is_named) {
