@@ -17,7 +17,7 @@ use crate::error::Error;
 use crate::ids::Ino;
 use crate::pool::{Access, Goal};
 use crate::testing::CLOCK_LEAD;
-use crate::upkeep::Upkeep;
+use crate::upkeep::{Scrubbed, Upkeep};
 
 const STEPS: usize = 30;
 pub const LARGE_DISK_BYTES: u64 = 2 << 20;
@@ -239,7 +239,12 @@ impl<'a> Life<'a> {
         let is_saved = self.sync()?;
         // The first may only finish a pass that began before the latest fault.
         let scrub = || upkeep.scrub(&mut |_| true).ok();
-        let was_scrubbed = scrub().is_some_and(|it| !it.was_resumed || scrub().is_some());
+        // A disk that came back only after the pass may have rot that nobody has seen.
+        let has_missed = |it: &Scrubbed| {
+            it.was_resumed
+                || (it.unmended_stripes > 0 && truth::status(&upkeep).damaged_stripes == 0)
+        };
+        let was_scrubbed = scrub().is_some_and(|it| !has_missed(&it) || scrub().is_some());
         let (status, model) = (truth::status(&upkeep), self.states.last().unwrap());
         if was_scrubbed {
             truth::check_losses(&upkeep.pool, &status, model, &mut self.random)?;
