@@ -28,6 +28,7 @@ mod config;
 
 mod layout;
 
+mod clock;
 pub mod code;
 mod error;
 mod ids;
@@ -40,6 +41,7 @@ mod testing;
 mod totals;
 mod wire;
 mod workers;
+mod worklist;
 
 pub use reader::PoolReader;
 

@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::control::{self, Daemon, Request};
 use crate::error::{Error, Result};
 use crate::pool::{Access, Creation, Pool};
-use crate::shell::quoted;
+use crate::shell::pool_arguments;
 use crate::upkeep::{Progress, Upkeep};
 
 /// A daemon whose mount has just gone holds the locks until it has saved everything.
@@ -24,15 +24,10 @@ pub const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 impl PoolName {
     /// As the user would type it again.
     pub fn spelling(&self) -> String {
-        match (&self.mount_point, &self.backends) {
-            (Some(mount_point), _) => quoted(&mount_point.to_string_lossy()),
-            (_, file) => {
-                format!(
-                    "--backends {}",
-                    quoted(&file.as_deref().unwrap_or(Path::new("")).to_string_lossy())
-                )
-            }
-        }
+        pool_arguments(
+            self.mount_point.as_deref(),
+            self.backends.as_deref().unwrap_or(Path::new("")),
+        )
     }
 
     /// `access` is what the request needs if the pool has to be opened for it.

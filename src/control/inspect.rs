@@ -91,10 +91,7 @@ impl Inspection {
         let ((class, source), size) = (state.class_of(&layout.classes, ino), inode.size());
         let (tag, level) = (state.tag_of(&layout.classes, ino), state.level_of(ino));
         drop(state);
-        let (heat, earned) = {
-            let heat = pool.heat.lock();
-            (heat.uses(ino, now), heat.earned_level(ino, level, now))
-        };
+        let (heat, earned) = pool.heat_of(ino, level, now);
         let carrier = tag.map(|(_, carrier)| carrier).filter(|carrier| *carrier != ino);
         let in_order = order.iter().filter_map(|id| stripes.remove(id));
         Ok(Self {

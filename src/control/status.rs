@@ -143,7 +143,7 @@ impl Status {
         Self::naming(upkeep, LISTED_FILES)
     }
 
-    /// Does no I/O, and names no file.
+    /// Does no I/O, names no file, and has no advice.
     pub fn as_known(upkeep: &Upkeep) -> Self {
         Self::from(upkeep, Assessment::of(upkeep, 0))
     }
@@ -151,7 +151,9 @@ impl Status {
     /// Names the hottest files, and up to `most_unreadable` of those that cannot be read.
     pub fn naming(upkeep: &Upkeep, most_unreadable: usize) -> Self {
         let unnamed = Self::from(upkeep, Assessment::of(upkeep, most_unreadable));
-        Self { hottest: hottest(&upkeep.pool), ..unnamed }
+        let next = Advice::of(upkeep, &unnamed);
+        let advice = next.as_ref().and_then(|next| next.text(&upkeep.spelling()));
+        Self { hottest: hottest(&upkeep.pool), next, advice, ..unnamed }
     }
 
     fn from(upkeep: &Upkeep, assessment: Assessment) -> Self {
@@ -169,7 +171,7 @@ impl Status {
             (0, _) => Health::Degraded,
             _ => Health::DataUnreadable,
         };
-        let mut status = Self {
+        Self {
             health,
             is_verified: assessment.is_verified,
             inventory: (upkeep.inventory_progress())
@@ -198,10 +200,7 @@ impl Status {
             counters: counters(pool),
             next: None,
             advice: None,
-        };
-        status.next = Advice::of(upkeep, &status);
-        status.advice = status.next.as_ref().and_then(|next| next.text(&upkeep.spelling()));
-        status
+        }
     }
 }
 

@@ -10,9 +10,9 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use fuser::*;
 
+use super::busy_poll::BusyPoll;
 use super::convert::{self, attr, errno};
 use super::handles::Handles;
-use super::lead::Lead;
 use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
@@ -30,7 +30,7 @@ const MAX_REQUEST_BYTES: u32 = 1 << 20;
 
 pub struct Filesystem {
     pool: Arc<Pool>,
-    pub lead: Arc<Lead>,
+    pub busy_poll: Arc<BusyPoll>,
     waiting: Waiting,
     syncs_directories: bool,
     files: Handles<Reading>,
@@ -40,7 +40,7 @@ impl Filesystem {
     pub fn new(pool: Arc<Pool>, syncs_directories: bool) -> Self {
         Self {
             pool,
-            lead: Arc::default(),
+            busy_poll: Arc::default(),
             waiting: Waiting::default(),
             syncs_directories,
             files: Handles::default(),
@@ -99,7 +99,7 @@ impl Filesystem {
     }
 
     fn sync(&self, reply: ReplyEmpty) {
-        self.lead.vacate();
+        self.busy_poll.vacate();
         self.change(|pool| match pool.sync() {
             // From fsync, EROFS means that there is nothing to sync, and programs ignore it.
             Err(Error::ReadOnly(_)) => reply.error(Errno::EIO),
@@ -176,7 +176,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         match self.pool.look_up(ino(parent), name.as_bytes()).transpose() {
             Some(outcome) => reply_entry(outcome, reply),
             None => reply.entry(CACHED, &convert::absent(), GENERATION),
@@ -184,11 +184,11 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
-        self.pool.state().forget(ino(node), holds);
+        self.pool.forget(ino(node), holds);
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         let stat = self.pool.state().stat(ino(node));
         reply_attr(stat, reply);
     }
@@ -199,7 +199,7 @@ impl fuser::Filesystem for Filesystem {
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
@@ -228,7 +228,7 @@ impl fuser::Filesystem for Filesystem {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner, |it| reply_entry(it, reply));
     }
 
@@ -244,7 +244,7 @@ impl fuser::Filesystem for Filesystem {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         self.make_file((parent, Some(name)), (mode, umask), owner, reply);
     }
 
@@ -261,7 +261,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         self.remove(parent, name, false, reply);
     }
 
@@ -273,7 +273,7 @@ impl fuser::Filesystem for Filesystem {
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         let (name, new_name) = (owned(name), owned(new_name));
         let rename = move |pool: &Pool| {
             pool.rename((ino(parent), &name), (ino(new_parent), &new_name), convert::rename(flags.bits())?)
@@ -282,7 +282,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
             self.pool.note_open(ino(node));
         }
@@ -294,11 +294,11 @@ impl fuser::Filesystem for Filesystem {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         // Read-ahead sends many requests at once, and each may wait for a disk.
-        let is_alone = size <= SHORT_READ_BYTES && !self.lead.is_request_waiting();
+        let is_alone = size <= SHORT_READ_BYTES && !self.busy_poll.is_request_waiting();
         if !is_alone {
-            self.lead.vacate();
+            self.busy_poll.vacate();
         }
-        let _turn = is_alone.then(|| self.lead.turn(request.pid()));
+        let _turn = is_alone.then(|| self.busy_poll.turn(request.pid()));
         // Before the reply, after which the handle may be released.
         self.files.with(handle, |reading| self.pool.note_read(ino(node), reading, offset, size));
         let runs = self.pool.read_ahead(handle.0, ino(node), offset, size);
@@ -313,7 +313,7 @@ impl fuser::Filesystem for Filesystem {
         &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         let (length, bytes) = (bytes.len(), Bytes::copy_from_slice(bytes));
         self.change(move |pool| match pool.write(ino(node), offset, bytes) {
             Ok(()) => reply.written(length as u32),
@@ -330,7 +330,7 @@ impl fuser::Filesystem for Filesystem {
         &self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         self.files.release(handle);
         self.pool.end_stream(handle.0);
         reply.ok();
@@ -420,7 +420,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.lead.turn(request.pid());
+        let _turn = self.busy_poll.turn(request.pid());
         reply_xattr(self.pool.xattr(ino(node), name.as_bytes()), room, reply);
     }
 

@@ -1,9 +1,9 @@
 //! Translates between the kernel and a pool. No logic of its own.
 
+mod busy_poll;
 mod convert;
 mod filesystem;
 mod handles;
-mod lead;
 mod options;
 mod session;
 mod waiting;

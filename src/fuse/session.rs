@@ -50,7 +50,7 @@ impl Mounted {
         ];
         config.mount_options.extend(options.flags.iter().cloned());
         let filesystem = Filesystem::new(pool, options.syncs_directories());
-        let lead = Arc::clone(&filesystem.lead);
+        let busy_poll = Arc::clone(&filesystem.busy_poll);
         let session = Session::new(filesystem, point, &config).map_err(|error| {
             Error::Failed(format!(
                 "cannot mount on {}: {}; an ordinary user needs fuse3 installed and a mount point \
@@ -59,7 +59,7 @@ impl Mounted {
                 error.to_string().trim_end()
             ))
         })?;
-        lead.watch(session.as_fd().try_clone_to_owned()?);
+        busy_poll.watch(session.as_fd().try_clone_to_owned()?);
         widen_read_ahead(point);
         Ok(Self { point: point.to_owned(), session })
     }

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::clock::Moment;
+use crate::clock::Moment;
 
 /// The shortest standby timer that disks have.
 const STANDBY_AFTER: Duration = Duration::from_secs(5);
@@ -70,8 +70,8 @@ impl Activity {
 
 #[cfg(test)]
 mod tests {
-    use super::super::clock::GLANCE;
     use super::*;
+    use crate::clock::GLANCE;
 
     const SECOND: Duration = Duration::from_secs(1);
 

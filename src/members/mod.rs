@@ -3,7 +3,6 @@
 mod activity;
 mod backoff;
 mod calls;
-mod clock;
 mod discover;
 mod history;
 mod label;

@@ -9,9 +9,9 @@ use crossbeam_channel::{Receiver, bounded};
 use parking_lot::Mutex;
 
 use super::activity::Activity;
-use super::clock::{GLANCE, Moment};
 use super::label::{Label, LabelError, MAX_LABEL_BYTES};
 use crate::backend::{self, Backend, Bucket, Directory, LABEL, Survey};
+use crate::clock::{GLANCE, Moment};
 use crate::config::{BackendConfig, BackendKind, Config};
 use crate::workers;
 

@@ -236,7 +236,9 @@ mod tests {
     fn events() -> Vec<Event> {
         use Event::*;
         let trees = [TreeCopy::Unusable, TreeCopy::PerhapsOld, TreeCopy::Current];
-        let outages = [Outage::Denied, Outage::Unwritable("".into()), Outage::Other("".into())];
+        let reasoned = [Outage::Foreign, Outage::Unwritable, Outage::Unreachable, Outage::Other];
+        let outages =
+            reasoned.map(|it| it("".into())).into_iter().chain([Outage::Denied, Outage::Moved]);
         let mut all = vec![Deleted, ShardsSeen, ShardsUnseen, Promised, CaughtUp, CatchUpEnded];
         all.extend([
             TreeDamaged,

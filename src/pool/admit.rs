@@ -39,7 +39,7 @@ impl Pool {
         }
         let (mut waived, mut was_futile) = (Vec::new(), false);
         loop {
-            let state = self.state();
+            let state = self.state.lock();
             if state.is_closed {
                 return Err(Error::ReadOnly("it is being unmounted"));
             }
@@ -106,7 +106,7 @@ impl Pool {
     #[cfg(test)]
     pub fn admits_at_once(&self, bytes: usize) -> bool {
         self.members.can_commit()
-            && self.obstacles(&self.state(), Need::Data(bytes)).next().is_none()
+            && self.obstacles(&self.state.lock(), Need::Data(bytes)).next().is_none()
     }
 
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
@@ -129,7 +129,7 @@ impl Pool {
 
     /// Bytes that were accepted come first, if work that takes room for these `bytes` would leave too little.
     pub fn seal_before_taking(&self, bytes: usize) {
-        let buffered_bytes = self.state().tree.buffer.footprint_bytes();
+        let buffered_bytes = self.state.lock().tree.buffer.footprint_bytes();
         if buffered_bytes > 0 && self.members.can_commit() {
             self.store.refresh_capacity();
             if self.store.capacity().available_bytes < 2 * (buffered_bytes + bytes) as u64 {
@@ -144,7 +144,7 @@ impl Pool {
         if self.journal.try_lock().is_some() {
             return self.flush(Goal::Relieve);
         }
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if state.tree.buffer.footprint_bytes() >= BUFFER_LIMIT_BYTES {
             self.buffer_shrank.wait_for(&mut state, std::time::Duration::from_millis(10));
         }
@@ -154,15 +154,15 @@ impl Pool {
     /// False if it has found nothing to free.
     fn make_room(&self, need: Need) -> Result<bool> {
         let has_freed = self.release_space()?;
-        let has_room = !self.obstacles(&self.state(), need).any(|it| it == Obstacle::NoRoom);
+        let has_room = !self.obstacles(&self.state.lock(), need).any(|it| it == Obstacle::NoRoom);
         Ok(has_freed || has_room || self.ask_upkeep(|it| it.find_orphans() || it.reclaim()))
     }
 
     /// Brings the capacity up to date with all that has been deleted. False if nothing was waiting.
     pub(super) fn release_space(&self) -> Result<bool> {
-        let had_buffered = self.state().tree.buffer.footprint_bytes();
+        let had_buffered = self.state.lock().tree.buffer.footprint_bytes();
         self.flush(Goal::Seal)?;
-        let has_sealed = self.state().tree.buffer.footprint_bytes() < had_buffered;
+        let has_sealed = self.state.lock().tree.buffer.footprint_bytes() < had_buffered;
         let has_collected = self.collect_garbage_after_readers();
         self.trim_journal_for_room();
         self.members.probe();

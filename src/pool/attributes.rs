@@ -1,5 +1,7 @@
 //! `stat` and its changes, and the kernel's references to inodes.
 
+use std::time::Duration;
+
 use super::admit::Need;
 use super::{Pool, State, acl};
 use crate::error::{Error, Result};
@@ -47,10 +49,9 @@ impl State {
         Ok(stat)
     }
 
-    pub fn forget(&mut self, ino: Ino, holds: u64) {
-        if let Some(left) = self.held.remove(&ino).and_then(|held| held.checked_sub(holds)) {
-            self.held.extend((left > 0).then_some((ino, left)));
-        }
+    pub fn is_unchanged_for(&self, ino: Ino, time: Duration) -> bool {
+        let changed = self.tree.get(ino).map(|file| file.attributes.changed).unwrap_or_default();
+        Timestamp::now().seconds_since(changed).abs() >= time.as_secs_f64()
     }
 
     /// The size of a regular file.
@@ -77,7 +78,7 @@ pub struct Usage {
 
 impl Pool {
     pub fn usage(&self) -> Usage {
-        let (state, capacity) = (self.state(), self.store.capacity());
+        let (state, capacity) = (self.state.lock(), self.store.capacity());
         let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
         let free_bytes = capacity.available_bytes.saturating_sub(buffered_bytes);
         Usage {

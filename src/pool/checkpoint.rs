@@ -94,7 +94,7 @@ impl Pool {
         let published = checkpoint.store(members, &image).and_then(|it| it.publish(members));
         let outcome = published.map(|it| it.delete_older(members));
         if outcome.is_ok() {
-            self.state().note_durable(emitted);
+            self.state.lock().note_durable(emitted);
         } else if begins_epoch && !members.can_commit() {
             self.journal.lock().abandon_epoch();
         }

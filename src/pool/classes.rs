@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Pool, State};
+use crate::error::Result;
 use crate::ids::Ino;
 use crate::layout::{AUTO, COLD, ClassName, Classes, HOT, Stripe, WARM};
-use crate::meta::Inode;
+use crate::meta::{Inode, Place, Record, Timestamp};
 
 pub const CLASS_XATTR: &str = "user.udlrcfs.class";
 /// The classes that heat chooses among, by level.
@@ -47,12 +48,12 @@ impl State {
         Some((tag?, carrier))
     }
 
-    pub fn has_own_tag(&self, classes: &Classes, ino: Ino) -> bool {
+    fn has_own_tag(&self, classes: &Classes, ino: Ino) -> bool {
         self.tree.get(ino).is_ok_and(|inode| own_tag(classes, inode).is_some())
     }
 
     /// Has the classes of all stripes at or below an inode reviewed.
-    pub fn note_reclassed(&mut self, ino: Ino) {
+    pub(super) fn note_reclassed(&mut self, ino: Ino) {
         self.reclassed.insert(ino, 0);
     }
 
@@ -81,6 +82,46 @@ impl State {
 }
 
 impl Pool {
+    /// Records its heat too, so that a crash does not undo a promotion.
+    pub fn set_level(&self, ino: Ino, level: usize, uses: f64, time: Timestamp) -> Result<()> {
+        let mut state = self.state.lock();
+        state.emit(Record::Heat { ino, uses: uses as f32, time })?;
+        state.emit(Record::Promote { ino, level: level as u8 })?;
+        state.note_reclassed(ino);
+        Ok(())
+    }
+
+    /// Queues the stripes of some files whose class may have changed. False if there are none.
+    pub fn walk_reclassed(&self, most_looks: usize) -> bool {
+        let layout = self.store.layout();
+        let mut state = self.state.lock();
+        let has_work = !state.reclassed.is_empty();
+        let mut looks_left = most_looks;
+        while looks_left > 0
+            && let Some((ino, offset)) = state.reclassed.pop_last()
+        {
+            let Ok(inode) = state.tree.get(ino) else { continue };
+            let extents = inode.extents().within(offset..u64::MAX);
+            let entries = inode.entries().into_iter().flat_map(|entries| entries.from(offset));
+            let mut parts = (extents.map(|extent| (extent.offset, Some(extent.place), None)))
+                .chain(entries.map(|(position, _, child)| (position, None, Some(child))));
+            let taken: Vec<_> = parts.by_ref().take(most_looks).collect();
+            let rest = parts.next().map(|(offset, ..)| (ino, offset));
+            drop(parts);
+            state.reclassed.extend(rest);
+            looks_left = looks_left.saturating_sub(1 + taken.len());
+            for (_, place, child) in taken {
+                if let Some(Place::Stripe(id, _)) = place {
+                    state.tree.stripes.unreviewed.insert(id);
+                }
+                if let Some(heir) = child.filter(|&it| !state.has_own_tag(&layout.classes, it)) {
+                    state.note_reclassed(heir);
+                }
+            }
+        }
+        has_work
+    }
+
     /// Queues an inode for regrouping if a name that has gone `from` one directory `to` another may
     /// have changed its class. It looks at none of its other names, which may be many.
     pub(super) fn note_moved_name(

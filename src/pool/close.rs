@@ -13,13 +13,13 @@ impl Pool {
     /// No change is accepted afterwards. `note` may add records that are not worth failing for.
     pub fn close(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
         let promised = {
-            let mut state = self.state();
+            let mut state = self.state.lock();
             state.is_closed = true;
             state.held.clear();
             state.emitted
         };
         // Heat, notes and tidying come later, so that failing to save them is not reported as a loss.
-        let is_owing = || self.state().durable < promised;
+        let is_owing = || self.state.lock().durable < promised;
         let saved_heat =
             if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
         let mut outcome = self.flush(Goal::Seal);

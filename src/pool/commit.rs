@@ -82,7 +82,7 @@ impl State {
 impl Pool {
     /// Returns once all that was done before the call survives power loss.
     pub fn sync(&self) -> Result<()> {
-        let target = self.state().emitted;
+        let target = self.state.lock().emitted;
         match self.sync_up_to(target) {
             // A quorum that was lost only now may be on its way back.
             Err(Error::ReadOnly(_)) => self.sync_up_to(target),
@@ -96,13 +96,13 @@ impl Pool {
     }
 
     fn sync_up_to(&self, target: u64) -> Result<()> {
-        if self.state().durable >= target {
+        if self.state.lock().durable >= target {
             return Ok(());
         }
         self.await_quorum()?;
         let mut journal = self.journal.lock();
         // Whoever held the lock may have committed for this caller too.
-        if self.state().durable < target {
+        if self.state.lock().durable < target {
             self.commit(&mut journal, Goal::Commit)?;
         }
         let is_overlong = journal.length() > 2 * self.journal_limit();
@@ -119,13 +119,13 @@ impl Pool {
         if goal != Goal::Relieve {
             return self.commit(&mut journal, goal);
         }
-        let packing = self.pack(&mut self.state(), goal);
+        let packing = self.pack(&mut self.state.lock(), goal);
         self.seal_all(packing.stripes, State::emit).1
     }
 
     /// Whether changes have waited long enough, or a commit would free something.
     pub fn is_commit_due(&self) -> bool {
-        let state = self.state();
+        let state = self.state.lock();
         match state.dirty_since {
             Some(since) => since.elapsed() >= COMMIT_DELAY,
             None => state.has_unsaved_changes() || state.has_leftovers(),
@@ -133,7 +133,7 @@ impl Pool {
     }
 
     fn commit(&self, journal: &mut Journal, goal: Goal) -> Result<()> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if !self.members.can_commit() {
             let is_clean = !state.has_unsaved_changes();
             return if is_clean { Ok(()) } else { Err(self.members.why_no_quorum()) };
@@ -146,7 +146,7 @@ impl Pool {
     /// The tree as of a cut, and the count of records in it. With a quorum the cut is committed too.
     /// Without one, its checkpoint must stand in for the commit.
     pub(super) fn cut_image(&self, journal: &mut Journal) -> Result<(Image, u64)> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         let can_commit = self.members.can_commit();
         // The start of an epoch must change nothing by itself.
         let packing = if can_commit || state.has_unsaved_changes() {
@@ -164,7 +164,7 @@ impl Pool {
         if can_commit {
             self.write_to_journal(journal, sealed)?;
         } else {
-            self.state().journalled_address = sealed.cut.next_address;
+            self.state.lock().journalled_address = sealed.cut.next_address;
             if !sealed.into_records().is_empty() {
                 journal.skip_commit();
             }
@@ -189,14 +189,14 @@ impl Pool {
             // The journal can stand in for a short stripe, but must not fill the backends.
             let fresh_bytes = pack::total_bytes(sealed.fresh()) as u64;
             if fresh_bytes > self.store.capacity().journal_limit_bytes / 2 {
-                let mut state = self.state();
+                let mut state = self.state.lock();
                 state.lacked_room = matches!(error, Error::NoSpace);
                 state.undo(sealed);
                 return Err(error);
             }
             tracing::warn!(%error, "cannot seal; the journal keeps the bytes");
         }
-        self.state().journalled_address = sealed.cut.next_address;
+        self.state.lock().journalled_address = sealed.cut.next_address;
         let (emitted, is_dirty) = (sealed.cut.emitted, sealed.is_dirty);
         let records = sealed.into_records();
         if !is_dirty && records.is_empty() {
@@ -204,8 +204,8 @@ impl Pool {
         }
         let outcome = self.append(journal, records);
         match outcome {
-            Ok(()) => self.state().note_durable(emitted),
-            Err(_) => self.state().mark_unsaved(),
+            Ok(()) => self.state.lock().note_durable(emitted),
+            Err(_) => self.state.lock().mark_unsaved(),
         }
         outcome
     }
@@ -237,7 +237,7 @@ impl Pool {
         let seal = |batch: Batch| (self.seal(&batch, Origin::Buffer), batch);
         crate::workers::for_each(batches, helpers, seal, |(sealed, batch)| {
             self.store.refresh_capacity();
-            let state = &mut *self.state();
+            let state = &mut *self.state.lock();
             match sealed.and_then(|records| records.into_iter().try_for_each(|r| apply(state, r))) {
                 Ok(()) => state.tree.release_chunks(batch.iter().map(|(piece, _)| piece)),
                 Err(error) => {

@@ -40,7 +40,7 @@ impl Pool {
         offset: u64,
         length: usize,
     ) -> Result<Bytes> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.foreground_count += 1;
         let end = state.file_size(ino)?.min(offset.saturating_add(length as u64));
         let (mut parts, mut stored) = (Vec::new(), Vec::new());
@@ -113,7 +113,7 @@ impl Pool {
         let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(Error::FileTooLarge)?;
         let mapped_bytes: u64 = {
-            let state = self.state();
+            let state = self.state.lock();
             state.tree.get(ino)?.extents().within(offset..end).map(|extent| extent.length).sum()
         };
         let lacks_room = || length - mapped_bytes > self.store.capacity().available_bytes;
@@ -140,7 +140,7 @@ impl Pool {
     /// A block that holds any data counts as data throughout, as on ext4. Programs rely on that.
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
         const BLOCK: u64 = BLOCK_BYTES as u64;
-        let state = self.state();
+        let state = self.state.lock();
         let size = state.file_size(ino)?;
         if offset >= size {
             return Err(Error::PastEnd);

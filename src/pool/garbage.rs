@@ -77,9 +77,14 @@ impl Garbage {
 }
 
 impl Pool {
+    /// Has shards deleted that the tree does not name.
+    pub fn discard(&self, shards: Vec<Shard>) {
+        self.state.lock().discard(shards);
+    }
+
     /// Deletes some of the shards whose time has come. False if there were none.
     pub fn collect_garbage(&self) -> bool {
-        let durable = self.state().durable;
+        let durable = self.state.lock().durable;
         self.collect_garbage_up_to(durable)
     }
 
@@ -90,7 +95,7 @@ impl Pool {
             let oldest = state.garbage.batches.front();
             oldest.is_some_and(|it| it.after <= state.durable && it.readers.strong_count() > 0)
         };
-        while is_pinned(&self.state()) && Instant::now() < deadline {
+        while is_pinned(&self.state.lock()) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
         self.collect_garbage()
@@ -98,13 +103,13 @@ impl Pool {
 
     /// Whether a commit and a collection would free any.
     pub fn has_room_to_free(&self) -> bool {
-        let state = self.state();
+        let state = self.state.lock();
         state.has_leftovers() || !state.garbage.batches.is_empty() || !state.garbage.ripe.is_empty()
     }
 
     /// Whether any of these shards is waiting to be deleted.
     pub fn is_discarded(&self, mut shards: impl Iterator<Item = Shard>) -> bool {
-        let (_collecting, state) = (self.collecting.lock(), self.state());
+        let (_collecting, state) = (self.collecting.lock(), self.state.lock());
         shards.any(|shard| state.garbage.contains(&shard))
     }
 
@@ -115,7 +120,7 @@ impl Pool {
         }
         // Whoever waits for space must not take an empty queue for a finished collection.
         let _collecting = self.collecting.lock();
-        let shards = self.state().garbage.take_ripe(durable);
+        let shards = self.state.lock().garbage.take_ripe(durable);
         if shards.is_empty() {
             return false;
         }

@@ -6,13 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
-use rustix::time::{ClockId, clock_gettime};
-
 use super::{Pool, State};
+use crate::clock::since_boot;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Record, Timestamp, Tree};
 use crate::ranking::Ranking;
+use crate::worklist::take_some;
 
 /// The heat at which a file earns warm, and hot. A daily backup at the default half-life stays at 2.
 const PROMOTE_AT: [f64; 2] = [5.0, 16.0];
@@ -37,13 +37,13 @@ struct Heat {
 type Rank = i64;
 
 /// Takes the time as an argument, and so never looks at a clock.
-pub struct HeatMap {
+pub(super) struct HeatMap {
     half_life_seconds: f64,
     files: BTreeMap<Ino, Heat>,
     /// The files that have, or have earned, a level. Promotion looks at no others.
-    pub contenders: Ranking<Ino, Rank>,
+    contenders: Ranking<Ino, Rank>,
     /// The files that have passed a threshold since promotion last looked.
-    pub risen: BTreeSet<Ino>,
+    risen: BTreeSet<Ino>,
     /// The hottest of the files used since heat was last saved.
     unsaved: Ranking<Ino, Rank>,
     /// Files that have been forgotten, but still have heat in the tree.
@@ -65,11 +65,6 @@ impl Clock {
     pub fn now(&self) -> Timestamp {
         (self.booted + since_boot()).into()
     }
-}
-
-/// Unlike `Instant`, it includes the time for which the machine was suspended.
-fn since_boot() -> Duration {
-    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
 
 /// What one open file has read so far.
@@ -200,16 +195,48 @@ impl Pool {
     }
 
     pub fn note_read(&self, ino: Ino, reading: &mut Reading, offset: u64, length: u32) {
-        let size = self.state().file_size(ino).unwrap_or(0);
+        let size = self.state.lock().file_size(ino).unwrap_or(0);
         let range = offset..size.min(offset.saturating_add(length.into()));
         if !range.is_empty() {
             self.heat.lock().note_read((ino, size), reading, range, self.heat_time());
         }
     }
 
+    /// A file's heat, and the level that it deserves if it is at `level`, budget aside.
+    pub fn heat_of(&self, ino: Ino, level: usize, now: Timestamp) -> (f64, usize) {
+        let heat = self.heat.lock();
+        (heat.uses(ino, now), heat.earned_level(ino, level, now))
+    }
+
+    /// Like `heat_of`, but a file that is gone, or has no level and deserves none, stops contending.
+    pub fn heat_of_contender(&self, ino: Ino, now: Timestamp) -> Option<(f64, usize)> {
+        let (state, mut heat) = (self.state.lock(), self.heat.lock());
+        let level = state.level_of(ino);
+        let earned = heat.earned_level(ino, level, now);
+        if state.tree.get(ino).is_err() || (level, earned) == (0, 0) {
+            heat.contenders.remove(ino);
+            return None;
+        }
+        Some((heat.uses(ino, now), earned))
+    }
+
+    /// Files that have, or have earned, a level, from this one on.
+    pub fn contenders_from(&self, first: Ino, most: usize) -> Vec<Ino> {
+        self.heat.lock().contenders.keys_from(first).take(most).collect()
+    }
+
+    /// Files that have passed a threshold since they were last taken.
+    pub fn take_risen(&self, most: usize) -> Vec<Ino> {
+        take_some(&mut self.heat.lock().risen, most)
+    }
+
+    pub fn forget_risen(&self) {
+        self.heat.lock().risen.clear();
+    }
+
     /// The hottest of the files that contend for a level, hottest first.
     pub fn hottest(&self, count: usize) -> Vec<(Ino, f64)> {
-        let (state, now, mut heat) = (self.state(), self.heat_time(), self.heat.lock());
+        let (state, now, mut heat) = (self.state.lock(), self.heat_time(), self.heat.lock());
         let (mut files, mut deleted) = (Vec::new(), Vec::new());
         for (_, ino) in heat.contenders.iter().rev() {
             match state.tree.get(ino) {
@@ -225,7 +252,7 @@ impl Pool {
     /// Forgets some files that have cooled, so that one backup does not hold memory for ever.
     /// Returns where to go on.
     pub fn prune_heat(&self, first: Ino, now: Timestamp) -> Option<Ino> {
-        let state = self.state();
+        let state = self.state.lock();
         self.heat.lock().prune(&state.tree, first, now)
     }
 
@@ -234,10 +261,12 @@ impl Pool {
         let mut heat = self.heat.lock();
         let unsaved = std::mem::take(&mut heat.unsaved);
         let most = heat.contenders.len() + SAVED_BEYOND_CONTENDERS;
-        let cooled = std::iter::from_fn(|| heat.cooled.pop_first()).take(most);
+        let cooled = take_some(&mut heat.cooled, most);
         let files: Vec<Ino> = unsaved.keys_from(Ino(0)).chain(cooled).collect();
         drop(heat);
-        files.chunks(FILES_PER_LOOK).try_for_each(|some| self.record_heat(&mut self.state(), some))
+        files
+            .chunks(FILES_PER_LOOK)
+            .try_for_each(|some| self.record_heat(&mut self.state.lock(), some))
     }
 
     fn record_heat(&self, state: &mut State, files: &[Ino]) -> Result<()> {

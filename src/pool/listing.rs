@@ -12,13 +12,21 @@ const DOTS: u64 = 2;
 impl Pool {
     /// Finds a name, and holds its inode.
     pub fn look_up(&self, directory: Ino, name: &[u8]) -> Result<Option<Stat>> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.find(directory, name)?.map(|ino| state.hold(ino)).transpose()
+    }
+
+    /// Gives up some of the holds on an inode.
+    pub fn forget(&self, ino: Ino, holds: u64) {
+        let held = &mut self.state.lock().held;
+        if let Some(left) = held.remove(&ino).and_then(|held| held.checked_sub(holds)) {
+            held.extend((left > 0).then_some((ino, left)));
+        }
     }
 
     /// The inode at a path from the root. It follows neither `..` nor symbolic links.
     pub fn resolve(&self, path: &Path) -> Result<Ino> {
-        let state = self.state();
+        let state = self.state.lock();
         path.components().try_fold(Ino::ROOT, |directory, component| match component {
             Component::RootDir | Component::CurDir => Ok(directory),
             Component::Normal(name) => {
@@ -36,7 +44,7 @@ impl Pool {
         offset: u64,
         take: impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<()> {
-        self.state().walk(directory, offset, take)
+        self.state.lock().walk(directory, offset, take)
     }
 
     /// Like `walk`, and holds the inodes of the entries that are taken, as a look-up does.
@@ -46,7 +54,7 @@ impl Pool {
         offset: u64,
         mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<()> {
-        let (mut state, mut taken) = (self.state(), Vec::new());
+        let (mut state, mut taken) = (self.state.lock(), Vec::new());
         state.walk(directory, offset, |next, name, stat| {
             let is_taken = take(next, name, stat);
             taken.extend((is_taken && !matches!(name, b"." | b"..")).then_some(stat.ino));

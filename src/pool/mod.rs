@@ -25,20 +25,22 @@ mod roster;
 mod siblings;
 mod state;
 mod stream;
+mod stripes;
 mod tend;
 mod xattrs;
 
+use std::ops::Deref;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 pub use attributes::{AttributeChanges, Stat};
 pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
 pub use data::{Allocate, Seek};
 pub use garbage::Pin;
-pub use heat::{HeatMap, Reading};
+pub use heat::Reading;
 pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Batch, Goal, pack_together};
@@ -48,19 +50,15 @@ pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::{BackendConfig, Config};
 use crate::error::Result;
-use crate::ids::StripeId;
-use crate::layout::Stripe;
 use crate::members::{Members, Site};
 use crate::meta::Journal;
 use crate::store::Store;
-
-const STRIPES_PER_LOOK: usize = 256;
 
 pub struct Pool {
     pub config: Config,
     pub members: Arc<Members>,
     pub store: Store,
-    pub heat: Mutex<HeatMap>,
+    heat: Mutex<heat::HeatMap>,
     heat_clock: heat::Clock,
     pub access: Access,
     /// It was opened for salvage, and its latest commits cannot be read.
@@ -119,51 +117,18 @@ impl Wakeup {
 }
 
 impl Pool {
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    /// For looking. Every change is an operation of the pool.
+    pub fn state(&self) -> impl Deref<Target = State> {
         self.state.lock()
+    }
+
+    /// For tests that need a tree which operations would take too long to make.
+    #[cfg(test)]
+    pub fn emit(&self, record: crate::meta::Record) -> Result<()> {
+        self.state.lock().emit(record)
     }
 
     pub fn site(&self, entry: &BackendConfig) -> Result<Arc<Site>> {
         (self.connect)(entry, &self.config)
-    }
-
-    /// To be held from a shard's creation until the tree names it, so that it is no orphan.
-    pub fn begin_placing(&self) -> RwLockReadGuard<'_, ()> {
-        self.placing.read()
-    }
-
-    /// Waits for the shards that are being placed. Each id below the one returned is then in the
-    /// tree, or will never be.
-    pub fn await_placing(&self) -> u64 {
-        let _none_half_made = self.placing.write();
-        self.store.unused_id()
-    }
-
-    /// A stripe that files point into, and a pin that keeps its shards from being deleted.
-    pub fn live_stripe(&self, id: StripeId) -> Option<(Arc<Stripe>, Pin)> {
-        let state = self.state();
-        let entry = state.tree.stripes.get(id).filter(|entry| entry.live_bytes > 0)?;
-        Some((Arc::clone(&entry.stripe), state.pin()))
-    }
-
-    pub fn stripe_count(&self) -> u64 {
-        self.state().tree.stripes.census().stripe_count()
-    }
-
-    /// Each stripe with its live bytes, from this id on. It holds the tree for a few at a time, so it
-    /// meets those that are added meanwhile too.
-    pub fn stripes_from(&self, id: StripeId) -> impl Iterator<Item = (Arc<Stripe>, u64)> {
-        let some_from = |id| {
-            let state = self.state();
-            let entries = state.tree.stripes.from(id).take(STRIPES_PER_LOOK);
-            Vec::from_iter(entries.map(|entry| (Arc::clone(&entry.stripe), entry.live_bytes)))
-        };
-        let mut next = Some(id);
-        let looks = std::iter::from_fn(move || {
-            let some = some_from(next?);
-            next = some.last().and_then(|(stripe, _)| stripe.id.following());
-            Some(some)
-        });
-        looks.flatten()
     }
 }

@@ -137,7 +137,7 @@ impl Pool {
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
-        let is_longer = to.1.len() > from.1.len() && self.state().find(to.0, to.1)?.is_none();
+        let is_longer = to.1.len() > from.1.len() && self.state.lock().find(to.0, to.1)?.is_none();
         let mut state = self.admit(if is_longer { Need::Metadata } else { Need::Nothing })?;
         let source = state.find(from.0, from.1)?.ok_or(Error::NotFound)?;
         let target = state.find_target(to.0, to.1)?;

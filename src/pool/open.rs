@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Connect, HeatMap, Pool, State};
+use super::heat::{Clock, HeatMap};
+use super::{Connect, Pool, State};
 use crate::backend::Claim;
 use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
@@ -157,7 +158,7 @@ impl Pool {
         access: Access,
     ) -> Self {
         let members = Arc::new(members);
-        let heat_clock = super::heat::Clock::start();
+        let heat_clock = Clock::start();
         let journalled_address = tree.buffer.next_address();
         Self {
             store: Store::new(Arc::clone(&members), config.layout.clone(), tree.checkpoint_bytes()),

@@ -18,22 +18,20 @@ impl Pool {
     /// Whether nothing can be committed, and only for lack of room.
     pub fn is_out_of_room(&self) -> bool {
         if self.members.can_commit() {
-            return self.state().lacked_room;
+            return self.state.lock().lacked_room;
         }
-        let may_write = !self.access.is_read_only() && self.doubt().is_none();
-        may_write && matches!(self.members.why_no_quorum(), Error::NoSpace)
+        self.may_write() && matches!(self.members.why_no_quorum(), Error::NoSpace)
     }
 
     /// Whether a crash would bring back stripes that can lose no backend.
     pub fn is_overdrawn(&self) -> bool {
-        let state = self.state();
+        let state = self.state.lock();
         state.durable < state.overdrawn_until
     }
 
     /// False if there was nothing to delete.
     pub(super) fn free_room_early(&self) -> bool {
-        let durable = self.state().durable;
-        if self.collect_garbage_up_to(durable) {
+        if self.collect_garbage() {
             return true;
         }
         // Until then a stripe may be able to afford less than it seems to.
@@ -42,7 +40,7 @@ impl Pool {
         }
         let mut lacking = self.lacking_bytes();
         let mut shards = Vec::new();
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if !state.has_unsaved_changes() || state.drop_leftovers().is_err() {
             return false;
         }
@@ -64,7 +62,7 @@ impl Pool {
     /// What each backend lacks for the metadata and the buffered bytes.
     fn lacking_bytes(&self) -> BTreeMap<BackendId, u64> {
         let reserve = self.store.reserve(self.store.capacity().journal_limit_bytes);
-        let needed = reserve.whole() + 2 * self.state().tree.buffer.footprint_bytes() as u64;
+        let needed = reserve.whole() + 2 * self.state.lock().tree.buffer.footprint_bytes() as u64;
         let lack = |it: &Member| (it.id, needed.saturating_sub(it.state().space.free_bytes));
         self.members.those(Member::is_attached).iter().map(|member| lack(member)).collect()
     }

@@ -117,7 +117,7 @@ impl Pool {
 
     /// Stores a batch as a stripe, and returns the records that point its files there. The caller
     /// is placing until they are applied.
-    pub fn seal(&self, batch: &Batch, origin: Origin) -> Result<Vec<Record>> {
+    pub(super) fn seal(&self, batch: &Batch, origin: Origin) -> Result<Vec<Record>> {
         let runs: Vec<_> =
             batch.iter().map(|(piece, class)| (piece.bytes.clone(), *class)).collect();
         let stripe = self.store.seal(&runs, origin)?;

@@ -73,7 +73,7 @@ impl Pool {
 
     /// The bytes of the shards that belong on each backend.
     pub fn shard_bytes(&self) -> BTreeMap<BackendId, u64> {
-        let state = self.state();
+        let state = self.state.lock();
         state.tree.stripes.census().shard_bytes.iter().map(|(&id, bytes)| (id, bytes)).collect()
     }
 
@@ -88,7 +88,7 @@ impl Pool {
             live_bytes as f64 * total / stripe.classes.len() as f64
         });
         let stored_bytes = weighted.sum::<f64>() as u64;
-        let needed = stored_bytes + self.state().tree.buffer.footprint_bytes() as u64;
+        let needed = stored_bytes + self.state.lock().tree.buffer.footprint_bytes() as u64;
         (needed, self.store.storable_without(leaving, layout, &self.shard_bytes()))
     }
 }

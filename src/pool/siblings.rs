@@ -1,7 +1,9 @@
 //! Notices programs that read the small files of a directory one after another. Those files mostly
 //! lie side by side, but a listing gives them in no such order, and each would cost a seek.
 
-use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
 
 use super::State;
 use crate::ids::Ino;
@@ -9,20 +11,21 @@ use crate::members::Caching;
 
 const SMALL_FILE_BYTES: u64 = 512 << 10;
 /// For several programs at once, and for those that come back from a subdirectory.
-const MOST_DIRECTORIES: usize = 16;
+const MOST_DIRECTORIES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
-/// Directories, and the small file last read in each, latest first.
-#[derive(Default)]
-pub struct Siblings(VecDeque<(Ino, Ino)>);
+/// Directories, and the small file last read in each.
+pub struct Siblings(LruCache<Ino, Ino>);
+
+impl Default for Siblings {
+    fn default() -> Self {
+        Self(LruCache::new(MOST_DIRECTORIES))
+    }
+}
 
 impl Siblings {
     /// True if another file was read there before.
     fn note(&mut self, directory: Ino, file: Ino) -> bool {
-        let index = self.0.iter().position(|(own, _)| *own == directory);
-        let earlier = index.and_then(|index| self.0.remove(index));
-        self.0.push_front((directory, file));
-        self.0.truncate(MOST_DIRECTORIES);
-        earlier.is_some_and(|(_, other)| other != file)
+        self.0.put(directory, file).is_some_and(|earlier| earlier != file)
     }
 }
 

@@ -37,9 +37,9 @@ pub struct State {
     pub(super) held: HashMap<Ino, u64>,
     /// Inodes at or below which classes may have changed, each with the offset in the file or
     /// directory at which its review goes on.
-    pub reclassed: BTreeMap<Ino, u64>,
+    pub(super) reclassed: BTreeMap<Ino, u64>,
     /// Ranges of files that have been read in order, and lay in short extents, and when last.
-    pub read_in_pieces: BTreeMap<Ino, (Range<u64>, Instant)>,
+    pub(super) read_in_pieces: BTreeMap<Ino, (Range<u64>, Instant)>,
     pub(super) siblings: Siblings,
     /// Counts reads and writes, so that upkeep can make way for them.
     pub foreground_count: u64,
@@ -48,7 +48,7 @@ pub struct State {
 
 impl State {
     /// Applies a record and queues it for the next commit.
-    pub fn emit(&mut self, record: Record) -> Result<()> {
+    pub(super) fn emit(&mut self, record: Record) -> Result<()> {
         self.tree.apply(&record)?;
         self.emitted += 1;
         self.dirty_since.get_or_insert_with(Instant::now);
@@ -88,7 +88,7 @@ impl State {
     }
 
     /// Has shards deleted once all that was emitted so far is durable and no reader can want them.
-    pub fn discard(&mut self, shards: Vec<Shard>) {
+    pub(super) fn discard(&mut self, shards: Vec<Shard>) {
         self.garbage.add(self.emitted, shards);
     }
 

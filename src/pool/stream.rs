@@ -172,9 +172,19 @@ impl Pool {
         let _dropped_unlocked = self.streams.lock().by_handle.remove(&handle);
     }
 
+    /// A range that was read in order and found in pieces, of a file that has been left alone for `rest`.
+    pub fn take_fragmented(&self, rest: Duration) -> Option<(Ino, Range<u64>)> {
+        let mut state = self.state.lock();
+        let mut files = state.read_in_pieces.iter();
+        let (&ino, _) = files.find(|&(&ino, (_, read))| {
+            read.elapsed() >= rest && state.is_unchanged_for(ino, rest)
+        })?;
+        state.read_in_pieces.remove(&ino).map(|(range, _)| (ino, range))
+    }
+
     /// Tells upkeep of all that a stream has read, if this part of it was in pieces.
     fn note_fragments(&self, ino: Ino, request: &Range<u64>, stream: &Stream) {
-        let State { tree, read_in_pieces, .. } = &mut *self.state();
+        let State { tree, read_in_pieces, .. } = &mut *self.state.lock();
         let around = request.start..request.end.max(request.start.saturating_add(FRAGMENT_BYTES));
         let is_in_pieces =
             tree.get(ino).is_ok_and(|it| it.extents().within(around).nth(2).is_some());
@@ -189,7 +199,7 @@ impl Pool {
     }
 
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
-        let state = self.state();
+        let state = self.state.lock();
         let Ok(file) = state.tree.get(ino) else { return };
         let horizon = stream.position.saturating_add(stream.streamed_bytes.min(LEAD_BYTES));
         let extents = file.extents().within(stream.planned.max(stream.position)..u64::MAX);

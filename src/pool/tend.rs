@@ -28,8 +28,7 @@ impl Pool {
             self.demote_damaged();
         }
         let behind = members.those(|member| member.is_behind() && members.is_due(member));
-        let may_write = !self.access.is_read_only() && self.doubt().is_none();
-        if !behind.is_empty() && may_write && members.can_recover() {
+        if !behind.is_empty() && self.may_write() && members.can_recover() {
             // Bytes that were accepted in its absence may not fit on one that is back.
             self.seal_before_taking(0);
             if let Err(error) = self.catch_up() {
@@ -97,6 +96,11 @@ impl Pool {
     /// Why the tree may be that of a copy of the pool.
     pub fn doubt(&self) -> Option<String> {
         self.doubt.lock().clone()
+    }
+
+    /// Whether it would write, given a quorum and room.
+    pub(super) fn may_write(&self) -> bool {
+        !self.access.is_read_only() && self.doubt.lock().is_none()
     }
 
     pub(super) fn check_history(&self) -> Result<()> {

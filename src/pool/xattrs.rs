@@ -38,12 +38,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 
 impl Pool {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        let state = self.state();
+        let state = self.state.lock();
         let inode = state.tree.get(ino)?;
         if name == EFFECTIVE_CLASS_XATTR.as_bytes() {
             return Ok(state.class_of(&self.store.layout().classes, ino).0.as_bytes().to_vec());
         } else if name == HEAT_XATTR.as_bytes() {
-            return Ok(format!("{:.2}", self.heat.lock().uses(ino, Timestamp::now())).into());
+            return Ok(format!("{:.2}", self.heat.lock().uses(ino, self.heat_time())).into());
         }
         check_name(name)?;
         inode.xattr(name).map(<[u8]>::to_vec).ok_or(Error::NoAttribute)
@@ -51,7 +51,7 @@ impl Pool {
 
     /// Each name with a NUL after it.
     pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
-        let state = self.state();
+        let state = self.state.lock();
         let names = state.tree.get(ino)?.xattrs.iter().map(|(name, _)| name);
         let visible = names.filter(|name| is_root || !name.starts_with(b"trusted."));
         Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())

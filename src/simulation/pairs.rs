@@ -129,7 +129,8 @@ fn heat_that_was_saved_in_the_future_fades_from_now() {
         let pool = scene.mount();
         // Setting the clock under a mount changes nothing.
         CLOCK_LEAD.set(100 * day);
-        assert_eq!(pool.heat.lock().uses(file, pool.heat_time()).round(), expected);
+        let heat = pool.xattr(file, b"user.udlrcfs.heat").unwrap();
+        assert_eq!(str::from_utf8(&heat).unwrap().parse::<f64>().unwrap().round(), expected);
         pool.close(|| Ok(())).unwrap();
     }
 }

@@ -16,7 +16,7 @@ pub const MOUNT_STEPS: u32 = 16;
 pub fn create(pool: &Pool, name: &[u8]) -> Result<Ino> {
     let node = NewNode { kind: Kind::File, permissions: 0o644, umask: 0, uid: 0, gid: 0 };
     let ino = pool.create_node(Ino::ROOT, Some(name), node)?.ino;
-    pool.state().forget(ino, 1);
+    pool.forget(ino, 1);
     Ok(ino)
 }
 

@@ -90,7 +90,7 @@ fn a_returning_writer_may_fail_once_take_a_late_change_and_crash_in_its_second_t
         scene.lose_reach(&first, PROMISE_STEPS);
         scene.interrupt(failed, || _ = first.tend_backends(Heal::Auto));
         let late = Record::Touch { ino: Ino::ROOT, time: Timestamp::now(), modified: true };
-        first.state().emit(late).unwrap();
+        first.emit(late).unwrap();
         scene.interrupt(own, || {
             first.tend_backends(Heal::Auto);
             drop(first);

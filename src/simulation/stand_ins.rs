@@ -32,12 +32,12 @@ pub fn add(pool: &Pool, ids: impl Iterator<Item = u64>) -> Vec<Arc<Stripe>> {
     let stripes: Vec<_> = ids.map(describe).collect();
     for own in stripes.chunks(STRIPES_PER_FILE) {
         let ino = create(pool, format!("stand-in-{}", own[0].id.0).as_bytes()).unwrap();
-        let (mut state, length) = (pool.state(), geometry.data_bytes as u64);
+        let length = geometry.data_bytes as u64;
         for (index, stripe) in (0..).zip(own) {
             let extent =
                 Extent { offset: index * length, length, place: Place::Stripe(stripe.id, 0) };
-            state.emit(Record::Stripe(Arc::clone(stripe))).unwrap();
-            state.emit(Record::Map { ino, extent }).unwrap();
+            pool.emit(Record::Stripe(Arc::clone(stripe))).unwrap();
+            pool.emit(Record::Map { ino, extent }).unwrap();
         }
     }
     pool.sync().unwrap();

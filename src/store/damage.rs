@@ -7,6 +7,7 @@ use std::ops::Range;
 use super::Store;
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Role, Shard, ShardId};
+use crate::worklist::take_some;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Flaw {
@@ -130,12 +131,10 @@ impl Store {
     }
 
     pub fn take_unranked(&self, most: usize) -> Vec<StripeId> {
-        let unranked = &mut self.damage.lock().unranked;
-        std::iter::from_fn(|| unranked.pop_first()).take(most).collect()
+        take_some(&mut self.damage.lock().unranked, most)
     }
 
     pub fn take_unassessed(&self, most: usize) -> Vec<StripeId> {
-        let unassessed = &mut self.damage.lock().unassessed;
-        std::iter::from_fn(|| unassessed.pop_first()).take(most).collect()
+        take_some(&mut self.damage.lock().unassessed, most)
     }
 }

@@ -20,7 +20,7 @@ impl Store {
     /// Writes the shards that `new` has elsewhere than `old`, rebuilding any that cannot be read.
     pub fn relocate(&self, old: &Stripe, new: &Stripe) -> Result<()> {
         let (numbers, shards) = moved_shards(old, new);
-        if !self.has_room_to_relocate(old, new) {
+        if !self.has_room_for(&shards, old.geometry.shard_bytes) {
             return Err(Error::NoSpace);
         }
         let read = self.read_shards(old, &numbers, &(0..old.geometry.shard_bytes))?;

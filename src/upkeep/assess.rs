@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::STRIPES_PER_STEP;
 use super::losses::Losses;
-use super::{STRIPES_PER_STEP, take_some};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Footprint, domains};
 use crate::members::Member;
@@ -49,7 +49,7 @@ pub struct Risk {
 impl Assessor {
     /// Takes in some of what has changed.
     pub(super) fn step(&mut self, pool: &Pool) {
-        let changes = pool.state().tree.stripes.take_footprint_changes();
+        let changes = pool.take_footprint_changes();
         let has_backends_changed = self.follow_backends(pool);
         for (footprint, count) in changes.into_signed() {
             self.risk.add(&footprint, &[], count);
@@ -64,7 +64,7 @@ impl Assessor {
                 (is_past_tolerance || self.losses.file_count() > 0).then_some(StripeId::FIRST);
         }
         let mut ids = pool.store.take_unassessed(STRIPES_PER_STEP);
-        ids.extend(take_some(&mut pool.state().tree.stripes.unassessed));
+        ids.extend(pool.take_unassessed(STRIPES_PER_STEP));
         self.has_backlog = ids.len() >= STRIPES_PER_STEP;
         if let Some(from) = self.search {
             let mut searched = pool.stripes_from(from).map(|(stripe, _)| stripe.id);

@@ -8,7 +8,7 @@ use super::evict::Evictor;
 use super::merge::ShortStripes;
 use super::pace::{Pace, TimeShare};
 use super::retry::SetAside;
-use super::{Tally, rewrite, take_some};
+use super::{STRIPES_PER_STEP, Tally, rewrite};
 use crate::ids::{BackendId, StripeId};
 use crate::members::Member;
 use crate::meta::Stripes;
@@ -134,11 +134,12 @@ impl Compactor {
         self.by_fill.remove(id);
     }
 
-    /// Takes in some of the stripes that have changed. True if more are left.
+    /// Takes in some of the stripes that have changed. True if more may be left.
     fn index_some(&mut self, pool: &Pool) -> bool {
-        let (capacity, stripes) = (pool.store.capacity(), &mut pool.state().tree.stripes);
-        stripes.resized.extend(self.failed.take_due());
-        for id in take_some(&mut stripes.resized) {
+        let resized = pool.take_resized(STRIPES_PER_STEP);
+        let has_more = resized.len() == STRIPES_PER_STEP;
+        let (capacity, stripes) = (pool.store.capacity(), &pool.state().tree.stripes);
+        for id in resized.into_iter().chain(self.failed.take_due()) {
             self.forget(id);
             let Some(entry) = stripes.get(id).filter(|it| it.live_bytes > 0) else { continue };
             self.short.insert(&entry.stripe, &capacity);
@@ -147,10 +148,10 @@ impl Compactor {
                 self.by_fill.set(id, entry.live_bytes * 1000 / data_bytes);
             }
         }
-        !stripes.resized.is_empty()
+        has_more
     }
 
-    /// Stripes up to this fill, or fuller if much is dead, or else one on a `overfull` backend.
+    /// Stripes up to this fill, or fuller if much is dead, or else one on an `overfull` backend.
     fn choose(&mut self, pool: &Pool, fullest: u64, overfull: &[BackendId]) -> Vec<StripeId> {
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);

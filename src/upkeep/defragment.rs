@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 
 use super::{Tally, rewrite};
 use crate::ids::Ino;
-use crate::meta::{Place, Timestamp, Tree, Use};
-use crate::pool::{FRAGMENT_BYTES, Pool, State};
+use crate::meta::{Place, Tree, Use};
+use crate::pool::{FRAGMENT_BYTES, Pool};
 
 const FEWEST_SEEKS: usize = 16;
 /// Each may cost a seek, and a step must end within seconds.
@@ -29,18 +29,12 @@ impl Defragmenter {
 
     /// Looks at a stripe's worth of a file that has been left alone for `rest`. False if there is none.
     pub fn step(&mut self, pool: &Pool, rest: Duration, tally: &Mutex<Tally>) -> bool {
-        let (capacity, mut state) = (pool.store.capacity(), pool.state());
-        let State { tree, read_in_pieces, .. } = &mut *state;
-        let is_quiet = |ino: Ino| {
-            let changed = tree.get(ino).map(|file| file.attributes.changed).unwrap_or_default();
-            Timestamp::now().seconds_since(changed).abs() >= rest.as_secs_f64()
-        };
-        let mut due = read_in_pieces
-            .extract_if(.., |&ino, (_, read)| read.elapsed() >= rest && is_quiet(ino));
-        let next = || due.next().map(|(ino, (range, _))| (ino, range));
+        let next = || pool.take_fragmented(rest);
         let Some((ino, range)) = self.job.take().or_else(next) else { return false };
-        drop(due);
-        if !is_quiet(ino) || capacity.available_bytes < ROOM_NEEDED * capacity.stripe_bytes as u64 {
+        let (capacity, state) = (pool.store.capacity(), pool.state());
+        if !state.is_unchanged_for(ino, rest)
+            || capacity.available_bytes < ROOM_NEEDED * capacity.stripe_bytes as u64
+        {
             return true;
         }
         let uses = first_uses(&state.tree, ino, &range, capacity.stripe_bytes as u64);

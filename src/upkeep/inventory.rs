@@ -150,7 +150,7 @@ impl Pass {
                 Role::Local(group, _) => shard.stripe.0.max(group.0) < self.unused_id,
             });
             let orphans = orphans.map(|id| Shard { id, backend }).collect();
-            pool.state().discard(orphans);
+            pool.discard(orphans);
         }
     }
 

@@ -23,7 +23,6 @@ mod scrub;
 mod stuck;
 mod threads;
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once, OnceLock, Weak};
@@ -121,11 +120,6 @@ pub type Watcher<'a> = &'a mut dyn FnMut(Progress) -> bool;
 pub fn report(watcher: Watcher<'_>, progress: Progress) -> Result<()> {
     let stopped = || Error::Failed("interrupted; run the command again to resume".into());
     watcher(progress).then_some(()).ok_or_else(stopped)
-}
-
-/// Takes a step's worth out of a set.
-fn take_some(ids: &mut BTreeSet<StripeId>) -> Vec<StripeId> {
-    std::iter::from_fn(|| ids.pop_first()).take(STRIPES_PER_STEP).collect()
 }
 
 impl Upkeep {

@@ -1,13 +1,13 @@
 //! Finds the member that an administrator means.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Upkeep;
 use crate::error::{Error, Result};
 use crate::members::Member;
 use crate::mounts;
-use crate::shell::quoted;
+use crate::shell::pool_arguments;
 
 /// Whether a user's spelling of a backend, already made absolute, means this location.
 pub(super) fn means(name: &str, location: &str) -> bool {
@@ -19,10 +19,7 @@ pub(super) fn means(name: &str, location: &str) -> bool {
 impl Upkeep {
     /// How a command would name this pool.
     pub fn spelling(&self) -> String {
-        match self.mount_point.get() {
-            Some(point) => quoted(&point.to_string_lossy()),
-            None => format!("--backends {}", quoted(&self.pool.config.file.to_string_lossy())),
-        }
+        pool_arguments(self.mount_point.get().map(PathBuf::as_path), &self.pool.config.file)
     }
 
     /// The members with this id or place. One that is gone keeps its last place, which another may

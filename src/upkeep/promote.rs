@@ -9,10 +9,9 @@ use parking_lot::Mutex;
 
 use super::Tally;
 use super::budget::{self, Candidate, Ledger};
-use crate::error::Result;
 use crate::ids::Ino;
 use crate::layout::Stripe;
-use crate::meta::{Place, Record, Timestamp};
+use crate::meta::{Place, Timestamp};
 use crate::pool::{Pool, State};
 
 const REVIEWS_PER_HALF_LIFE: f64 = 16.0;
@@ -61,7 +60,7 @@ impl Promoter {
         let pause = if self.has_refused { early_pause.min(review_pause) } else { review_pause };
         if self.review.is_none() && take_turn(&mut self.reviewed, pause) {
             self.has_refused = false;
-            pool.heat.lock().risen.clear();
+            pool.forget_risen();
             self.review = Some((Ino(0), Vec::new()));
         }
         let has_worked = match self.review.take() {
@@ -84,8 +83,7 @@ impl Promoter {
         mut all: Vec<Candidate>,
         now: Timestamp,
     ) -> bool {
-        let mut some =
-            Vec::from_iter(pool.heat.lock().contenders.keys_from(first).take(FILES_PER_STEP + 1));
+        let mut some = pool.contenders_from(first, FILES_PER_STEP + 1);
         let next = some.split_off(some.len().min(FILES_PER_STEP)).pop();
         all.extend(some.into_iter().filter_map(|ino| candidate(pool, ino, now)));
         if let Some(next) = next {
@@ -101,11 +99,8 @@ impl Promoter {
 
     fn admit_risen(&mut self, pool: &Pool, now: Timestamp) -> bool {
         let Some(ledger) = &mut self.ledger else { return false };
-        let mut heat = pool.heat.lock();
-        let risen =
-            Vec::from_iter(std::iter::from_fn(|| heat.risen.pop_first()).take(FILES_PER_STEP));
-        let has_more = !heat.risen.is_empty();
-        drop(heat);
+        let risen = pool.take_risen(FILES_PER_STEP);
+        let has_more = risen.len() == FILES_PER_STEP;
         if has_more {
             self.looked = Timestamp::default();
         }
@@ -118,15 +113,9 @@ impl Promoter {
 
 /// `None` for a file that has no level and has earned none. A tagged file earns none.
 fn candidate(pool: &Pool, ino: Ino, now: Timestamp) -> Option<Candidate> {
+    let (uses, earned) = pool.heat_of_contender(ino, now)?;
     let (layout, state) = (pool.store.layout(), pool.state());
-    let mut heat = pool.heat.lock();
     let level = state.level_of(ino);
-    let (earned, uses) = (heat.earned_level(ino, level, now), heat.uses(ino, now));
-    if state.tree.get(ino).is_err() || (level, earned) == (0, 0) {
-        heat.contenders.remove(ino);
-        return None;
-    }
-    drop(heat);
     let earned = if state.tag_of(&layout.classes, ino).is_some() { 0 } else { earned };
     Some(Candidate { ino, uses, level, earned, shards: shards_of(&state, ino) })
 }
@@ -149,14 +138,5 @@ fn shards_of(state: &State, ino: Ino) -> Vec<(Arc<Stripe>, Vec<usize>)> {
 /// True if any has changed.
 fn set_levels(pool: &Pool, files: &[Candidate], levels: Vec<usize>, now: Timestamp) -> bool {
     let changes = files.iter().zip(levels).filter(|(it, level)| it.level != *level);
-    changes.filter(|(it, level)| set_level(pool, it, *level, now).is_ok()).count() > 0
-}
-
-fn set_level(pool: &Pool, file: &Candidate, level: usize, now: Timestamp) -> Result<()> {
-    let mut state = pool.state();
-    // With its heat, so that a crash does not undo the promotion.
-    state.emit(Record::Heat { ino: file.ino, uses: file.uses as f32, time: now })?;
-    state.emit(Record::Promote { ino: file.ino, level: level as u8 })?;
-    state.note_reclassed(file.ino);
-    Ok(())
+    changes.filter(|(it, level)| pool.set_level(it.ino, *level, it.uses, now).is_ok()).count() > 0
 }

@@ -12,7 +12,6 @@ use super::retry::SetAside;
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::{ClassName, Stripe};
-use crate::meta::{Place, Record};
 use crate::pool::Pool;
 
 /// Inodes or stripes looked at in one unit of work.
@@ -37,7 +36,7 @@ impl Regrouper {
     }
 
     pub fn step(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
-        if walk_reclassed(pool) {
+        if pool.walk_reclassed(LOOKS_PER_STEP) {
             return true;
         }
         if self.queue.is_empty() {
@@ -45,7 +44,7 @@ impl Regrouper {
             let has_paused = self.refilled.is_none_or(|at| at.elapsed() >= REVIEW_PAUSE);
             if has_paused || pace != Pace::Background {
                 self.refilled = Some(Instant::now());
-                self.queue.append(&mut pool.state().tree.stripes.unreviewed);
+                self.queue.append(&mut pool.take_unreviewed());
             }
         }
         let has_work = !self.queue.is_empty();
@@ -74,57 +73,10 @@ impl Regrouper {
     }
 }
 
-/// Queues the stripes of some files whose class may have changed.
-fn walk_reclassed(pool: &Pool) -> bool {
-    let layout = pool.store.layout();
-    let mut state = pool.state();
-    let has_work = !state.reclassed.is_empty();
-    let mut looks_left = LOOKS_PER_STEP;
-    while looks_left > 0
-        && let Some((ino, offset)) = state.reclassed.pop_last()
-    {
-        let Ok(inode) = state.tree.get(ino) else { continue };
-        let extents = inode.extents().within(offset..u64::MAX);
-        let entries = inode.entries().into_iter().flat_map(|entries| entries.from(offset));
-        let mut parts = (extents.map(|extent| (extent.offset, Some(extent.place), None)))
-            .chain(entries.map(|(position, _, child)| (position, None, Some(child))));
-        let taken: Vec<_> = parts.by_ref().take(LOOKS_PER_STEP).collect();
-        let rest = parts.next().map(|(offset, ..)| (ino, offset));
-        drop(parts);
-        state.reclassed.extend(rest);
-        looks_left = looks_left.saturating_sub(1 + taken.len());
-        for (_, place, child) in taken {
-            if let Some(Place::Stripe(id, _)) = place {
-                state.tree.stripes.unreviewed.insert(id);
-            }
-            if let Some(heir) = child.filter(|&it| !state.has_own_tag(&layout.classes, it)) {
-                state.note_reclassed(heir);
-            }
-        }
-    }
-    has_work
-}
-
 /// New parities first, then the record, and the old parities only once that is durable.
 fn regroup(pool: &Pool, old: &Arc<Stripe>, classes: Vec<ClassName>) -> Result<()> {
     pool.seal_before_taking(old.geometry.data_bytes);
     let _placing = pool.begin_placing();
     let new = pool.store.regroup(old, classes)?;
-    replace_description(pool, old, new)
-}
-
-/// Swaps a stripe's description for one whose shards are durable, and discards the shards that
-/// only the loser had. The new one loses if the stripe has been freed meanwhile.
-pub(super) fn replace_description(pool: &Pool, old: &Arc<Stripe>, new: Stripe) -> Result<()> {
-    let new = Arc::new(new);
-    let mut state = pool.state();
-    let is_current =
-        state.tree.stripes.get(old.id).is_some_and(|now| Arc::ptr_eq(&now.stripe, old));
-    let (winner, loser) = if is_current { (&new, old) } else { (old, &new) };
-    if is_current {
-        state.emit(Record::Stripe(Arc::clone(&new)))?;
-    }
-    let kept: BTreeSet<_> = winner.shards().collect();
-    state.discard(loser.shards().filter(|shard| !kept.contains(shard)).collect());
-    Ok(())
+    pool.replace_description(old, new)
 }

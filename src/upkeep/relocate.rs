@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::regroup::replace_description;
 use super::rewrite;
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
@@ -98,7 +97,7 @@ impl Loads {
             }
         }
         pool.store.relocate(stripe, &new)?;
-        replace_description(pool, stripe, new)?;
+        pool.replace_description(stripe, new)?;
         for (backend, sign) in [(from, -1.0), (to, 1.0)] {
             self.0.entry(backend).and_modify(|(held, _)| *held += sign * bytes_on(stripe, from));
         }

@@ -9,7 +9,7 @@ use crate::ids::StripeId;
 use crate::layout::Stripe;
 use crate::meta::{Piece, Place, Use};
 use crate::pool::{self, Batch, Goal, Pin, Pool, State};
-use crate::store::{Origin, Wanted};
+use crate::store::Wanted;
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
 const EMPTY_STRIPES_PER_COMMIT: usize = 2;
@@ -60,15 +60,12 @@ pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
     reading.finish(pool)
 }
 
-/// Seals the pieces anew. Files are repointed only where they still point at the old place.
+/// Packs the pieces into new stripes, and frees some of those that this empties.
 pub fn store_again(pool: &Pool, pieces: Batch) -> Result<()> {
     pool.seal_before_taking(pieces.iter().map(|(piece, _)| piece.bytes.len()).sum());
     let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
     for batch in pool::pack_together(pieces, &layout.classes, capacity.stripe_bytes) {
-        let _placing = pool.begin_placing();
-        let records = pool.seal(&batch, Origin::Stripes)?;
-        let mut state = pool.state();
-        records.into_iter().try_for_each(|record| state.emit(record))?;
+        pool.seal_again(&batch)?;
     }
     pool.store.refresh_capacity();
     if pool.state().tree.stripes.empty().len() >= EMPTY_STRIPES_PER_COMMIT {

@@ -12,7 +12,7 @@ use crate::config::Heal;
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::Stripe;
-use crate::meta::{Record, ScrubMark, Timestamp};
+use crate::meta::{ScrubMark, Timestamp};
 use crate::pool::Pool;
 use crate::store::{Mending, Verdict};
 
@@ -123,11 +123,7 @@ impl Scrubber {
 
     pub fn save(&mut self, pool: &Pool) -> Result<()> {
         self.marked = Instant::now();
-        let mut state = pool.state();
-        if !pool.members.can_commit() || state.tree.scrub == self.mark {
-            return Ok(());
-        }
-        state.emit(Record::Scrub(self.mark.clone()))
+        pool.save_scrub_mark(&self.mark)
     }
 }
 

@@ -9,6 +9,7 @@ use crate::error::Error;
 use crate::ids::StripeId;
 use crate::members::Member;
 use crate::pool::Pool;
+use crate::worklist::take_some;
 
 const LOOKS_PER_STEP: usize = 256;
 
@@ -52,9 +53,7 @@ impl Stuck {
                 self.reviewed_at = now;
             }
         }
-        let some = Vec::from_iter(
-            std::iter::from_fn(|| self.under_review.pop_first()).take(LOOKS_PER_STEP),
-        );
+        let some = take_some(&mut self.under_review, LOOKS_PER_STEP);
         for (stripe, _pin) in some.iter().filter_map(|&id| pool.live_stripe(id)) {
             match heal::cure_for(pool, &stripe).is_stuck() {
                 true => self.waiting.insert(stripe.id),

@@ -19,7 +19,7 @@ const QUICK_SUCCESSION: Duration = Duration::from_millis(1);
 const PATIENCE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
-pub struct Lead {
+pub struct BusyPoll {
     /// Left unset on one processor, where waiting awake only holds up the caller.
     device: OnceLock<OwnedFd>,
     state: Mutex<State>,
@@ -42,9 +42,9 @@ impl State {
 }
 
 /// Leads or stands by when it is dropped, which is after the reply.
-pub struct Turn<'a>(&'a Lead);
+pub struct Turn<'a>(&'a BusyPoll);
 
-impl Lead {
+impl BusyPoll {
     pub fn watch(&self, device: OwnedFd) {
         if std::thread::available_parallelism().is_ok_and(|count| count.get() > 1) {
             let _ = self.device.set(device);
@@ -115,27 +115,29 @@ mod tests {
     use super::*;
 
     /// With a request always waiting, and this thread leading for caller 7.
-    fn led() -> Lead {
-        let lead = Lead::default();
-        lead.device.set(std::fs::File::open("/dev/zero").unwrap().into()).unwrap();
-        while lead.state.lock().leader.is_none() {
-            drop(lead.turn(7));
+    fn polling() -> BusyPoll {
+        let busy_poll = BusyPoll::default();
+        busy_poll.device.set(std::fs::File::open("/dev/zero").unwrap().into()).unwrap();
+        while busy_poll.state.lock().leader.is_none() {
+            drop(busy_poll.turn(7));
         }
-        lead
+        busy_poll
     }
 
     #[test]
     fn all_threads_return_to_work_if_the_leader_is_held_up() {
-        let lead = led();
-        std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(|| drop(lead.turn(7))))));
-        assert_ne!(lead.state.lock().leader, Some(std::thread::current().id()));
+        let busy_poll = polling();
+        std::thread::scope(|scope| {
+            (0..4).for_each(|_| drop(scope.spawn(|| drop(busy_poll.turn(7)))))
+        });
+        assert_ne!(busy_poll.state.lock().leader, Some(std::thread::current().id()));
     }
 
     #[test]
     fn another_caller_ends_the_lead_and_the_kernel_does_not() {
-        let lead = led();
-        std::mem::forget(lead.turn(0).unwrap());
-        assert!(lead.state.lock().leader.is_some());
-        assert!(lead.turn(8).is_none() && lead.state.lock().leader.is_none());
+        let busy_poll = polling();
+        std::mem::forget(busy_poll.turn(0).unwrap());
+        assert!(busy_poll.state.lock().leader.is_some());
+        assert!(busy_poll.turn(8).is_none() && busy_poll.state.lock().leader.is_none());
     }
 }

@@ -1,7 +1,4 @@
-//! A clock that stands still while this process does, so that a pause is blamed on no backend.
-//!
-//! Nothing tells a process that it was stopped. So whoever waits looks at the clock every `GLANCE`,
-//! and of a longer gap between two looks only a little is counted.
+//! Time that setting the clock of the machine does not change.
 
 use std::time::Duration;
 
@@ -10,11 +7,20 @@ use rustix::time::{ClockId, clock_gettime};
 
 pub const GLANCE: Duration = Duration::from_millis(20);
 
+/// Unlike `Instant`, it includes the time for which the machine was suspended.
+pub fn since_boot() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
+}
+
+/// On a clock that stands still while this process does, so that a pause is blamed on no backend.
+///
+/// Nothing tells a process that it was stopped. So whoever waits looks at the clock every `GLANCE`,
+/// and of a longer gap between two looks only a little is counted.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Moment {
     /// The time that this process has seen pass.
     watched: Duration,
-    /// Since boot. Unlike `Instant`, it includes the time for which the machine was suspended.
+    /// Since boot.
     real: Duration,
 }
 
@@ -23,12 +29,11 @@ impl Moment {
         static LATEST: Mutex<Moment> =
             Mutex::new(Moment { watched: Duration::ZERO, real: Duration::ZERO });
         let mut latest = LATEST.lock();
-        *latest =
-            latest.followed_at(clock_gettime(ClockId::Boottime).try_into().unwrap_or_default());
+        *latest = latest.followed_at(since_boot());
         *latest
     }
 
-    pub(super) fn followed_at(self, real: Duration) -> Self {
+    pub fn followed_at(self, real: Duration) -> Self {
         Self { watched: self.watched + real.saturating_sub(self.real).min(2 * GLANCE), real }
     }
 
