@@ -49,6 +49,8 @@ pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
     if status.health != Health::Healthy {
         let (health, shown) = (word(&status.health), directory.display());
         output::note(&format!("the pool is still {health}; `udlrcfs status {shown}` says why"));
+    }
+    if status.health != Health::Healthy || status.background.no_room_to_regroup > 0 {
         status.advice.iter().for_each(|advice| output::note(advice));
     }
     out.report(&status, |_| Vec::new())?;

@@ -52,6 +52,10 @@ pub enum Advice {
     Add {
         path: String,
     },
+    /// Files keep the parity of their old class meanwhile.
+    MakeRoomToRegroup {
+        paths: Vec<String>,
+    },
     Restripe,
     /// From a later release.
     #[serde(other)]
@@ -100,6 +104,10 @@ impl Advice {
                 }
                 Outlook::CanGoOn => Self::Repair,
             },
+            Health::Healthy if status.background.no_room_to_regroup > 0 => {
+                let stripe_bytes = pool.store.capacity().stripe_bytes as u64;
+                Self::MakeRoomToRegroup { paths: paths_of(&pool.store.nearly_full(stripe_bytes)) }
+            }
             Health::Healthy => match outsider {
                 Some(it) if !it.is_usable => Self::Unlist { path: it.site.location.clone() },
                 Some(it) => Self::Add { path: it.site.location.clone() },
@@ -171,6 +179,14 @@ impl Advice {
             Self::Add { path } => {
                 format!("`udlrcfs backend add {pool} {}` enrols the new path", quoted(path))
             }
+            Self::MakeRoomToRegroup { paths } if paths.is_empty() => format!(
+                "some files still have the parity of their old class; `udlrcfs repair {pool}` changes it"
+            ),
+            Self::MakeRoomToRegroup { paths } => format!(
+                "some files keep the parity of their old class, for lack of room on {}. Delete files, \
+                 or free space there; then run `udlrcfs repair {pool}`",
+                and(paths)
+            ),
             Self::Restripe => {
                 format!("`udlrcfs restripe {pool}` brings old stripes to the current layout")
             }

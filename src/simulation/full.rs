@@ -8,7 +8,7 @@ use super::scene::{MOUNT_STEPS, Scene, create};
 use super::world::open;
 use crate::backend::simulated::Disk;
 use crate::config::Heal;
-use crate::control::{Health, Status};
+use crate::control::{Advice, Health, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::members::{Event, Members};
@@ -319,4 +319,24 @@ fn an_allocation_that_cannot_fit_is_refused_without_compacting() {
     pool.write(file, 1000, vec![2; 30_000].into()).unwrap();
     let refusal = pool.allocate(file, 0, 1 << 40, Allocate { zeroes: false, keeps_size: false });
     assert!(matches!(refusal, Err(Error::NoSpace)) && upkeep.tally().compacted == 0);
+}
+
+#[test]
+fn a_change_of_class_that_finds_no_room_is_reported_until_it_is_done() {
+    let scene = Scene::sized(&[DISK_BYTES; 6]);
+    let upkeep = Upkeep::new(scene.mount());
+    let pool = &upkeep.pool;
+    fill(pool, b"data");
+    let file = pool.resolve("data".as_ref()).unwrap();
+    pool.sync().unwrap();
+    pool.set_xattr(file, CLASS_XATTR.as_bytes(), b"hot", XattrMode::Set, |_| true).unwrap();
+    assert_eq!(settled(&upkeep), (Health::Healthy, 2));
+    let status = Status::of(&upkeep);
+    assert!(matches!(status.next, Some(Advice::MakeRoomToRegroup { paths }) if !paths.is_empty()));
+    assert_eq!(status.background.no_room_to_regroup, status.background.to_regroup);
+
+    scene.each_disk(|disk| disk.total_bytes *= 4);
+    upkeep.repair(&mut |_| true).unwrap();
+    let status = Status::of(&upkeep);
+    assert_eq!((status.next, status.background.to_regroup), (None, 0));
 }

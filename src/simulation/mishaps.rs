@@ -188,7 +188,11 @@ impl Life<'_> {
         CLOCK_LEAD.set(YEAR * self.random.u32(0..4));
         let upkeep = self.upkeep();
         upkeep.wait(&mut |_| true).map_err(|error| format!("wait: {error}"))?;
-        let age = truth::status(&upkeep).last_scrub.map(|at| (Timestamp::now().seconds - at).abs());
+        let status = truth::status(&upkeep);
+        if status.background.to_regroup > 0 && status.next.is_none() {
+            return Err("a wait has left stripes to regroup, and there is no advice".into());
+        }
+        let age = status.last_scrub.map(|at| (Timestamp::now().seconds - at).abs());
         age.filter(|&age| age < 86_400).map(drop).ok_or(format!("the last scrub is {age:?} s away"))
     }
 }

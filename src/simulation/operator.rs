@@ -50,7 +50,7 @@ impl Life<'_> {
                 self.make_room(paths);
                 Ok(())
             }
-            Advice::MakeRoomToHeal { paths } => {
+            Advice::MakeRoomToHeal { paths } | Advice::MakeRoomToRegroup { paths } => {
                 self.make_room(paths);
                 upkeep.repair(quietly)
             }

@@ -87,6 +87,9 @@ struct Tasks {
 pub struct Tally {
     pub to_heal: u64,
     pub to_regroup: u64,
+    /// Those of them whose new parities have not fitted.
+    #[serde(default)]
+    pub no_room_to_regroup: u64,
     pub healed: u64,
     pub regrouped: u64,
     pub compacted: u64,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::Tally;
 use super::pace::Pace;
 use super::retry::SetAside;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::StripeId;
 use crate::layout::{ClassName, Stripe};
 use crate::pool::Pool;
@@ -24,6 +24,8 @@ pub struct Regrouper {
     queue: BTreeSet<StripeId>,
     refilled: Option<Instant>,
     deferred: SetAside,
+    /// Those of the queue and the deferred whose last try found no room for the new parities.
+    without_room: BTreeSet<StripeId>,
 }
 
 impl Regrouper {
@@ -50,6 +52,8 @@ impl Regrouper {
         let has_work = !self.queue.is_empty();
         for _ in 0..LOOKS_PER_STEP {
             let Some(id) = self.queue.pop_first() else { break };
+            let is_stuck_already = !self.without_room.is_empty();
+            self.without_room.remove(&id);
             let Some((stripe, _pin)) = pool.live_stripe(id) else { continue };
             let wanted = pool.state().wanted_classes(&pool.store.layout().classes, &stripe);
             if wanted == stripe.classes {
@@ -60,15 +64,23 @@ impl Regrouper {
                 && !pool.store.is_flawed(id);
             if !is_intact {
                 self.deferred.insert(id);
-            } else if let Err(error) = regroup(pool, &stripe, wanted) {
-                tracing::warn!(stripe = id.0, %error, "cannot regroup yet");
-                self.deferred.insert(id);
-            } else {
+                continue;
+            }
+            let Err(error) = regroup(pool, &stripe, wanted) else {
                 tally.lock().regrouped += 1;
                 break;
+            };
+            self.deferred.insert(id);
+            let lacks_room = matches!(error, Error::NoSpace);
+            self.without_room.extend(lacks_room.then_some(id));
+            // A full pool would log each of its stripes every minute.
+            if !(lacks_room && is_stuck_already) {
+                tracing::warn!(stripe = id.0, %error, "cannot regroup yet");
             }
         }
-        tally.lock().to_regroup = (self.queue.len() + self.deferred.len()) as u64;
+        let mut tally = tally.lock();
+        tally.to_regroup = (self.queue.len() + self.deferred.len()) as u64;
+        tally.no_room_to_regroup = self.without_room.len() as u64;
         has_work
     }
 }
