@@ -24,6 +24,7 @@ use crate::mounts;
 
 /// Where `put` writes an object before it gives it its name.
 const STAGING: &str = "tmp";
+const STAGED_SUFFIX: &str = ".udlrcfs";
 const LOST_AND_FOUND: &str = "lost+found";
 
 pub struct Directory {
@@ -61,6 +62,11 @@ impl Directory {
         let claimed = self.claimed().ok_or_else(disturbed)?;
         is_at(&claimed.root, &self.path)?;
         Ok(claimed)
+    }
+
+    /// Whether staging holds no more than a crash leaves, as it may before the first label.
+    fn has_only_staged(&self) -> bool {
+        self.list(STAGING).is_ok_and(|names| names.iter().all(|name| name.ends_with(STAGED_SUFFIX)))
     }
 
     fn open_to_read(&self, name: &str) -> io::Result<File> {
@@ -122,7 +128,7 @@ impl Claimed {
     fn stage(&self) -> io::Result<(PathBuf, File)> {
         self.ensure_folder(Path::new(STAGING))?;
         let count = self.staged_count.fetch_add(1, Ordering::Relaxed);
-        let name = Path::new(STAGING).join(format!("{:016x}.udlrcfs", crate::ids::nonce()?));
+        let name = Path::new(STAGING).join(format!("{:016x}{STAGED_SUFFIX}", crate::ids::nonce()?));
         // The first write after a claim is always the label, and nothing runs beside it.
         if count == 0 {
             let entries = fs::read_dir(self.resolved.join(STAGING))?.flatten();
@@ -147,8 +153,11 @@ impl Backend for Directory {
     fn survey(&self) -> io::Result<Survey> {
         let resolved = mounts::resolve(&self.path)?;
         let nearest = resolved.ancestors().find(|path| path.exists()).unwrap_or(&resolved);
-        let is_foreign =
-            |name: &io::Result<String>| !name.as_ref().is_ok_and(|it| it == LOST_AND_FOUND);
+        let is_foreign = |name: &io::Result<String>| {
+            !name
+                .as_ref()
+                .is_ok_and(|it| it == LOST_AND_FOUND || (it == STAGING && self.has_only_staged()))
+        };
         Ok(Survey {
             anchor: mounts::holder_of(&resolved)?.point.to_string_lossy().into_owned(),
             is_vacant: self.scan("")?.find(is_foreign).transpose()?.is_none(),

@@ -49,8 +49,10 @@ pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
     if status.health != Health::Healthy {
         let (health, shown) = (word(&status.health), directory.display());
         output::note(&format!("the pool is still {health}; `udlrcfs status {shown}` says why"));
-    }
-    if status.health != Health::Healthy || status.background.no_room_to_regroup > 0 {
+        status.advice.iter().for_each(|advice| output::note(advice));
+    } else if status.background.no_room_to_regroup > 0 {
+        let stripes = counted(status.background.no_room_to_regroup, "stripe");
+        output::note(&format!("there is no room to change the class of {stripes}"));
         status.advice.iter().for_each(|advice| output::note(advice));
     }
     out.report(&status, |_| Vec::new())?;

@@ -25,7 +25,7 @@ pub fn umount(directory: &Path, is_forced: bool) -> Result<Exit> {
     if !is_forced && let Err(error) = daemon.ask(&Request::Sync, quietly) {
         return Err(Error::Failed(format!(
             "still mounted, as the latest changes cannot be saved: {error}. \
-             To give them up, add --force"
+             `udlrcfs status` says what would help. To give them up, add --force"
         )));
     }
     let mut exit = daemon.send(&Request::AwaitExit)?;

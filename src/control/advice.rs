@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::{Health, Status};
 use crate::config::Heal;
 use crate::ids::BackendId;
-use crate::members::{Member, Outage, Standing};
+use crate::members::{AHEAD, MOVED, Member, Outage, Standing};
+use crate::pool::Pool;
 use crate::shell::quoted;
 use crate::upkeep::{Outlook, Upkeep};
 
@@ -28,6 +29,7 @@ pub enum Advice {
     /// For changes that cannot be saved.
     MakeRoom {
         paths: Vec<String>,
+        alternatives: Vec<Remedy>,
     },
     /// `paths` are the backends whose return might save the files.
     RestoreFiles {
@@ -62,6 +64,45 @@ pub enum Advice {
     Unknown,
 }
 
+/// What would help instead of freeing space on the disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Remedy {
+    DeleteFiles,
+    AddBackend,
+    Force,
+    #[serde(other)]
+    Unknown,
+}
+
+impl Remedy {
+    /// Only those that would work: nobody must delete files in vain.
+    fn all_for(pool: &Pool) -> Vec<Self> {
+        let (can_commit, members) = (pool.members.can_commit(), &pool.members);
+        let has_spare_parity = members.those(|it| !it.is_attached()).len() < members.tolerate()
+            && pool.stripe_count() > 0;
+        [
+            (Self::DeleteFiles, members.can_recover() && (can_commit || has_spare_parity)),
+            (Self::AddBackend, pool.has_quorum_with_room()),
+            (Self::Force, pool.would_force_make_room()),
+        ]
+        .into_iter()
+        .filter_map(|(remedy, would_work)| would_work.then_some(remedy))
+        .collect()
+    }
+
+    fn text(self, pool: &str) -> Option<String> {
+        Some(match self {
+            Self::DeleteFiles => "delete files from the pool".into(),
+            Self::AddBackend => format!("run `udlrcfs backend add {pool} PATH`"),
+            Self::Force => {
+                format!("go on without the full and the absent with `udlrcfs repair {pool}`")
+            }
+            Self::Unknown => return None,
+        })
+    }
+}
+
 impl Advice {
     pub fn of(upkeep: &Upkeep, status: &Status) -> Option<Self> {
         let (pool, members) = (&*upkeep.pool, &*upkeep.pool.members);
@@ -73,6 +114,9 @@ impl Advice {
         let is_mounted_read_only = upkeep.is_mounted() && pool.access.is_read_only();
         let denied = paths(&Member::denies_reads);
         let moved = paths(&|member| member.is_in(&Standing::Offline(Outage::Moved)));
+        let ahead = paths(&|member| member.is_in(&Standing::Offline(Outage::Ahead)));
+        let are_all_full =
+            !paths(&Member::is_attached).is_empty() && pool.with_room_for_tree().is_empty();
         let offline = members.those(is_offline);
         let outsider = members.outsiders().into_iter().next();
         if let Some(reason) = pool.doubt() {
@@ -82,13 +126,17 @@ impl Advice {
         Some(match status.health {
             _ if is_ill && !denied.is_empty() => Self::GrantAccess { paths: denied },
             _ if !moved.is_empty() => Self::Remount,
+            _ if !ahead.is_empty() => {
+                Self::ChooseSide { reason: format!("{}: {AHEAD}", ahead.join(", ")) }
+            }
             _ if is_ill && is_mounted_read_only => Self::MountWritable,
+            _ if pool.is_out_of_room() || (!status.has_quorum && are_all_full) => Self::MakeRoom {
+                paths: paths_of(&pool.store.nearly_full(2 * status.buffered_bytes)),
+                alternatives: Remedy::all_for(pool),
+            },
             // A command on a pool that is not mounted ends its own waiver.
             _ if !upkeep.is_mounted() && !members.could_regain_quorum() => Self::MountDegraded,
             _ if !status.has_quorum => Self::Force,
-            _ if pool.is_out_of_room() => Self::MakeRoom {
-                paths: paths_of(&pool.store.nearly_full(2 * status.buffered_bytes)),
-            },
             Health::DataUnreadable => Self::RestoreFiles { paths: paths(&is_offline) },
             _ if !offline.is_empty() => {
                 Self::Replace { id: members.id_text(offline[0].id), path: offline[0].location() }
@@ -104,13 +152,15 @@ impl Advice {
                 }
                 Outlook::CanGoOn => Self::Repair,
             },
-            Health::Healthy if status.background.no_room_to_regroup > 0 => {
-                let stripe_bytes = pool.store.capacity().stripe_bytes as u64;
-                Self::MakeRoomToRegroup { paths: paths_of(&pool.store.nearly_full(stripe_bytes)) }
-            }
             Health::Healthy => match outsider {
                 Some(it) if !it.is_usable => Self::Unlist { path: it.site.location.clone() },
                 Some(it) => Self::Add { path: it.site.location.clone() },
+                None if status.background.no_room_to_regroup > 0 => {
+                    let stripe_bytes = pool.store.capacity().stripe_bytes as u64;
+                    Self::MakeRoomToRegroup {
+                        paths: paths_of(&pool.store.nearly_full(stripe_bytes)),
+                    }
+                }
                 None if upkeep.would_restripe() && !is_mounted_read_only => Self::Restripe,
                 None => return None,
             },
@@ -122,9 +172,7 @@ impl Advice {
         let and = |paths: &[String]| paths.join(", ");
         Some(match self {
             Self::ChooseSide { reason } => reason.clone(),
-            Self::Remount => {
-                "disks have changed places; unmount the pool, and mount it again".into()
-            }
+            Self::Remount => MOVED.into(),
             Self::GrantAccess { paths } => format!(
                 "this user cannot read all of {}. Run udlrcfs as the pool's owner, or open each to \
                  this user with `chown -R` or `chmod -R u+rwX`; then run `udlrcfs scrub {pool}`",
@@ -140,11 +188,14 @@ impl Advice {
             Self::MountWritable => "bring back any backend that is gone. Nothing is mended while \
                  the pool is mounted with -o ro; unmount it, and mount it without"
                 .into(),
-            Self::MakeRoom { paths } => format!(
-                "changes cannot be saved, for lack of room on {}. Free space there, delete files \
-                 from the pool, or run `udlrcfs backend add {pool} PATH`",
-                and(paths)
-            ),
+            Self::MakeRoom { paths, alternatives } => {
+                let remedies = alternatives.iter().filter_map(|remedy| remedy.text(pool));
+                let remedies: String = remedies.map(|text| format!(", or {text}")).collect();
+                format!(
+                    "changes cannot be saved, for lack of room on {}. Free space there{remedies}",
+                    and(paths)
+                )
+            }
             Self::RestoreFiles { paths } if paths.is_empty() => {
                 format!(
                     "`udlrcfs scrub {pool}` names all that is lost; restore or delete those files"

@@ -12,7 +12,7 @@ mod service;
 mod status;
 
 #[cfg(test)]
-pub use advice::Advice;
+pub use advice::{Advice, Remedy};
 pub use alerts::watch as watch_health;
 pub use client::Daemon;
 pub use health::{Health, UnreadableFile, join_ranges};

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU16};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::label::{Enrolment, Label, LabelError, Roster};
+use super::label::{Enrolment, Head, Label, LabelError, Roster};
 use super::quorum::Rule;
 use super::rejoin::{foreign, offline, unexamined, unlabelled};
 use super::site::{self, Sighting};
-use super::{Event, History, Member, Members, Outage, Site, TreeCopy};
+use super::{Event, Member, Members, Outage, Site, TreeCopy};
 use crate::backend::{self, Backend, Claim, Owner, Space};
 use crate::config::Config;
 use crate::error::{Error, Result, ensure_config};
@@ -24,8 +24,17 @@ pub struct Outsider {
     pub problem: Option<String>,
     /// It is vacant and can be written, so that it could be added.
     pub is_usable: bool,
-    /// By its label, if that is this pool's.
-    pub history: Option<History>,
+    /// If it has one of this pool.
+    label: Option<Label>,
+}
+
+impl Outsider {
+    /// A stand-in through which its metadata can be read, if it has any of this pool.
+    pub fn as_member(&self) -> Option<(Arc<Member>, &Head)> {
+        let label = self.label.as_ref()?;
+        let enrolment = enrol(label.backend, &self.site, String::new());
+        Some((Arc::new(Member::new(enrolment, Some(Arc::clone(&self.site)))), label.head.as_ref()?))
+    }
 }
 
 /// What is at each entry of a configuration, with all that could be locked, locked.
@@ -215,9 +224,8 @@ impl Discovery {
                 .sighting
                 .as_ref()
                 .is_ok_and(|it| it.survey.is_vacant && it.survey.write_error.is_none());
-            let head = entry.label().filter(|it| it.pool == pool).and_then(|it| it.head.as_ref());
-            let history = head.map(|head| head.history.clone());
-            Outsider { problem: entry.problem(pool), is_usable, history, site: entry.site }
+            let label = entry.label().filter(|it| it.pool == pool).cloned();
+            Outsider { problem: entry.problem(pool), is_usable, label, site: entry.site }
         });
         let members = Members {
             claim,

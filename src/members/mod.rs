@@ -38,7 +38,9 @@ use crate::error::{Error, Result};
 use crate::ids::{BackendId, PoolId};
 use crate::layout::domains;
 
-const MOVED: &str = "disks have changed places; unmount the pool and mount it again first";
+pub const MOVED: &str = "disks have changed places; unmount the pool, and mount it again";
+pub const AHEAD: &str = "some backends hold changes that this mount has not seen. Empty any that comes \
+    from a copy of the pool; otherwise unmount the pool, and mount it again";
 
 pub struct Members {
     pub pool: PoolId,
@@ -155,12 +157,16 @@ impl Members {
         )))
     }
 
-    /// Refuses to give up on members that have only changed places.
-    pub fn check_unmoved(&self) -> Result<()> {
-        if self.those(|member| member.is_in(&Standing::Offline(Outage::Moved))).is_empty() {
-            return Ok(());
-        }
-        Err(Error::Failed(format!("{MOVED}{}", self.offline_lines())))
+    /// Refuses to give up on members that a new mount might use.
+    pub fn check_none_overlooked(&self) -> Result<()> {
+        let any_is = |outage| {
+            !self.those(|it| it.is_in(&Standing::Offline(Outage::clone(outage)))).is_empty()
+        };
+        let refusals = [(&Outage::Moved, MOVED), (&Outage::Ahead, AHEAD)];
+        let refusal = refusals.into_iter().find(|(outage, _)| any_is(outage));
+        refusal.map_or(Ok(()), |(_, text)| {
+            Err(Error::Failed(format!("{text}{}", self.offline_lines())))
+        })
     }
 
     /// Adds what may be the real cause of a failure.

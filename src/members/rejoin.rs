@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use super::backoff::LONGEST_PAUSE;
 use super::calls::Blame;
-use super::label::{Label, LabelError};
+use super::label::{Head, Label, LabelError};
 use super::site::{self, Sighting};
 use super::{Event, Member, Members, Outage};
-use crate::backend::{self, Backend, Claim, Survey};
+use crate::backend::{self, Backend, Claim, Space, Survey};
 use crate::ids::PoolId;
 use crate::planted::Fault;
 
@@ -63,12 +63,12 @@ pub(super) fn unlabelled(anchor: &str, survey: &Survey) -> Event {
 
 impl Members {
     /// Tries to attach a member that is gone, and failing that finds out whether it can be read.
-    /// `vet` may refuse its label, with a reason. No checkpoint may run meanwhile.
+    /// `vet` may refuse its label. No checkpoint may run meanwhile.
     pub fn look_for(
         &self,
         member: &Arc<Member>,
         recreation: Recreation,
-        vet: impl Fn(&Label) -> Result<(), String>,
+        vet: impl Fn(&Label) -> Result<(), Outage>,
     ) -> Return {
         let Some(site) = member.site.as_ref().filter(|site| !site.is_stuck()) else {
             member.apply(Event::ShardsUnseen);
@@ -124,11 +124,20 @@ impl Members {
         &self,
         member: &Arc<Member>,
         sighting: Sighting,
-        vet: impl Fn(&Label) -> Result<(), String>,
+        vet: impl Fn(&Label) -> Result<(), Outage>,
     ) -> Return {
-        let Err(error) = self.claim(member, sighting, vet) else { return Return::Attached };
-        if !backend::is_local_limit(&error) {
-            member.apply(offline(error.to_string()));
+        let label = sighting.label.as_ref().ok().cloned();
+        match self.claim(member, sighting).map(|it| (label.as_ref().map_or(Ok(()), vet), it)) {
+            Ok((Ok(()), (anchor, space))) => {
+                tracing::info!(backend = ?member.location(), recreated = label.is_none(), "attached");
+                let has_lost_files = label.is_none() || member.is_missing();
+                member.state().inventory.expects_losses |= has_lost_files;
+                member.attach(label, anchor, space);
+                return Return::Attached;
+            }
+            Ok((Err(refusal), _)) => member.apply(Event::Failed(refusal)),
+            Err(error) if backend::is_local_limit(&error) => {}
+            Err(error) => member.apply(offline(error.to_string())),
         }
         member.state().backoff.note_failure(Instant::now(), LONGEST_PAUSE);
         Return::No
@@ -163,6 +172,14 @@ impl Members {
         Some(sighting)
     }
 
+    /// The checkpoint that the label of a member that is gone names, if that can be read.
+    pub fn head_in_reach(&self, member: &Arc<Member>) -> Option<Head> {
+        let is_in_reach = !member.state().trust().is_out_of_reach();
+        let look = || self.call(member, Blame::Object, site::look).wait().ok();
+        let label = is_in_reach.then(look)??.label.ok();
+        label.filter(|it| (it.pool, it.backend) == (self.pool, member.id))?.head
+    }
+
     /// Why a place with this label is not that of the member which is looked for.
     pub(super) fn outage_for(&self, label: &Label) -> Outage {
         let is_gone = |member: Arc<Member>| !member.can_read();
@@ -184,12 +201,8 @@ impl Members {
         since.elapsed() >= self.quiet_period
     }
 
-    fn claim(
-        &self,
-        member: &Arc<Member>,
-        sighting: Sighting,
-        vet: impl Fn(&Label) -> Result<(), String>,
-    ) -> io::Result<()> {
+    /// Locks a place that is still as it was sighted, and returns its anchor and its space.
+    fn claim(&self, member: &Arc<Member>, sighting: Sighting) -> io::Result<(String, Space)> {
         let label = sighting.label.ok();
         let claim = if label.is_some() { self.claim } else { Claim::Create };
         let lock_and_look = move |backend: &dyn Backend| {
@@ -203,11 +216,6 @@ impl Members {
         if locked.label.ok() != label || locked.survey.anchor != sighting.survey.anchor {
             return Err(io::Error::other("it changed while it was being attached"));
         }
-        label.as_ref().map_or(Ok(()), vet).map_err(io::Error::other)?;
-        tracing::info!(backend = ?member.location(), recreated = label.is_none(), "attached");
-        let has_lost_files = label.is_none() || member.is_missing();
-        member.state().inventory.expects_losses |= has_lost_files;
-        member.attach(label, locked.survey.anchor, space);
-        Ok(())
+        Ok((locked.survey.anchor, space))
     }
 }

@@ -24,6 +24,8 @@ pub enum Outage {
     Denied,
     /// Its place holds another member that is gone, which a new mount would follow.
     Moved,
+    /// It holds changes that this process has not seen, and may be newer than the pool as mounted.
+    Ahead,
     /// Its place holds something that is no member.
     Foreign(String),
     /// It refuses writes, with this error.
@@ -219,6 +221,7 @@ impl fmt::Display for Outage {
             Self::Moved => {
                 write!(formatter, "it holds another backend of this pool; mount again to follow it")
             }
+            Self::Ahead => write!(formatter, "it holds changes that this mount has not seen"),
             Self::Unwritable(error) => write!(formatter, "it cannot be written: {error}"),
             Self::Unreachable(reason) | Self::Foreign(reason) | Self::Other(reason) => {
                 formatter.write_str(reason)
@@ -237,8 +240,11 @@ mod tests {
         use Event::*;
         let trees = [TreeCopy::Unusable, TreeCopy::PerhapsOld, TreeCopy::Current];
         let reasoned = [Outage::Foreign, Outage::Unwritable, Outage::Unreachable, Outage::Other];
-        let outages =
-            reasoned.map(|it| it("".into())).into_iter().chain([Outage::Denied, Outage::Moved]);
+        let outages = reasoned.map(|it| it("".into())).into_iter().chain([
+            Outage::Denied,
+            Outage::Moved,
+            Outage::Ahead,
+        ]);
         let mut all = vec![Deleted, ShardsSeen, ShardsUnseen, Promised, CaughtUp, CatchUpEnded];
         all.extend([
             TreeDamaged,

@@ -61,8 +61,17 @@ impl Checkpoint {
 }
 
 impl Stored {
-    pub fn publish(self, members: &Members) -> Result<Published> {
-        let holders = members.relabel(&self.holders, |label| label.head = Some(self.head.clone()));
+    pub fn publish(mut self, members: &Members, image: &Image) -> Result<Published> {
+        // The next mount counts each member that a label lists. One without the tree could cost it its
+        // quorum, so a newcomer is listed only once it has that, or the only copy of some bytes.
+        let newcomers = members.those(|member| member.state().trust().is_newcomer());
+        let (new, old): (Vec<_>, Vec<_>) =
+            self.holders.iter().cloned().partition(|member| includes(&newcomers, member.id));
+        let mut holders = members.relabel(&new, |label| label.head = Some(self.head.clone()));
+        self.head.roster.members.retain(|it| {
+            !includes(&newcomers, it.id) || includes(&holders, it.id) || image.has_shards_on(it.id)
+        });
+        holders.extend(members.relabel(&old, |label| label.head = Some(self.head.clone())));
         holders.iter().for_each(|member| member.apply(Event::CaughtUp));
         if !members.is_quorum(|id, _| includes(&holders, id)) {
             return Err(members.why_no_quorum());

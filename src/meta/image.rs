@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::tree::StoredHeat;
 use super::{Entries, Inode, Record, ScrubMark, Tree};
-use crate::ids::Ino;
+use crate::ids::{BackendId, Ino};
 use crate::layout::Stripe;
 
 /// Shares its inodes with the tree, so taking one copies pointers only.
@@ -28,6 +28,14 @@ impl Image {
             scrub: tree.scrub.clone(),
             tail: Vec::new(),
         }
+    }
+
+    pub fn has_shards_on(&self, backend: BackendId) -> bool {
+        let sealed = self.tail.iter().filter_map(|record| match record {
+            Record::Stripe(stripe) => Some(stripe),
+            _ => None,
+        });
+        self.stripes.iter().chain(sealed).any(|stripe| stripe.backends.contains(&backend))
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record> {

@@ -107,6 +107,21 @@ pub struct ScrubMark {
 }
 
 impl Record {
+    /// Whether it leaves all names, attributes and bytes as they are.
+    pub fn is_upkeep(&self) -> bool {
+        use Record::{DropStripe, Evict, Heat, Move, Promote, Scrub, Stripe};
+        matches!(
+            self,
+            Stripe(_)
+                | Move { .. }
+                | DropStripe(_)
+                | Evict(_)
+                | Heat { .. }
+                | Promote { .. }
+                | Scrub(_)
+        )
+    }
+
     /// The length of the names, values and data in it.
     pub fn variable_bytes(&self) -> usize {
         match self {

@@ -9,7 +9,7 @@ use super::tail::{Tail, read_tail};
 use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::members::{Event, Head, History, Member, Members, Roster, TreeCopy};
+use crate::members::{Event, Head, History, Member, Members, Outsider, Roster, TreeCopy};
 use crate::planted::Fault;
 use crate::{wire, workers};
 
@@ -89,14 +89,18 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
 }
 
 /// A disk from a copy knows nothing of the backends that have joined since, and takes them for no
-/// members. So they must have no changes of their own, or else be outnumbered by a quorum.
+/// members. So they must have no changes of their own.
 fn check_outsiders(members: &Members, chosen: &Candidate) -> Result<()> {
-    let is_apart =
-        |it: &History| !chosen.tail.history.covers(it, |it| members.has_majority_for(it));
-    let outsiders = members.outsiders().into_iter();
-    let apart = outsiders.filter(|outsider| outsider.history.as_ref().is_some_and(is_apart));
-    let apart = Vec::from_iter(apart.map(|outsider| outsider.site.location.clone()));
-    if apart.is_empty() || (members.can_recover() && apart.len() < chosen.holders.len()) {
+    let (outsiders, mut apart) = (members.outsiders(), Vec::new());
+    // One that has left may have been away after a crash, with a commit that only it had.
+    let is_outvoted = members.can_recover() && outsiders.len() < chosen.holders.len();
+    for (outsider, head) in outsiders.iter().filter_map(Outsider::as_member) {
+        let theirs = read_tail(members, std::slice::from_ref(&outsider), head)?.history;
+        if !chosen.tail.history.covers(&theirs, |it| is_outvoted || members.has_majority_for(it)) {
+            apart.push(outsider.location());
+        }
+    }
+    if apart.is_empty() {
         return Ok(());
     }
     Err(written_apart(&format!("  {}\n  {}\n", chosen.holders.join(", "), apart.join(", "))))

@@ -91,7 +91,8 @@ impl Pool {
         let checkpoint = journal.rotate(members, promise)?;
         drop(journal);
 
-        let published = checkpoint.store(members, &image).and_then(|it| it.publish(members));
+        let published =
+            checkpoint.store(members, &image).and_then(|it| it.publish(members, &image));
         let outcome = published.map(|it| it.delete_older(members));
         if outcome.is_ok() {
             self.state.lock().note_durable(emitted);

@@ -16,9 +16,8 @@ impl Pool {
             let mut state = self.state.lock();
             state.is_closed = true;
             state.held.clear();
-            state.emitted
+            state.accepted
         };
-        // Heat, notes and tidying come later, so that failing to save them is not reported as a loss.
         let is_owing = || self.state.lock().durable < promised;
         let saved_heat =
             if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };

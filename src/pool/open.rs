@@ -12,7 +12,7 @@ use crate::backend::Claim;
 use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId};
-use crate::members::{Discovery, History, Member, Members, Site};
+use crate::members::{Discovery, History, Members, Site};
 use crate::meta::{self, Attributes, Journal, Kind, Record, Recovered, Recovery, Timestamp, Tree};
 use crate::store::Store;
 
@@ -119,7 +119,7 @@ impl Pool {
             tracing::warn!(%error, "cannot begin a new epoch");
         }
         if !pool.members.can_commit() {
-            pool.members.those(Member::is_behind).iter().for_each(|member| pool.check_tree(member));
+            pool.check_trees();
         }
         pool.store.refresh_capacity();
         Ok((pool, false))

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Pool;
-use crate::error::{Error, Result, ensure_config};
+use crate::error::{Result, ensure_config};
 use crate::ids::{BackendId, StripeId};
-use crate::layout::{COLD, Layout};
+use crate::layout::{COLD, Layout, Stripe};
 use crate::members::{Member, Site};
 
 impl Pool {
@@ -21,6 +21,7 @@ impl Pool {
         Ok(())
     }
 
+    /// It is still a newcomer afterwards if it could not be written.
     pub fn enlist(&self, site: Arc<Site>) -> Result<Arc<Member>> {
         let _membership = self.membership.lock();
         let member = self.members.enlist(site)?;
@@ -30,12 +31,6 @@ impl Pool {
         }
         self.checkpoint()?;
         self.store.refresh_capacity();
-        if !member.can_write() {
-            let location = member.location();
-            return Err(Error::Failed(format!(
-                "{location} has joined, but cannot be written; fix or remove it"
-            )));
-        }
         Ok(member)
     }
 
@@ -75,6 +70,16 @@ impl Pool {
     pub fn shard_bytes(&self) -> BTreeMap<BackendId, u64> {
         let state = self.state.lock();
         state.tree.stripes.census().shard_bytes.iter().map(|(&id, bytes)| (id, bytes)).collect()
+    }
+
+    /// Whether one backend can take the shards of another. Stripes that are on both need other room.
+    pub fn can_stand_in(&self, new: BackendId, old: BackendId) -> bool {
+        let room = self.store.room_bytes().into_iter().find(|(id, _)| *id == new);
+        let is_on_both = |it: &Stripe| it.backends.contains(&new) && it.backends.contains(&old);
+        let shared = self.stripes_from(StripeId::FIRST).filter(|(stripe, _)| is_on_both(stripe));
+        room.map(|(_, bytes)| bytes) >= self.shard_bytes().get(&old).copied()
+            && shared.map(|(_, live_bytes)| live_bytes).sum::<u64>()
+                <= self.store.capacity().available_bytes
     }
 
     /// The room that the data needs in this layout, and what there is without one backend. Both

@@ -24,6 +24,8 @@ pub struct State {
     /// Counts the records emitted, and how many of them are durable.
     pub(super) emitted: u64,
     pub(super) durable: u64,
+    /// The count at the last that a user has asked for. Upkeep can make the others again.
+    pub(super) accepted: u64,
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
     /// Until this many are durable, a crash would bring back stripes without their parity.
@@ -51,6 +53,9 @@ impl State {
     pub(super) fn emit(&mut self, record: Record) -> Result<()> {
         self.tree.apply(&record)?;
         self.emitted += 1;
+        if !record.is_upkeep() {
+            self.accepted = self.emitted;
+        }
         self.dirty_since.get_or_insert_with(Instant::now);
         if !self.absorb(&record) {
             self.pending_bytes += RECORD_BYTES + record.variable_bytes() as u64;

@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering;
 use super::{Access, Pool};
 use crate::config::Heal;
 use crate::error::{Error, Result};
-use crate::members::{Event, Label, Member, Recreation, Return};
+use crate::ids::BackendId;
+use crate::members::{Event, Head, History, Label, Member, Outage, Recreation, Return};
 use crate::meta;
 
 impl Pool {
@@ -109,7 +110,7 @@ impl Pool {
 
     /// Finds out what an attached member holds. What this epoch has put there is known already, even
     /// if it has been deleted since.
-    pub(super) fn check_tree(&self, member: &Arc<Member>) {
+    fn check_tree(&self, member: &Arc<Member>) {
         let journal = self.journal.lock();
         let (own_epoch, last_commit) = (journal.own_epoch(), journal.history().last_commit);
         drop(journal);
@@ -119,8 +120,13 @@ impl Pool {
         }
     }
 
+    /// For a pool that has not begun an epoch, so that reports still know who has the whole tree.
+    pub(super) fn check_trees(&self) {
+        self.members.those(Member::is_behind).iter().for_each(|member| self.check_tree(member));
+    }
+
     /// Refuses a returning backend that knows something which this process does not.
-    fn vet(&self, member: &Arc<Member>, label: &Label) -> Result<(), String> {
+    fn vet(&self, member: &Arc<Member>, label: &Label) -> Result<(), Outage> {
         let Some(head) = &label.head else { return Ok(()) };
         let (ours, own_epoch) = {
             let journal = self.journal.lock();
@@ -129,7 +135,8 @@ impl Pool {
         if own_epoch.is_some() && head.history.epoch() == own_epoch {
             return Ok(());
         }
-        let theirs = meta::history_on(&self.members, member, head).map_err(|e| e.to_string())?;
+        let theirs = meta::history_on(&self.members, member, head)
+            .map_err(|error| Outage::Other(error.to_string()))?;
         let theirs = match theirs {
             Some(theirs) => theirs,
             // An epoch that began on a majority has every commit that can matter of earlier ones.
@@ -139,23 +146,42 @@ impl Pool {
                 head.history.clone()
             }
             None => {
-                return Err("its journal cannot be read to the end; unmount and mount again".into());
+                let reason = "its journal cannot be read to the end; unmount and mount again";
+                return Err(Outage::Other(reason.into()));
             }
         };
-        let is_borne_out = |epoch| self.members.has_majority_for(epoch);
-        if theirs.epoch_number() <= ours.epoch_number() && ours.covers(&theirs, is_borne_out) {
-            return Ok(());
+        let is_later = theirs.epoch_number() > ours.epoch_number();
+        if is_later || !self.has_seen(head, &theirs) { Err(Outage::Ahead) } else { Ok(()) }
+    }
+
+    /// Whether this process knows all that matters of a backend with this label and this history.
+    fn has_seen(&self, head: &Head, theirs: &History) -> bool {
+        let ours = self.journal.lock().history().clone();
+        // A change of members is no commit, but it changes what a quorum is.
+        let has_other_members =
+            theirs.epoch() == ours.epoch() && head.roster.is_later_than(&self.members.roster());
+        !has_other_members && ours.covers(theirs, |epoch| self.members.has_majority_for(epoch))
+    }
+
+    /// A backend that is read-only, or that another process has locked, has not been vetted.
+    fn check_none_is_ahead(&self) -> Result<()> {
+        for member in self.members.those(|member| !member.is_attached()) {
+            let Some(head) = self.members.head_in_reach(&member) else { continue };
+            let theirs = meta::history_on(&self.members, &member, &head)?;
+            if !self.has_seen(&head, theirs.as_ref().unwrap_or(&head.history)) {
+                member.apply(Event::Failed(Outage::Ahead));
+            }
         }
-        Err("it holds changes that this mount has not seen. If it comes from a copy of the pool, \
-             empty it; otherwise unmount and mount again"
-            .into())
+        self.members.check_none_overlooked()
     }
 
     /// Goes on without the backends that are gone, if the rest are no quorum, until they are one again.
     pub fn force(&self) -> Result<()> {
         let _membership = self.membership.lock();
         self.check_history()?;
-        if self.access.is_read_only() || self.members.can_recover() {
+        if self.access.is_read_only()
+            || (self.members.can_recover() && !self.would_force_make_room())
+        {
             return Ok(());
         }
         if self.members.those(Member::is_attached).is_empty() {
@@ -165,13 +191,44 @@ impl Pool {
         self.begin_forced_epoch()
     }
 
+    /// Whether some backends are gone, and the rest are no quorum only because some of them are full.
+    /// With none gone, deleting makes room, and a waiver would give up safety for nothing.
+    pub fn would_force_make_room(&self) -> bool {
+        self.is_out_of_room()
+            && !self.members.those(|member| !member.is_attached()).is_empty()
+            && !self.members.can_commit()
+            && !self.has_quorum_with_room()
+            && !self.with_room_for_tree().is_empty()
+    }
+
+    pub fn with_room_for_tree(&self) -> Vec<BackendId> {
+        let roomy = self.members.those(|it| it.is_attached() && self.store.has_room_for_tree(it));
+        roomy.iter().map(|member| member.id).collect()
+    }
+
+    pub fn has_quorum_with_room(&self) -> bool {
+        let roomy = self.with_room_for_tree();
+        self.members.is_quorum(|id, _| roomy.contains(&id))
+    }
+
     fn begin_forced_epoch(&self) -> Result<()> {
         self.check_history()?;
         self.members.check_access()?;
-        self.members.check_unmoved()?;
+        self.check_none_is_ahead()?;
         self.journal.lock().end_epoch();
         let outcome = self.members.waive_quorum(|| self.checkpoint());
-        outcome.inspect(|()| self.was_forced.store(true, Ordering::SeqCst))
+        if outcome.is_ok() {
+            self.was_forced.store(true, Ordering::SeqCst);
+            return Ok(());
+        }
+        self.check_trees();
+        outcome.map_err(|error| match error {
+            Error::NoSpace => Error::Failed(
+                "the backends that are left have no room for the metadata; free space on their disks"
+                    .into(),
+            ),
+            other => other,
+        })
     }
 
     /// `--degraded` holds for one outage.

@@ -339,4 +339,10 @@ fn a_change_of_class_that_finds_no_room_is_reported_until_it_is_done() {
     upkeep.repair(&mut |_| true).unwrap();
     let status = Status::of(&upkeep);
     assert_eq!((status.next, status.background.to_regroup), (None, 0));
+
+    // Each stripe that cools makes room for the next.
+    scene.each_disk(|disk| leave_free(disk, 305_000));
+    pool.set_xattr(file, CLASS_XATTR.as_bytes(), b"cold", XattrMode::Set, |_| true).unwrap();
+    upkeep.wait(&mut |_| true).unwrap();
+    assert_eq!(upkeep.tally().to_regroup, 0);
 }

@@ -12,7 +12,7 @@ use super::model::Model;
 use super::truth;
 use crate::backend::simulated::{Disk, Objects};
 use crate::config::Heal;
-use crate::control::{BackendState, Status};
+use crate::control::{BackendState, Remedy, Status};
 use crate::error::Error;
 use crate::ids::Ino;
 use crate::pool::{Access, Goal};
@@ -54,6 +54,8 @@ pub struct Life<'a> {
     /// Room has been taken away since the last sync.
     pub may_lack_room: bool,
     pub replacement: Option<String>,
+    /// What its administrator does for room, if there is a choice.
+    pub favourite: Remedy,
     pub random: Rng,
     pub totals: &'a mut Totals,
 }
@@ -80,6 +82,7 @@ impl<'a> Life<'a> {
             may_be_forced: false,
             may_lack_room: false,
             replacement: None,
+            favourite: [Remedy::DeleteFiles, Remedy::AddBackend, Remedy::Force][seed as usize % 3],
             random,
             totals,
         };
@@ -146,6 +149,7 @@ impl<'a> Life<'a> {
         let pool = &self.upkeep().pool;
         let was_dirty = pool.state().has_unsaved_changes();
         match pool.sync() {
+            Ok(()) if pool.state().has_unsaved_changes() => return Ok(false),
             Ok(()) => {}
             Err(Error::NoSpace) if !self.may_lack_room && !self.is_any_filled() => {
                 return Err("accepted bytes find no room, though nobody has taken any".into());

@@ -2,7 +2,7 @@
 
 use super::life::{LARGE_DISK_BYTES, Life};
 use super::truth;
-use crate::control::{Advice, BackendState, Health, Status};
+use crate::control::{Advice, BackendState, Health, Remedy, Status};
 use crate::error::Result;
 
 const MOST_STEPS: usize = 40;
@@ -27,7 +27,10 @@ impl Life<'_> {
             self.totals.advice_followed += 1;
             let outcome = self.follow(&advice, &status)?.map_err(|error| error.to_string());
             // A command that fails names its own remedy.
-            if outcome.as_ref().is_err_and(|it| it.to_lowercase().contains("delete files")) {
+            let is_advised = matches!(advice, Advice::MakeRoom { .. });
+            if !is_advised
+                && outcome.as_ref().is_err_and(|it| it.to_lowercase().contains("delete files"))
+            {
                 self.make_room(&[]);
             } else if outcome.as_ref().is_err_and(|it| it.contains("udlrcfs scrub")) {
                 self.give_up_lost_files()?;
@@ -46,9 +49,21 @@ impl Life<'_> {
             }
             Advice::Repair => upkeep.repair(quietly),
             Advice::Wait => upkeep.wait(quietly),
-            Advice::MakeRoom { paths } => {
-                self.make_room(paths);
-                Ok(())
+            // Keeping to one remedy shows that it is enough.
+            Advice::MakeRoom { paths, alternatives } => {
+                match alternatives.iter().find(|it| **it == self.favourite) {
+                    Some(Remedy::AddBackend) => upkeep.add_backend(
+                        &self.machine.plug_in(LARGE_DISK_BYTES, &mut self.random),
+                        quietly,
+                    ),
+                    Some(Remedy::Force) => self.follow(&Advice::Force, status)?,
+                    remedy => {
+                        if !(remedy.is_some() && self.delete_largest()) {
+                            self.free_space(paths);
+                        }
+                        Ok(())
+                    }
+                }
             }
             Advice::MakeRoomToHeal { paths } | Advice::MakeRoomToRegroup { paths } => {
                 self.make_room(paths);
@@ -94,19 +109,25 @@ impl Life<'_> {
 
     /// Does one of the things that give room.
     fn make_room(&mut self, paths: &[String]) {
-        let disks = Vec::from_iter(paths.iter().map(|path| self.machine.disk(path)));
-        let is_shared = disks.iter().any(|disk| disk.lock().foreign_bytes > 0);
-        let largest = self.model().files().max_by_key(|(_, bytes)| bytes.len());
-        match largest.filter(|(_, bytes)| !bytes.is_empty()).map(|(ino, _)| ino) {
-            Some(ino) if self.random.u8(0..3) == 0 => self.empty_file(ino),
-            _ if is_shared => disks.iter().for_each(|disk| disk.lock().foreign_bytes = 0),
-            _ => {
-                let grown = if disks.is_empty() { self.machine.listed() } else { paths.to_vec() };
-                grown
-                    .iter()
-                    .for_each(|it| self.machine.disk(it).lock().total_bytes += LARGE_DISK_BYTES);
-            }
+        if !(self.random.u8(0..3) == 0 && self.delete_largest()) {
+            self.free_space(paths);
         }
+    }
+
+    /// False if all files are empty.
+    fn delete_largest(&mut self) -> bool {
+        let largest = self.model().files().max_by_key(|(_, bytes)| bytes.len());
+        let largest = largest.filter(|(_, bytes)| !bytes.is_empty()).map(|(ino, _)| ino);
+        largest.map(|ino| self.empty_file(ino)).is_some()
+    }
+
+    fn free_space(&mut self, paths: &[String]) {
+        let disks = Vec::from_iter(paths.iter().map(|path| self.machine.disk(path)));
+        if disks.iter().any(|disk| disk.lock().foreign_bytes > 0) {
+            return disks.iter().for_each(|disk| disk.lock().foreign_bytes = 0);
+        }
+        let grown = if disks.is_empty() { self.machine.listed() } else { paths.to_vec() };
+        grown.iter().for_each(|it| self.machine.disk(it).lock().total_bytes += LARGE_DISK_BYTES);
     }
 
     fn give_up_lost_files(&mut self) -> Result<(), String> {

@@ -9,8 +9,9 @@ use super::scene::{MOUNT_STEPS, Scene, create, work_on};
 use super::truth;
 use super::world::open;
 use crate::backend::LABEL;
+use crate::backend::simulated::Disk;
 use crate::config::Heal;
-use crate::control::{Advice, Health, Status};
+use crate::control::{Advice, BackendState, Health, Remedy, Status};
 use crate::ids::Ino;
 use crate::layout::MAX_BACKENDS;
 use crate::members::Label;
@@ -248,4 +249,141 @@ fn a_full_pool_with_two_dead_disks_takes_replacements_of_the_same_size() {
         upkeep.replace_backend(old, &machine.plug_in(3 << 20, &mut random), quietly).unwrap();
     }
     assert_eq!(truth::status(&upkeep).can_lose, 2);
+}
+
+#[test]
+fn nothing_is_forced_on_a_stale_disk_once_newer_ones_are_in_reach() {
+    for are_read_only in [false, true] {
+        let scene = Scene::new(3);
+        work_on(&scene.mount(), 1);
+        scene.disks[2].disk.lock().is_mounted = false;
+        let model = work_on(&scene.mount(), 2);
+        scene.each_disk(|disk| disk.is_mounted = !disk.is_mounted);
+        let upkeep = Upkeep::new(scene.mount());
+        for mut disk in scene.disks[..2].iter().map(|it| it.disk.lock()) {
+            (disk.is_mounted, disk.is_read_only) = (true, are_read_only);
+        }
+        assert!(upkeep.repair(&mut |_| true).unwrap_err().to_string().contains("has not seen"));
+        assert!(matches!(Status::of(&upkeep).next, Some(Advice::ChooseSide { .. })));
+        drop(upkeep);
+        assert!(Model::of(&scene.mount()).unwrap() == model);
+    }
+}
+
+#[test]
+fn a_backend_that_has_joined_since_a_copy_was_made_is_not_outvoted_by_it() {
+    for is_unmounted in [false, true] {
+        let (mut random, quietly) = (fastrand::Rng::with_seed(1), &mut |_| true);
+        let machine = Machine::new(&[3 << 20; 2], &mut random);
+        let upkeep = machine.mount(Access::ReadWrite).unwrap();
+        let (copy, paths) = (machine.copy(), machine.listed());
+        drop(copy.open(Access::ReadWrite));
+        upkeep.add_backend(&machine.plug_in(3 << 20, &mut random), quietly).unwrap();
+        (1..3).for_each(|seed| _ = work_on(&upkeep.pool, seed));
+        if is_unmounted {
+            upkeep.close().unwrap();
+        }
+        drop(upkeep);
+        for path in &paths {
+            machine.disk(path).lock().replace(copy.disk(path).lock().objects.clone());
+        }
+        assert!(machine.open(Access::ReadWrite).err().unwrap().to_string().contains("diverged"));
+    }
+}
+
+#[test]
+fn a_disk_that_knows_of_more_members_makes_no_quorum_of_the_old_ones() {
+    let (mut random, quietly) = (fastrand::Rng::with_seed(1), &mut |_| true);
+    let machine = Machine::new(&[3 << 20; 3], &mut random);
+    let upkeep = machine.mount(Access::ReadWrite).unwrap();
+    let disks = Vec::from_iter(machine.listed().iter().map(|path| machine.disk(path)));
+    disks[2].lock().is_mounted = false;
+    for _ in 0..2 {
+        upkeep.add_backend(&machine.plug_in(3 << 20, &mut random), quietly).unwrap();
+    }
+    disks[0].lock().is_mounted = false;
+    let model = work_on(&upkeep.pool, 1);
+    drop(upkeep);
+    machine.each_disk(|disk| disk.is_mounted = false);
+    disks[2].lock().is_mounted = true;
+    let upkeep = machine.mount(Access::ReadWrite).unwrap();
+    disks[0].lock().is_mounted = true;
+    upkeep.pool.await_backends(Heal::Auto, || true);
+    assert!(!upkeep.pool.members.can_commit());
+    drop(upkeep);
+    machine.each_disk(|disk| disk.is_mounted = true);
+    assert!(Model::of(&machine.mount(Access::ReadWrite).unwrap().pool).unwrap() == model);
+}
+
+#[test]
+fn a_replacement_that_fails_as_it_joins_costs_no_quorum() {
+    for (own_steps, other_steps) in
+        (0..MOUNT_STEPS).flat_map(|own| (0..MOUNT_STEPS).map(move |it| (own, it)))
+    {
+        let mut random = fastrand::Rng::with_seed(1);
+        let machine = Machine::new(&[3 << 20; 3], &mut random);
+        let upkeep = machine.mount(Access::ReadWrite).unwrap();
+        let (dead, new) = (machine.listed().remove(0), machine.plug_in(3 << 20, &mut random));
+        machine.disk(&dead).lock().is_mounted = false;
+        machine.each_disk(|disk| disk.power = Some(other_steps));
+        machine.disk(&new).lock().power = Some(own_steps);
+        let _ = upkeep.replace_backend(&dead, &new, &mut |_| true);
+        drop(upkeep);
+        machine.each_disk(|disk| disk.power = None);
+        machine.each_disk(Disk::lose_power);
+        let upkeep = machine.mount(Access::ReadWrite).unwrap();
+        assert!(upkeep.pool.members.can_commit(), "{own_steps} and {other_steps} steps");
+    }
+}
+
+#[test]
+fn a_dead_disk_and_a_full_one_are_replaced_by_way_of_the_only_remedy_that_is_offered() {
+    for count in [3, 4] {
+        let (mut random, quietly) = (fastrand::Rng::with_seed(1), &mut |_| true);
+        let machine = Machine::new(&vec![3 << 20; count], &mut random);
+        let upkeep = machine.mount(Access::ReadWrite).unwrap();
+        let (model, paths) = (work_on(&upkeep.pool, 1), machine.listed());
+        machine.disk(&paths[0]).lock().is_mounted = false;
+        upkeep.wait(quietly).unwrap();
+        machine.disk(&paths[1]).lock().foreign_bytes = 3 << 20;
+        create(&upkeep.pool, b"late").unwrap();
+        assert!(upkeep.pool.sync().is_err());
+        let (full, alternatives) = (vec![paths[1].clone()], vec![Remedy::Force]);
+        assert_eq!(Status::of(&upkeep).next, Some(Advice::MakeRoom { paths: full, alternatives }));
+        upkeep.repair(quietly).unwrap();
+        for old in &paths[..2] {
+            upkeep.replace_backend(old, &machine.plug_in(3 << 20, &mut random), quietly).unwrap();
+        }
+        upkeep.repair(quietly).unwrap();
+        assert_eq!(truth::status(&upkeep).health, Health::Healthy);
+        upkeep.pool.remove(Ino::ROOT, b"late", false).unwrap();
+        assert!(model.files().all(|(ino, it)| upkeep.pool.read(ino, 0, usize::MAX).unwrap() == it));
+    }
+}
+
+#[test]
+fn the_last_disk_of_a_mirror_is_called_full_and_not_missing() {
+    let scene = Scene::new(2);
+    let upkeep = Upkeep::new(scene.mount());
+    work_on(&upkeep.pool, 1);
+    scene.disks[0].disk.lock().is_mounted = false;
+    scene.disks[1].disk.lock().foreign_bytes = 3 << 20;
+    assert!(upkeep.repair(&mut |_| true).unwrap_err().to_string().contains("free space"));
+    let status = Status::of(&upkeep);
+    assert_eq!(status.backends[1].state, BackendState::Online);
+    assert!(
+        matches!(status.next, Some(Advice::MakeRoom { alternatives, .. }) if alternatives.is_empty())
+    );
+}
+
+#[test]
+fn a_pool_that_can_save_nothing_is_scrubbed_and_unmounted() {
+    let scene = Scene::new(6);
+    let upkeep = Upkeep::new(scene.mount());
+    work_on(&upkeep.pool, 1);
+    upkeep.wait(&mut |_| true).unwrap();
+    scene.each_disk(|disk| disk.foreign_bytes = disk.total_bytes);
+    assert!(upkeep.scrub(&mut |_| true).unwrap().stripes > 0);
+    assert!(upkeep.pool.state().has_unsaved_changes());
+    upkeep.pool.sync().and_then(|()| upkeep.close()).unwrap();
 }

@@ -18,7 +18,7 @@ use crate::shell::quoted;
 impl Upkeep {
     pub fn add_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
-        self.join(name)?;
+        self.join(name, watcher)?;
         self.pool.adopt_layout()?;
         self.rebalance(watcher)
     }
@@ -60,11 +60,9 @@ impl Upkeep {
              udlrcfs backend remove {spelling} {}\n  udlrcfs backend add {spelling} {shown_new}",
             pool.members.id_text(member.id)
         );
-        let joined = self.join(new)?;
-        let room = pool.store.room_bytes().into_iter().find(|(id, _)| *id == joined.id);
-        let takes_all = room.map(|(_, bytes)| bytes) >= pool.shard_bytes().get(&member.id).copied();
+        let joined = self.join(new, watcher)?;
         // Shard for shard, it needs no room on the others, however many of those are gone.
-        let check = if takes_all {
+        let check = if pool.can_stand_in(joined.id, member.id) {
             pool.check_quorum_without(&member)
         } else {
             self.check_leaving(&member)
@@ -87,7 +85,7 @@ impl Upkeep {
         };
         let alone = self.administration.try_lock().ok_or_else(busy)?;
         self.await_backends(Heal::Off, watcher)?;
-        self.pool.members.check_unmoved()?;
+        self.pool.members.check_none_overlooked()?;
         match self.pool.await_quorum() {
             // A new backend may be what brings the quorum back.
             Err(Error::NoSpace) => {}
@@ -99,7 +97,24 @@ impl Upkeep {
     }
 
     /// Makes the named place a member, unless it is one.
-    fn join(&self, name: &str) -> Result<Arc<Member>> {
+    fn join(&self, name: &str, watcher: Watcher<'_>) -> Result<Arc<Member>> {
+        let member = match self.member_at(name) {
+            Some(member) if !member.state().trust().is_newcomer() => return Ok(member),
+            // An earlier run has failed before a quorum had recorded it.
+            Some(member) => self.pool.rewrite_metadata().map(|()| member)?,
+            None => self.enlist(name)?,
+        };
+        if !member.state().trust().is_newcomer() {
+            return Ok(member);
+        }
+        self.leave(&member, watcher)?;
+        Err(Error::Failed(format!(
+            "{name} could not take the pool's metadata, and has not joined; check that its disk works \
+             and has room, or give another"
+        )))
+    }
+
+    fn enlist(&self, name: &str) -> Result<Arc<Member>> {
         let pool = &*self.pool;
         let current = Config::load(&pool.config.file)?;
         let namesakes = current.backends.iter().map(|backend| &backend.location);
@@ -109,11 +124,6 @@ impl Upkeep {
             namesakes.is_empty() || !name.contains("://"),
             "{name} is on several servers; give one of {namesakes:?}"
         );
-        if let Some(member) = self.member_at(name) {
-            // An earlier run may have failed before a quorum had recorded it.
-            let is_recorded = !member.state().trust().is_newcomer();
-            return if is_recorded { Ok(member) } else { pool.rewrite_metadata().map(|()| member) };
-        }
         let is_named = |backend: &&BackendConfig| means(name, &backend.location);
         let edit = match current.backends.iter().find(is_named) {
             Some(_) => None,

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::Tally;
 use super::pace::Pace;
+use super::relocate::with_room;
 use super::retry::SetAside;
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
@@ -54,7 +55,7 @@ impl Regrouper {
             let Some(id) = self.queue.pop_first() else { break };
             let is_stuck_already = !self.without_room.is_empty();
             self.without_room.remove(&id);
-            let Some((stripe, _pin)) = pool.live_stripe(id) else { continue };
+            let Some((stripe, _)) = pool.live_stripe(id) else { continue };
             let wanted = pool.state().wanted_classes(&pool.store.layout().classes, &stripe);
             if wanted == stripe.classes {
                 continue;
@@ -66,7 +67,11 @@ impl Regrouper {
                 self.deferred.insert(id);
                 continue;
             }
-            let Err(error) = regroup(pool, &stripe, wanted) else {
+            let Err(error) = with_room(pool, id, |old| regroup(pool, old, wanted.clone())) else {
+                if !self.without_room.is_empty() {
+                    // It may have freed some.
+                    self.retry();
+                }
                 tally.lock().regrouped += 1;
                 break;
             };
@@ -87,7 +92,6 @@ impl Regrouper {
 
 /// New parities first, then the record, and the old parities only once that is durable.
 fn regroup(pool: &Pool, old: &Arc<Stripe>, classes: Vec<ClassName>) -> Result<()> {
-    pool.seal_before_taking(old.geometry.data_bytes);
     let _placing = pool.begin_placing();
     let new = pool.store.regroup(old, classes)?;
     pool.replace_description(old, new)

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::threads::Throttle;
 use super::{Progress, Tally, Upkeep, Watcher, heal, report};
 use crate::config::Heal;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::StripeId;
 use crate::layout::Stripe;
 use crate::meta::{ScrubMark, Timestamp};
@@ -44,6 +44,14 @@ fn stored_bytes(stripe: &Stripe) -> u64 {
     (stripe.shards().count() * stripe.geometry.shard_bytes) as u64
 }
 
+/// A pool that cannot save can still be checked, and its report says what is in the way.
+fn unless_unsaved(outcome: Result<()>) -> Result<()> {
+    match outcome {
+        Err(Error::NoSpace | Error::ReadOnly(_)) => Ok(()),
+        outcome => outcome,
+    }
+}
+
 impl Scrubber {
     pub fn restored(pool: &Pool) -> Self {
         let mark = pool.state().tree.scrub.clone();
@@ -76,7 +84,7 @@ impl Scrubber {
         let Some(id) = next.filter(|&id| id <= last) else {
             self.scrubbed.damaged_metadata_copies = pool.count_damaged_metadata()?;
             if mending == Mending::Allowed && self.scrubbed.damaged_metadata_copies > 0 {
-                pool.rewrite_metadata()?;
+                unless_unsaved(pool.rewrite_metadata())?;
             }
             self.mark.suspects.retain(|&id| pool.live_stripe(id).is_some());
             (self.mark.next, self.mark.finished) = (None, Some(Timestamp::now()));
@@ -141,7 +149,7 @@ impl Upkeep {
     /// Finishes the pass that is under way, or makes a new one, and mends whatever `heal` says.
     pub fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
         let pool = &*self.pool;
-        self.settle(Heal::Auto, watcher)?;
+        unless_unsaved(self.settle(Heal::Auto, watcher))?;
         let from = {
             let scrubber = &mut self.tasks.lock().scrubber;
             scrubber.scrubbed =
@@ -170,6 +178,6 @@ impl Upkeep {
             }
             throttle.pause();
         };
-        self.settle(Heal::Auto, watcher).map(|()| scrubbed)
+        unless_unsaved(self.settle(Heal::Auto, watcher)).map(|()| scrubbed)
     }
 }

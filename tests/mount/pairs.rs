@@ -181,3 +181,13 @@ fn a_removal_that_ended_early_is_finished_by_the_advised_command_which_deletes_n
     assert_eq!(rig.sh("udlrcfs backend remove mnt d3/pool >said; diff -r left d3/pool").out, "");
     assert_eq!(action(&rig), "none");
 }
+
+#[test]
+fn what_a_crash_left_in_staging_does_not_keep_a_backend_from_joining() {
+    let rig = Rig::on_disks(&["size=32M"; 3], "");
+    rig.plug_in(3, "size=32M");
+    rig.sh("mkdir -p d3/pool/tmp; touch d3/pool/tmp/{0123456789abcdef.udlrcfs,notes}");
+    rig.try_sh("udlrcfs backend add mnt d3/pool").exits(2).says("not empty");
+    rig.sh("rm d3/pool/tmp/notes; udlrcfs backend add mnt d3/pool");
+    assert_eq!(rig.status()["backends"][3]["state"], "online");
+}
