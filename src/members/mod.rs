@@ -39,8 +39,8 @@ use crate::ids::{BackendId, PoolId};
 use crate::layout::domains;
 
 pub const MOVED: &str = "disks have changed places; unmount the pool, and mount it again";
-pub const AHEAD: &str = "some backends hold changes that this mount has not seen. Empty any that comes \
-    from a copy of the pool; otherwise unmount the pool, and mount it again";
+pub const AHEAD: &str = "some backends hold changes that this mount has not seen; unmount the \
+    pool, and mount it again. One that comes from a copy of the pool can be emptied instead";
 
 pub struct Members {
     pub pool: PoolId,

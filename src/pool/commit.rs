@@ -239,7 +239,10 @@ impl Pool {
         }
         let _placing = self.begin_placing();
         let helpers = if self.members.may_block() { PARALLEL_SEALS.min(batches.len()) } else { 0 };
-        let seal = |batch: Batch| (self.seal(&batch, Origin::Buffer), batch);
+        let seal = |batch: Batch| {
+            let waiting_bytes = self.state.lock().tree.buffer.footprint_bytes();
+            (self.seal(&batch, Origin::Buffer { waiting_bytes }), batch)
+        };
         crate::workers::for_each(batches, helpers, seal, |(sealed, batch)| {
             self.store.refresh_capacity();
             let state = &mut *self.state.lock();

@@ -346,3 +346,21 @@ fn a_change_of_class_that_finds_no_room_is_reported_until_it_is_done() {
     upkeep.wait(&mut |_| true).unwrap();
     assert_eq!(upkeep.tally().to_regroup, 0);
 }
+
+#[test]
+fn all_that_was_accepted_is_saved_after_losses_within_the_tolerance() {
+    for (count, lost, class) in [(3, 1, "warm"), (5, 2, "cold"), (6, 2, "hot"), (6, 2, "warm")] {
+        let scene = Scene::sized(&vec![2 * DISK_BYTES; count]);
+        let pool = scene.mount();
+        let file = create(&pool, b"file").unwrap();
+        pool.set_xattr(file, CLASS_XATTR.as_bytes(), class.as_bytes(), XattrMode::Set, |_| true)
+            .unwrap();
+        let length = pool.store.capacity().available_bytes as usize / 2;
+        pool.write(file, 0, vec![1; length].into()).unwrap();
+        scene.disks[..lost].iter().for_each(|it| it.disk.lock().is_mounted = false);
+        pool.tend_backends(Heal::Auto);
+        assert!(pool.sync().is_ok(), "{lost} of {count} lost, {class}");
+        drop(pool);
+        assert!(scene.mount().read(file, 0, usize::MAX).unwrap() == vec![1; length]);
+    }
+}

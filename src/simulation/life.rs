@@ -152,6 +152,7 @@ impl<'a> Life<'a> {
             Ok(()) if pool.state().has_unsaved_changes() => return Ok(false),
             Ok(()) => {}
             Err(Error::NoSpace) if !self.may_lack_room && !self.is_any_filled() => {
+                tracing::info!(status = ?Status::as_known(&self.upkeep()));
                 return Err("accepted bytes find no room, though nobody has taken any".into());
             }
             Err(_) => return Ok(false),
@@ -170,8 +171,16 @@ impl<'a> Life<'a> {
     }
 
     /// A mount may then refuse, until that disk has been moved away.
-    fn is_any_restored(&self) -> bool {
+    pub fn is_any_restored(&self) -> bool {
         self.struck.values().any(|is_restored| *is_restored)
+    }
+
+    pub fn empty_restored(&mut self) {
+        self.machine.each_disk(|disk| {
+            if self.struck.get(&disk.id) == Some(&true) {
+                disk.replace(Objects::new());
+            }
+        });
     }
 
     fn is_any_filled(&self) -> bool {
@@ -218,12 +227,7 @@ impl<'a> Life<'a> {
             && mounted.as_ref().is_err_and(|it| it.to_string().contains(" away"))
         {
             self.totals.refusals += 1;
-            let restored = |disk: &Disk| self.struck.get(&disk.id) == Some(&true);
-            self.machine.each_disk(|it| {
-                if restored(it) {
-                    it.replace(Objects::new())
-                }
-            });
+            self.empty_restored();
             mounted = self.machine.mount(access);
         }
         let upkeep = mounted.map_err(|error| format!("mount: {error}"))?;

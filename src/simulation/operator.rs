@@ -76,6 +76,13 @@ impl Life<'_> {
                 self.make_room(std::slice::from_ref(path));
                 Ok(())
             }
+            // An unmount would refuse to give up the changes.
+            Advice::ChooseSide { .. }
+                if self.is_any_restored() && upkeep.pool.state().has_unsaved_changes() =>
+            {
+                self.empty_restored();
+                Ok(())
+            }
             Advice::Remount | Advice::ChooseSide { .. } => self.mount_again().map(Ok)?,
             Advice::RestoreFiles { .. } => Ok(self.give_up_lost_files()?),
             Advice::Replace { id, .. } => {

@@ -264,6 +264,7 @@ fn nothing_is_forced_on_a_stale_disk_once_newer_ones_are_in_reach() {
             (disk.is_mounted, disk.is_read_only) = (true, are_read_only);
         }
         assert!(upkeep.repair(&mut |_| true).unwrap_err().to_string().contains("has not seen"));
+        upkeep.pool.await_backends(Heal::Auto, || true);
         assert!(matches!(Status::of(&upkeep).next, Some(Advice::ChooseSide { .. })));
         drop(upkeep);
         assert!(Model::of(&scene.mount()).unwrap() == model);

@@ -11,8 +11,10 @@ use crate::planted::Fault;
 /// Where the bytes of a new stripe are now.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
-    /// Only in memory, so that any place is safer.
-    Buffer,
+    /// Only in memory, so that any place is safer. This many there need room, its own included.
+    Buffer {
+        waiting_bytes: usize,
+    },
     Stripes,
 }
 
@@ -21,7 +23,7 @@ pub(super) struct Placement {
     /// In the order of [`Stripe::backends`](crate::layout::Stripe::backends).
     pub backends: Vec<BackendId>,
     /// Backends that get their shards later, from healing. A stripe has these only if too few can
-    /// take one for its tolerance, even with a single data shard.
+    /// take one for its tolerance, even with a single data shard, or if room is tight.
     pub owed: Vec<BackendId>,
 }
 
@@ -29,14 +31,14 @@ impl Store {
     /// The shape that a new stripe would get once all attached backends are caught up, if it fits.
     pub fn shape_that_fits(&self, data_bytes: usize) -> Option<Shape> {
         let mut rooms = self.rooms_of(|member| member.is_attached() && member.is_staying());
-        Some(self.narrow(&mut rooms, data_bytes)).filter(|shape| shape.width() <= rooms.len())
+        Some(self.narrow(&mut rooms, 0, data_bytes)).filter(|shape| shape.width() <= rooms.len())
     }
 
-    /// Keeps the rooms that can take a shard, and returns the shape for that many.
-    fn narrow(&self, rooms: &mut Vec<Room>, data_bytes: usize) -> Shape {
+    /// Keeps the rooms that can take a shard, and returns the shape for that many and `extra`.
+    fn narrow(&self, rooms: &mut Vec<Room>, extra: usize, data_bytes: usize) -> Shape {
         // A narrower stripe has longer shards, which may rule out more backends.
         loop {
-            let (count, shape) = (rooms.len(), self.layout().shape.narrowed(rooms.len()));
+            let (count, shape) = (rooms.len(), self.layout().shape.narrowed(rooms.len() + extra));
             let shard_bytes = Geometry::fit(shape, data_bytes).shard_bytes;
             rooms.retain(|room| room.fits(1, shard_bytes));
             if rooms.len() == count {
@@ -50,10 +52,15 @@ impl Store {
     fn choose_rooms(&self, data_bytes: usize, origin: Origin) -> Result<(Shape, Vec<Room>)> {
         let mut rooms = self.rooms();
         let writable_count = rooms.len();
-        let shape = self.narrow(&mut rooms, data_bytes);
-        let is_urgent = origin == Origin::Buffer && !Fault::NeverOweForRoom.is_planted();
+        let is_urgent = origin != Origin::Stripes && !Fault::NeverOweForRoom.is_planted();
         let absent_count = self.members.those(|it| it.is_staying() && !it.can_write()).len();
         let owed_count = if is_urgent { absent_count } else { 0 };
+        // Narrow stripes take more room than was kept for bytes that were accepted before a loss.
+        let is_tight = matches!(
+            origin, Origin::Buffer { waiting_bytes } if waiting_bytes as u64 > self.capacity().available_bytes
+        );
+        let extra = if is_tight { owed_count.min(self.layout().shape.tolerance()) } else { 0 };
+        let shape = self.narrow(&mut rooms, extra, data_bytes);
         if !rooms.is_empty()
             && rooms.len() >= shape.width().saturating_sub(owed_count).min(writable_count)
         {
@@ -61,7 +68,7 @@ impl Store {
         }
         // While nothing can be committed, no record can name a newcomer before the roster does.
         let mut rooms = self.rooms_of(|it| it.can_write() && !it.state().trust().is_leaving());
-        let shape = self.narrow(&mut rooms, data_bytes);
+        let shape = self.narrow(&mut rooms, 0, data_bytes);
         let is_new =
             |room: &Room| self.members.get(room.backend).is_some_and(|it| !it.is_staying());
         let is_rescue = is_urgent && !self.members.can_commit() && rooms.iter().any(is_new);
