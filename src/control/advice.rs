@@ -115,8 +115,9 @@ impl Advice {
         let denied = paths(&Member::denies_reads);
         let moved = paths(&|member| member.is_in(&Standing::Offline(Outage::Moved)));
         let ahead = paths(&|member| member.is_in(&Standing::Offline(Outage::Ahead)));
-        let are_all_full =
-            !paths(&Member::is_attached).is_empty() && pool.with_room_for_tree().is_empty();
+        let full = members.those(|it| it.is_attached() && !pool.store.has_room_for_tree(it));
+        let full = Vec::from_iter(full.iter().map(|member| member.id));
+        let are_all_full = !full.is_empty() && pool.with_room_for_tree().is_empty();
         let offline = members.those(is_offline);
         let outsider = members.outsiders().into_iter().next();
         if let Some(reason) = pool.doubt() {
@@ -135,7 +136,12 @@ impl Advice {
                 alternatives: Remedy::all_for(pool),
             },
             // A command on a pool that is not mounted ends its own waiver.
-            _ if !upkeep.is_mounted() && !members.could_regain_quorum() => Self::MountDegraded,
+            _ if !upkeep.is_mounted()
+                && !offline.is_empty()
+                && !members.could_regain_quorum(&full) =>
+            {
+                Self::MountDegraded
+            }
             _ if !status.has_quorum => Self::Force,
             Health::DataUnreadable => Self::RestoreFiles { paths: paths(&is_offline) },
             _ if !offline.is_empty() => {

@@ -41,7 +41,7 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
                     .collect::<Vec<_>>(),
             );
         }
-        Request::Sync => return json(pool.sync()?),
+        Request::Sync => return json(pool.prepare_to_close()?),
         Request::AwaitExit | Request::Stop => return Err(Error::Invalid),
     }
     json(Status::of(upkeep))

@@ -53,15 +53,6 @@ pub struct Roster {
     pub next_id: BackendId,
 }
 
-impl Roster {
-    /// Whether a member has joined or left since `other`, if both are of one epoch.
-    pub fn is_later_than(&self, other: &Self) -> bool {
-        let has_left = |id| id < self.next_id && self.members.iter().all(|it| it.id != id);
-        self.members.iter().any(|it| it.id >= other.next_id)
-            || other.members.iter().any(|it| has_left(it.id))
-    }
-}
-
 /// What the pool remembers of a backend, to know its place when its label is gone.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Enrolment {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use super::calls::Blame;
 use super::discover::enrol;
 use super::site::{self, Sighting};
-use super::{Event, Label, Member, Members, Outage, Page, Scan, Site};
+use super::{Event, Label, Member, Members, Outage, Page, Roster, Scan, Site};
 use crate::backend::{Backend, Claim, LABEL};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
@@ -124,6 +124,14 @@ impl Members {
             }
         }
         remove(self.qualified(folder))
+    }
+
+    /// Whether a label's roster shows that a member has joined or left unknown to this process.
+    pub fn has_missed_change(&self, theirs: &Roster) -> bool {
+        let next_id = BackendId(self.next_id.load(Ordering::SeqCst));
+        let has_left = |id| id < theirs.next_id && theirs.members.iter().all(|it| it.id != id);
+        theirs.members.iter().any(|it| it.id >= next_id)
+            || self.all().iter().any(|it| has_left(it.id) && !it.state().trust().is_newcomer())
     }
 
     pub fn set_tolerate(&self, tolerate: usize) {

@@ -112,8 +112,8 @@ impl Trust {
                 (next.standing, next.tree, next.is_readable) = (Behind, tree, true);
             }
             (Missing | Offline(_), Event::Deleted) => next.standing = Missing,
-            // It still holds those changes.
-            (Offline(Outage::Ahead), Event::Failed(Outage::Unwritable(_))) => {}
+            // Whatever else befalls it, it still holds those changes.
+            (Offline(Outage::Ahead), Event::Failed(_)) => {}
             (Missing | Offline(_), Event::Failed(outage)) => next.standing = Offline(outage),
             (Missing | Offline(_), Event::ShardsSeen) => next.is_readable = true,
             (Missing | Offline(_), Event::ShardsUnseen) => next.is_readable = false,

@@ -27,8 +27,9 @@ impl Members {
     }
 
     /// Whether there would be a quorum without any waiver, once deleted members are recreated.
-    pub fn could_regain_quorum(&self) -> bool {
-        let votes = self.votes(|_| true, |_, it| !it.trust().is_offline());
+    /// The `full` do not count.
+    pub fn could_regain_quorum(&self, full: &[BackendId]) -> bool {
+        let votes = self.votes(|_| true, |id, it| !it.trust().is_offline() && !full.contains(&id));
         Rule { waiver: None, ..*self.rule.lock() }.is_met(votes)
     }
 

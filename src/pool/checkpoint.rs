@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::Pool;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::members::{Event, Member};
 use crate::meta::{self, Promise};
 use crate::store::Reserve;
@@ -95,7 +95,9 @@ impl Pool {
             checkpoint.store(members, &image).and_then(|it| it.publish(members, &image));
         let outcome = published.map(|it| it.delete_older(members));
         if outcome.is_ok() {
-            self.state.lock().note_durable(emitted);
+            let mut state = self.state.lock();
+            state.note_durable(emitted);
+            state.are_all_copies_damaged = false;
         } else if begins_epoch && !members.can_commit() {
             self.journal.lock().abandon_epoch();
         }
@@ -107,17 +109,34 @@ impl Pool {
     pub fn count_damaged_metadata(&self) -> Result<u64> {
         let _membership = self.membership.lock();
         let last_commit = self.journal.lock().history().last_commit;
-        let mut damaged = 0;
-        for member in self.members.those(Member::is_attached) {
-            if !(self.members.is_label_intact(&member)?
-                && meta::is_intact_on(&self.members, &member, last_commit)?)
+        let (attached, mut damaged) = (self.members.those(Member::is_attached), 0);
+        for member in &attached {
+            // Being behind is no damage.
+            let is_current = member.is_in_step() || member.state().trust().holds_every_commit();
+            let last_commit = if is_current { last_commit } else { 0 };
+            if !(self.members.is_label_intact(member)?
+                && meta::is_intact_on(&self.members, member, last_commit)?)
             {
                 tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");
                 member.apply(Event::TreeDamaged);
                 damaged += 1;
             }
         }
+        self.state.lock().are_all_copies_damaged = damaged > 0 && damaged == attached.len() as u64;
         Ok(damaged)
+    }
+
+    /// Writes a checkpoint if the tree in memory may be the last whole one.
+    pub fn rescue_tree(&self) -> Result<()> {
+        if !self.state.lock().are_all_copies_damaged || !self.may_write() {
+            return Ok(());
+        }
+        self.rewrite_metadata().map_err(|error| {
+            Error::Failed(format!(
+                "every copy of the metadata is damaged, so the pool may not mount again, and no new \
+                 one can be written: {error}"
+            ))
+        })
     }
 
     /// Replaces every copy of the metadata.

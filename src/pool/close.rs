@@ -10,6 +10,15 @@ const FINAL_COLLECTION_TIME: Duration = Duration::from_secs(1);
 const FINAL_QUIET_PERIODS: u32 = 3;
 
 impl Pool {
+    /// Saves everything, and fails only if closing would lose more than the work of upkeep.
+    pub fn prepare_to_close(&self) -> Result<()> {
+        let accepted = self.state.lock().accepted;
+        match self.sync() {
+            Err(error) if self.state.lock().durable < accepted => Err(error),
+            _ => self.rescue_tree(),
+        }
+    }
+
     /// No change is accepted afterwards. `note` may add records that are not worth failing for.
     pub fn close(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
         let promised = {
@@ -43,8 +52,9 @@ impl Pool {
         if let Err(error) = self.trim_journal_beyond(0).and(saved_heat) {
             tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
         }
+        let rescued = self.rescue_tree();
         let _no_checkpoint = self.membership.lock();
         self.members.release();
-        if is_owing() { outcome } else { Ok(()) }
+        if is_owing() { outcome.and(rescued) } else { rescued }
     }
 }

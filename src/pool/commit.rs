@@ -80,14 +80,10 @@ impl State {
 }
 
 impl Pool {
-    /// Returns once all that was done before the call survives power loss. Failing to save the work
-    /// of upkeep is no error, since no user loses by it.
+    /// Returns once all that was done before the call survives power loss.
     pub fn sync(&self) -> Result<()> {
-        let (target, accepted) = {
-            let state = self.state.lock();
-            (state.emitted, state.accepted)
-        };
-        let outcome = match self.sync_up_to(target) {
+        let target = self.state.lock().emitted;
+        match self.sync_up_to(target) {
             // A quorum that was lost only now may be on its way back.
             Err(Error::ReadOnly(_)) => self.sync_up_to(target),
             // Deletions may have made room.
@@ -96,8 +92,7 @@ impl Pool {
                 self.sync_up_to(target)
             }
             outcome => outcome,
-        };
-        if self.state.lock().durable >= accepted { Ok(()) } else { outcome }
+        }
     }
 
     fn sync_up_to(&self, target: u64) -> Result<()> {

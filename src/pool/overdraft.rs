@@ -48,7 +48,10 @@ impl Pool {
             lacking.retain(|_, bytes| *bytes > 0);
             let next = (!lacking.is_empty()).then(|| state.garbage.take_dropped_stripe()).flatten();
             let Some(stripe) = next else { break };
-            shards.extend(self.dispensable(&stripe, &mut lacking));
+            // Until the commit, it is the only home of bytes that nobody has deleted.
+            if !state.moved_from.contains_key(&stripe.id) {
+                shards.extend(self.dispensable(&stripe, &mut lacking));
+            }
         }
         if !shards.is_empty() {
             state.overdrawn_until = state.emitted;

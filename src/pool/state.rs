@@ -8,9 +8,9 @@ use std::time::Instant;
 use super::garbage::{Garbage, Pin};
 use super::siblings::Siblings;
 use crate::error::Result;
-use crate::ids::Ino;
+use crate::ids::{Ino, StripeId};
 use crate::layout::Shard;
-use crate::meta::{Record, Timestamp, Tree};
+use crate::meta::{Extent, Place, Record, Timestamp, Tree};
 
 /// Bounds the encoding of a record without names or values, and its share of a frame.
 const RECORD_BYTES: u64 = 64;
@@ -30,6 +30,10 @@ pub struct State {
     pub(super) lacked_room: bool,
     /// Until this many are durable, a crash would bring back stripes without their parity.
     pub(super) overdrawn_until: u64,
+    /// Stripes that live bytes have left, and the count at which that is durable.
+    pub(super) moved_from: HashMap<StripeId, u64>,
+    /// A scrub has found no whole copy of the metadata, and no checkpoint has been written since.
+    pub(super) are_all_copies_damaged: bool,
     /// When the oldest pending record was emitted.
     pub(super) dirty_since: Option<Instant>,
     /// Buffered bytes below this address are in the journal, or no longer matter.
@@ -55,6 +59,9 @@ impl State {
         self.emitted += 1;
         if !record.is_upkeep() {
             self.accepted = self.emitted;
+        }
+        if let Record::Move { from: Extent { place: Place::Stripe(id, _), .. }, .. } = record {
+            self.moved_from.insert(id, self.emitted);
         }
         self.dirty_since.get_or_insert_with(Instant::now);
         if !self.absorb(&record) {
@@ -103,6 +110,7 @@ impl State {
 
     pub(super) fn note_durable(&mut self, emitted: u64) {
         (self.durable, self.lacked_room) = (self.durable.max(emitted), false);
+        self.moved_from.retain(|_, count| *count > emitted);
     }
 
     /// For changes to the tree that no emitted record accounts for, such as seals.

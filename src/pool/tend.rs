@@ -157,9 +157,11 @@ impl Pool {
     /// Whether this process knows all that matters of a backend with this label and this history.
     fn has_seen(&self, head: &Head, theirs: &History) -> bool {
         let ours = self.journal.lock().history().clone();
-        // A change of members is no commit, but it changes what a quorum is.
+        // A change of members is no commit, but it changes what a quorum is. An epoch that began on a
+        // majority has settled those before it.
+        let settled = ours.epochs.iter().rfind(|it| it.had_majority).map_or(0, |it| it.number);
         let has_other_members =
-            theirs.epoch() == ours.epoch() && head.roster.is_later_than(&self.members.roster());
+            theirs.epoch_number() >= settled && self.members.has_missed_change(&head.roster);
         !has_other_members && ours.covers(theirs, |epoch| self.members.has_majority_for(epoch))
     }
 

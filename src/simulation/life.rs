@@ -149,7 +149,6 @@ impl<'a> Life<'a> {
         let pool = &self.upkeep().pool;
         let was_dirty = pool.state().has_unsaved_changes();
         match pool.sync() {
-            Ok(()) if pool.state().has_unsaved_changes() => return Ok(false),
             Ok(()) => {}
             Err(Error::NoSpace) if !self.may_lack_room && !self.is_any_filled() => {
                 tracing::info!(status = ?Status::as_known(&self.upkeep()));

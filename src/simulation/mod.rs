@@ -5,6 +5,7 @@
 
 mod faults;
 mod full;
+mod histories;
 mod large;
 mod life;
 mod machine;
@@ -56,10 +57,10 @@ fn reports_are_true_and_advice_ends() {
     for_each_seed(|seed, totals| Life::live(seed, totals));
 }
 
-/// Each reaches a corner that one life in thousands does, for as long as lives are drawn as now.
+/// Each has reached a corner that one life in thousands does. A change to how lives are drawn moves them.
 #[test]
 fn rare_lives_end_well() {
-    for seed in [2967, 3712, 4597, 6144, 14837, 19563, 26897, 38679] {
+    for seed in [1236, 2967, 3113, 3712, 4597, 5648, 6144, 14837, 19563, 26897, 38679] {
         assert_eq!(Life::live(seed, &mut Default::default()), Ok(()), "seed {seed}");
     }
 }

@@ -178,6 +178,7 @@ impl Upkeep {
             }
             throttle.pause();
         };
-        unless_unsaved(self.settle(Heal::Auto, watcher)).map(|()| scrubbed)
+        unless_unsaved(self.settle(Heal::Auto, watcher))?;
+        pool.rescue_tree().map(|()| scrubbed)
     }
 }
