@@ -33,5 +33,5 @@ pub use log::holds_checkpoint;
 pub use record::{Record, ScrubMark};
 pub use recover::{Recovered, Recovery, check_owned, recover};
 pub use stripes::{Stripes, Use};
-pub use tail::{check_tree, history_on, is_intact_on};
+pub use tail::{check_tree, history_on, last_commit_on};
 pub use tree::Tree;

@@ -89,10 +89,10 @@ pub fn check_tree(members: &Members, member: &Arc<Member>, last_commit: u64) {
     }));
 }
 
-/// Whether one member alone has a whole checkpoint, and every commit up to `last_commit`.
-pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -> Result<bool> {
+/// The last commit that one member alone can rebuild. `None` if its copy is damaged.
+pub fn last_commit_on(members: &Members, member: &Arc<Member>) -> Result<Option<u64>> {
     let head = member.state().head().cloned();
-    let Some(head) = head else { return Ok(false) };
+    let Some(head) = head else { return Ok(None) };
     for name in backend::answer(members.list(member, log::FOLDER).wait())?.unwrap_or_default() {
         backend::answer(members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait())?;
     }
@@ -100,10 +100,8 @@ pub fn is_intact_on(members: &Members, member: &Arc<Member>, last_commit: u64) -
         Reader::new(members, std::slice::from_ref(member), log::checkpoint_name(&head));
     while let Some(is_last) = reader.next(|frame| frame.is_last)? {
         if is_last {
-            return Ok(
-                history_on(members, member, &head)?.is_some_and(|it| it.last_commit >= last_commit)
-            );
+            return Ok(history_on(members, member, &head)?.map(|history| history.last_commit));
         }
     }
-    Ok(false)
+    Ok(None)
 }

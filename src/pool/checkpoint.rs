@@ -109,20 +109,20 @@ impl Pool {
     pub fn count_damaged_metadata(&self) -> Result<u64> {
         let _membership = self.membership.lock();
         let last_commit = self.journal.lock().history().last_commit;
-        let (attached, mut damaged) = (self.members.those(Member::is_attached), 0);
-        for member in &attached {
+        let (mut damaged, mut is_any_whole) = (0, false);
+        for member in self.members.those(Member::is_attached) {
+            let own_commit = meta::last_commit_on(&self.members, &member)?;
+            is_any_whole |= own_commit >= Some(last_commit);
             // Being behind is no damage.
             let is_current = member.is_in_step() || member.state().trust().holds_every_commit();
-            let last_commit = if is_current { last_commit } else { 0 };
-            if !(self.members.is_label_intact(member)?
-                && meta::is_intact_on(&self.members, member, last_commit)?)
-            {
+            let is_intact = own_commit.is_some_and(|own| own >= last_commit || !is_current);
+            if !(self.members.is_label_intact(&member)? && is_intact) {
                 tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");
                 member.apply(Event::TreeDamaged);
                 damaged += 1;
             }
         }
-        self.state.lock().are_all_copies_damaged = damaged > 0 && damaged == attached.len() as u64;
+        self.state.lock().are_all_copies_damaged |= damaged > 0 && !is_any_whole;
         Ok(damaged)
     }
 
@@ -133,8 +133,8 @@ impl Pool {
         }
         self.rewrite_metadata().map_err(|error| {
             Error::Failed(format!(
-                "every copy of the metadata is damaged, so the pool may not mount again, and no new \
-                 one can be written: {error}"
+                "every copy of the metadata is damaged or out of date, so the pool may not mount again \
+                 as it is, and no new one can be written: {error}"
             ))
         })
     }

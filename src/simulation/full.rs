@@ -12,7 +12,7 @@ use crate::control::{Advice, Health, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::members::{Event, Members};
-use crate::pool::{Access, Allocate, AttributeChanges, CLASS_XATTR, Pool, Rename, XattrMode};
+use crate::pool::{Access, Allocate, AttributeChanges, CLASS_XATTR, Goal, Pool, Rename, XattrMode};
 use crate::upkeep::Upkeep;
 
 const DISK_BYTES: u64 = 1 << 20;
@@ -363,4 +363,19 @@ fn all_that_was_accepted_is_saved_after_losses_within_the_tolerance() {
         drop(pool);
         assert!(scene.mount().read(file, 0, usize::MAX).unwrap() == vec![1; length]);
     }
+}
+
+#[test]
+fn bytes_that_fit_in_a_narrow_stripe_keep_their_tolerance_however_full_the_pool() {
+    let scene = Scene::new(6);
+    let pool = scene.mount();
+    scene.disks[..2].iter().for_each(|it| it.disk.lock().is_mounted = false);
+    let file = create(&pool, b"file").unwrap();
+    pool.write(file, 0, vec![1; 3000].into()).unwrap();
+    pool.sync().unwrap();
+    scene.each_disk(|disk| leave_free(disk, 300_000));
+    pool.tend_backends(Heal::Auto);
+    assert_eq!(pool.store.capacity().available_bytes, 0);
+    pool.flush(Goal::Seal).unwrap();
+    assert_eq!((pool.stripe_count(), pool.store.flaw_count()), (1, 0));
 }

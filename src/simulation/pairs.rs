@@ -191,20 +191,27 @@ fn a_pool_that_can_save_nothing_is_scrubbed_and_unmounted() {
 
 #[test]
 fn the_last_whole_tree_is_not_unmounted() {
-    let scene = Scene::new(3);
-    let upkeep = Upkeep::new(scene.mount());
-    let model = work_on(&upkeep.pool, 1);
-    upkeep.wait(&mut |_| true).unwrap();
-    scene.each_disk(|disk| {
-        let checkpoints = disk.objects.iter_mut().filter(|(name, _)| name.contains("checkpoint"));
-        checkpoints.for_each(|(_, bytes)| Arc::make_mut(bytes).fill(0));
-        disk.foreign_bytes = disk.total_bytes;
-    });
-    assert!(upkeep.scrub(&mut |_| true).unwrap_err().to_string().contains("every copy"));
-    assert!(upkeep.pool.prepare_to_close().is_err());
-    scene.each_disk(|disk| disk.foreign_bytes = 0);
-    upkeep.pool.prepare_to_close().and_then(|()| upkeep.close()).unwrap();
-    assert!(Model::of(&scene.mount()).unwrap() == model);
+    for (rotten, has_stale_copy) in
+        [("checkpoint", false), ("checkpoint", true), ("journal", false)]
+    {
+        let scene = Scene::new(3);
+        let upkeep = Upkeep::new(scene.mount());
+        upkeep.wait(&mut |_| true).unwrap();
+        scene.disks[0].disk.lock().foreign_bytes = if has_stale_copy { 3 << 20 } else { 0 };
+        let model = work_on(&upkeep.pool, 1);
+        for mut disk in scene.disks[usize::from(has_stale_copy)..].iter().map(|it| it.disk.lock()) {
+            let objects = disk.objects.iter_mut().filter(|(name, _)| name.contains(rotten));
+            objects.for_each(|(_, bytes)| Arc::make_mut(bytes).fill(0));
+            disk.foreign_bytes = disk.total_bytes;
+        }
+        for _ in 0..2 {
+            assert!(upkeep.scrub(&mut |_| true).unwrap_err().to_string().contains("every copy"));
+            assert!(upkeep.pool.prepare_to_close().is_err());
+        }
+        scene.each_disk(|disk| disk.foreign_bytes = 0);
+        upkeep.pool.prepare_to_close().and_then(|()| upkeep.close()).unwrap();
+        assert!(Model::of(&scene.mount()).unwrap() == model);
+    }
 }
 
 #[test]

@@ -57,9 +57,11 @@ impl Store {
         let owed_count = if is_urgent { absent_count } else { 0 };
         // Narrow stripes take more room than was kept for bytes that were accepted before a loss.
         let is_tight = matches!(
-            origin, Origin::Buffer { waiting_bytes } if waiting_bytes as u64 > self.capacity().available_bytes
+            origin, Origin::Buffer { waiting_bytes } if waiting_bytes as u64 > self.storable_in(&rooms)
         );
-        let extra = if is_tight { owed_count.min(self.layout().shape.tolerance()) } else { 0 };
+        let gone_count = self.members.those(|it| it.is_staying() && !it.is_attached()).len();
+        let extra =
+            if is_tight && is_urgent { gone_count.min(self.layout().shape.tolerance()) } else { 0 };
         let shape = self.narrow(&mut rooms, extra, data_bytes);
         if !rooms.is_empty()
             && rooms.len() >= shape.width().saturating_sub(owed_count).min(writable_count)

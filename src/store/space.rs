@@ -110,6 +110,11 @@ impl Store {
         storable(layout, staying.map(whole).collect()) / 20 * 19
     }
 
+    /// The cold data that fits in these rooms, to their last byte.
+    pub(super) fn storable_in(&self, rooms: &[Room]) -> u64 {
+        storable(&self.layout(), rooms.iter().map(|room| room.bytes).collect())
+    }
+
     pub(super) fn has_room_for(&self, shards: &[Shard], shard_bytes: usize) -> bool {
         let count_on = |backend| shards.iter().filter(|shard| shard.backend == backend).count();
         self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
