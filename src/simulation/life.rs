@@ -177,7 +177,7 @@ impl<'a> Life<'a> {
     pub fn empty_restored(&mut self) {
         self.machine.each_disk(|disk| {
             if self.struck.get(&disk.id) == Some(&true) {
-                disk.replace(Objects::new());
+                disk.swap_for_empty(disk.total_bytes);
             }
         });
     }
