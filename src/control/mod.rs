@@ -1,6 +1,7 @@
 //! Administration: what can be asked of a pool, the answers, and the socket that carries both.
 
 mod advice;
+mod advice_text;
 mod alerts;
 mod client;
 mod health;

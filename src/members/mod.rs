@@ -159,14 +159,13 @@ impl Members {
 
     /// Refuses to give up on members that a new mount might use.
     pub fn check_none_overlooked(&self) -> Result<()> {
-        let any_is = |outage| {
-            !self.those(|it| it.is_in(&Standing::Offline(Outage::clone(outage)))).is_empty()
-        };
-        let refusals = [(&Outage::Moved, MOVED), (&Outage::Ahead, AHEAD)];
-        let refusal = refusals.into_iter().find(|(outage, _)| any_is(outage));
-        refusal.map_or(Ok(()), |(_, text)| {
-            Err(Error::Failed(format!("{text}{}", self.offline_lines())))
-        })
+        for (outage, refusal) in [(Outage::Moved, MOVED), (Outage::Ahead, AHEAD)] {
+            let standing = Standing::Offline(outage);
+            if self.all().iter().any(|member| member.is_in(&standing)) {
+                return Err(Error::Failed(format!("{refusal}{}", self.offline_lines())));
+            }
+        }
+        Ok(())
     }
 
     /// Adds what may be the real cause of a failure.

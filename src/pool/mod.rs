@@ -14,6 +14,7 @@ mod classes;
 mod close;
 mod commit;
 mod data;
+mod force;
 mod garbage;
 mod heat;
 mod listing;
@@ -27,6 +28,7 @@ mod state;
 mod stream;
 mod stripes;
 mod tend;
+mod vet;
 mod xattrs;
 
 use std::ops::Deref;

@@ -1,0 +1,78 @@
+//! Lets the pool go on without a quorum, when its administrator says so.
+
+use std::sync::atomic::Ordering;
+
+use super::{Access, Pool};
+use crate::error::{Error, Result};
+use crate::ids::BackendId;
+use crate::members::{Member, Recreation};
+
+impl Pool {
+    /// Goes on without the backends that are gone, if the rest are no quorum, until they are one again.
+    pub fn force(&self) -> Result<()> {
+        let _membership = self.membership.lock();
+        self.check_history()?;
+        if self.access.is_read_only()
+            || (self.members.can_recover() && !self.would_force_make_room())
+        {
+            return Ok(());
+        }
+        if self.members.those(Member::is_attached).is_empty() {
+            // The tree in memory may be the last.
+            self.look_for_gone(Recreation::Allowed);
+        }
+        self.begin_forced_epoch()
+    }
+
+    /// Whether some backends are gone, and the rest are no quorum only because some of them are full.
+    /// With none gone, deleting makes room, and a waiver would give up safety for nothing.
+    pub fn would_force_make_room(&self) -> bool {
+        self.is_out_of_room()
+            && !self.members.those(|member| !member.is_attached()).is_empty()
+            && !self.members.can_commit()
+            && !self.has_quorum_with_room()
+            && !self.with_room_for_tree().is_empty()
+    }
+
+    pub fn with_room_for_tree(&self) -> Vec<BackendId> {
+        let roomy = self.members.those(|it| it.is_attached() && self.store.has_room_for_tree(it));
+        roomy.iter().map(|member| member.id).collect()
+    }
+
+    pub fn has_quorum_with_room(&self) -> bool {
+        let roomy = self.with_room_for_tree();
+        self.members.is_quorum(|id, _| roomy.contains(&id))
+    }
+
+    pub(super) fn begin_forced_epoch(&self) -> Result<()> {
+        self.check_history()?;
+        self.members.check_access()?;
+        self.check_none_is_ahead()?;
+        self.journal.lock().end_epoch();
+        let outcome = self.members.waive_quorum(|| self.checkpoint());
+        if outcome.is_ok() {
+            self.was_forced.store(true, Ordering::SeqCst);
+            return Ok(());
+        }
+        self.check_trees();
+        outcome.map_err(|error| match error {
+            Error::NoSpace => Error::Failed(
+                "the backends that are left have no room for the metadata; free space on their disks"
+                    .into(),
+            ),
+            other => other,
+        })
+    }
+
+    /// `--degraded` holds for one outage.
+    pub fn may_force(&self) -> bool {
+        let is_over = self.was_forced.load(Ordering::SeqCst) && !self.members.is_quorum_waived();
+        self.access == Access::Forced && !is_over
+    }
+
+    /// Orphans are deleted only if no backend can hold a commit that names them.
+    pub fn may_sweep(&self) -> bool {
+        let has_heard_all = || self.members.all().iter().all(|member| member.is_in_step());
+        self.members.can_commit() && (!self.was_forced.load(Ordering::SeqCst) || has_heard_all())
+    }
+}
