@@ -78,8 +78,9 @@ impl Remedy {
     /// Only those that would work: nobody must delete files in vain.
     fn all_for(pool: &Pool) -> Vec<Self> {
         let (can_commit, members) = (pool.members.can_commit(), &pool.members);
-        let has_spare_parity = members.those(|it| !it.is_attached()).len() < members.tolerate()
-            && pool.stripe_count() > 0;
+        let roomy = pool.with_room_for_tree();
+        let has_spare_parity = members.count_without_tree() < members.tolerate()
+            && pool.shard_bytes().keys().any(|id| members.is_attached(*id) && !roomy.contains(id));
         [
             (Self::DeleteFiles, members.can_recover() && (can_commit || has_spare_parity)),
             (Self::AddBackend, pool.has_quorum_with_room()),

@@ -26,6 +26,11 @@ impl Members {
         self.is_quorum(|_, state| state.trust().hides_no_commit())
     }
 
+    /// The members that are gone, or have been recreated and hold no tree yet.
+    pub fn count_without_tree(&self) -> usize {
+        self.those(|member| !member.state().trust().hides_no_commit()).len()
+    }
+
     /// Whether there would be a quorum without any waiver, once deleted members are recreated.
     /// The `full` do not count.
     pub fn could_regain_quorum(&self, full: &[BackendId]) -> bool {

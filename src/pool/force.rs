@@ -24,11 +24,11 @@ impl Pool {
         self.begin_forced_epoch()
     }
 
-    /// Whether some backends are gone, and the rest are no quorum only because some of them are full.
+    /// Whether some backends are gone or blank, and the rest are no quorum only because some of them are full.
     /// With none gone, deleting makes room, and a waiver would give up safety for nothing.
     pub fn would_force_make_room(&self) -> bool {
         self.is_out_of_room()
-            && !self.members.those(|member| !member.is_attached()).is_empty()
+            && self.members.count_without_tree() > 0
             && !self.members.can_commit()
             && !self.has_quorum_with_room()
             && !self.with_room_for_tree().is_empty()
@@ -41,7 +41,7 @@ impl Pool {
 
     pub fn has_quorum_with_room(&self) -> bool {
         let roomy = self.with_room_for_tree();
-        self.members.is_quorum(|id, _| roomy.contains(&id))
+        self.members.is_quorum(|id, it| roomy.contains(&id) && it.trust().hides_no_commit())
     }
 
     pub(super) fn begin_forced_epoch(&self) -> Result<()> {

@@ -170,16 +170,20 @@ impl<'a> Life<'a> {
     }
 
     /// A mount may then refuse, until that disk has been moved away.
-    pub fn is_any_restored(&self) -> bool {
+    fn is_any_restored(&self) -> bool {
         self.struck.values().any(|is_restored| *is_restored)
     }
 
-    pub fn empty_restored(&mut self) {
-        self.machine.each_disk(|disk| {
-            if self.struck.get(&disk.id) == Some(&true) {
-                disk.swap_for_empty(disk.total_bytes);
-            }
-        });
+    /// Swaps the disks at these paths that were restored for empty ones. False if there is none.
+    pub fn empty_restored(&self, paths: &[String]) -> bool {
+        let disks = paths.iter().map(|path| self.machine.disk(path));
+        let restored =
+            Vec::from_iter(disks.filter(|it| self.struck.get(&it.lock().id) == Some(&true)));
+        for disk in &restored {
+            let disk = &mut *disk.lock();
+            disk.swap_for_empty(disk.total_bytes);
+        }
+        !restored.is_empty()
     }
 
     fn is_any_filled(&self) -> bool {
@@ -209,6 +213,11 @@ impl<'a> Life<'a> {
 
     pub fn mount_again(&mut self) -> Result<(), String> {
         let upkeep = self.mounted.take().unwrap();
+        // One that has been caught up is no copy any more, and may hold the only one of some bytes.
+        for member in upkeep.pool.members.those(|member| member.is_in_step()) {
+            let id = self.machine.disk(&member.location()).lock().id;
+            self.struck.entry(id).and_modify(|is_restored| *is_restored = false);
+        }
         if upkeep.close().is_ok()
             && upkeep.pool.members.can_recover()
             && upkeep.pool.doubt().is_none()
@@ -226,7 +235,7 @@ impl<'a> Life<'a> {
             && mounted.as_ref().is_err_and(|it| it.to_string().contains(" away"))
         {
             self.totals.refusals += 1;
-            self.empty_restored();
+            self.empty_restored(&self.machine.listed());
             mounted = self.machine.mount(access);
         }
         let upkeep = mounted.map_err(|error| format!("mount: {error}"))?;

@@ -42,6 +42,8 @@ impl Life<'_> {
 
     fn follow(&mut self, advice: &Advice, status: &Status) -> Result<Result<()>, String> {
         let (upkeep, quietly) = (self.upkeep(), &mut |_| true);
+        let offline = status.backends.iter().filter(|it| it.state == BackendState::Offline);
+        let offline = Vec::from_iter(offline.map(|it| it.path.clone()));
         Ok(match advice {
             Advice::Force => {
                 self.may_be_forced = true;
@@ -78,9 +80,8 @@ impl Life<'_> {
             }
             // An unmount would refuse to give up the changes.
             Advice::ChooseSide { .. }
-                if self.is_any_restored() && upkeep.pool.state().has_unsaved_changes() =>
+                if upkeep.pool.state().has_unsaved_changes() && self.empty_restored(&offline) =>
             {
-                self.empty_restored();
                 Ok(())
             }
             Advice::Remount | Advice::ChooseSide { .. } => self.mount_again().map(Ok)?,

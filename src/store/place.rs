@@ -1,7 +1,7 @@
 //! Chooses the shape of a new stripe and the backend for each role.
 
-use super::Store;
 use super::space::Room;
+use super::{Reserve, Store};
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Geometry, Shape, domains};
@@ -30,7 +30,8 @@ pub(super) struct Placement {
 impl Store {
     /// The shape that a new stripe would get once all attached backends are caught up, if it fits.
     pub fn shape_that_fits(&self, data_bytes: usize) -> Option<Shape> {
-        let mut rooms = self.rooms_of(|member| member.is_attached() && member.is_staying());
+        let mut rooms =
+            self.rooms_of(Reserve::whole, |member| member.is_attached() && member.is_staying());
         Some(self.narrow(&mut rooms, 0, data_bytes)).filter(|shape| shape.width() <= rooms.len())
     }
 
@@ -50,30 +51,50 @@ impl Store {
     /// Absent backends may cost tolerance for a while. Full ones may not, unless the administrator
     /// is adding a backend to save the bytes.
     fn choose_rooms(&self, data_bytes: usize, origin: Origin) -> Result<(Shape, Vec<Room>)> {
-        let mut rooms = self.rooms();
-        let writable_count = rooms.len();
-        let is_urgent = origin != Origin::Stripes && !Fault::NeverOweForRoom.is_planted();
-        let absent_count = self.members.those(|it| it.is_staying() && !it.can_write()).len();
-        let owed_count = if is_urgent { absent_count } else { 0 };
+        let waiting_bytes = match origin {
+            Origin::Buffer { waiting_bytes } if !Fault::NeverOweForRoom.is_planted() => {
+                waiting_bytes
+            }
+            _ => return self.choose_among(self.rooms(), data_bytes, 0, 0),
+        };
+        let count = |is_absent: fn(&Member) -> bool| {
+            self.members.those(|member| member.is_staying() && is_absent(member)).len()
+        };
+        let (rooms, most_owed) = (self.rooms(), count(|it| !it.can_write()));
         // Narrow stripes take more room than was kept for bytes that were accepted before a loss.
-        let is_tight = matches!(
-            origin, Origin::Buffer { waiting_bytes } if waiting_bytes as u64 > self.storable_in(&rooms)
-        );
-        let gone_count = self.members.those(|it| it.is_staying() && !it.is_attached()).len();
-        let extra =
-            if is_tight && is_urgent { gone_count.min(self.layout().shape.tolerance()) } else { 0 };
+        let extra = match waiting_bytes as u64 > self.storable_in(&rooms) {
+            true => count(|it| !it.is_attached()).min(self.layout().shape.tolerance()),
+            false => 0,
+        };
+        self.choose_among(rooms, data_bytes, extra, most_owed)
+            // They come before the names that the reserve would yet admit.
+            .or_else(|_| {
+                self.choose_among(self.rooms_down_to(Reserve::core), data_bytes, extra, most_owed)
+            })
+            .or_else(|_| self.choose_with_newcomer(data_bytes))
+    }
+
+    fn choose_among(
+        &self,
+        mut rooms: Vec<Room>,
+        data_bytes: usize,
+        extra: usize,
+        most_owed: usize,
+    ) -> Result<(Shape, Vec<Room>)> {
+        let writable_count = rooms.len();
         let shape = self.narrow(&mut rooms, extra, data_bytes);
-        if !rooms.is_empty()
-            && rooms.len() >= shape.width().saturating_sub(owed_count).min(writable_count)
-        {
-            return Ok((shape, rooms));
-        }
+        let needed = shape.width().saturating_sub(most_owed).min(writable_count).max(1);
+        (rooms.len() >= needed).then_some((shape, rooms)).ok_or(Error::NoSpace)
+    }
+
+    fn choose_with_newcomer(&self, data_bytes: usize) -> Result<(Shape, Vec<Room>)> {
         // While nothing can be committed, no record can name a newcomer before the roster does.
-        let mut rooms = self.rooms_of(|it| it.can_write() && !it.state().trust().is_leaving());
+        let mut rooms =
+            self.rooms_of(Reserve::whole, |it| it.can_write() && !it.state().trust().is_leaving());
         let shape = self.narrow(&mut rooms, 0, data_bytes);
         let is_new =
             |room: &Room| self.members.get(room.backend).is_some_and(|it| !it.is_staying());
-        let is_rescue = is_urgent && !self.members.can_commit() && rooms.iter().any(is_new);
+        let is_rescue = !self.members.can_commit() && rooms.iter().any(is_new);
         is_rescue.then_some((shape, rooms)).ok_or(Error::NoSpace)
     }
 

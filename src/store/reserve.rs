@@ -19,7 +19,7 @@ impl Reserve {
         self.0
     }
 
-    /// What new names must leave.
+    /// What new names must leave, and bytes that were accepted and fit nowhere else.
     pub fn core(self) -> u64 {
         self.0 / 4 * 3
     }

@@ -39,6 +39,14 @@ pub(super) struct Room {
 }
 
 impl Room {
+    fn of(backend: BackendId, space: Space, kept_bytes: u64) -> Self {
+        Self {
+            backend,
+            bytes: space.free_bytes.saturating_sub(kept_bytes),
+            objects: space.free_objects.saturating_sub(Reserve::OBJECTS.whole()),
+        }
+    }
+
     pub fn fits(&self, shards: usize, shard_bytes: usize) -> bool {
         self.objects >= shards as u64
             && self.bytes >= (shards * shard::object_bytes(shard_bytes)) as u64
@@ -65,7 +73,7 @@ impl Store {
 
         let headroom_bytes = HEADROOM_SHARDS * shard_bytes;
         let available = spaces.iter().map(|&(backend, space)| {
-            let room = self.room(backend, space, journal_limit_bytes);
+            let room = Room::of(backend, space, self.reserve(journal_limit_bytes).whole());
             let objects = room.objects.saturating_sub(Reserve::OBJECTS.whole());
             room.bytes.saturating_sub(headroom_bytes).min(objects.saturating_mul(shard_bytes / 4))
         });
@@ -81,13 +89,22 @@ impl Store {
 
     /// The room on each backend that takes new stripes.
     pub(super) fn rooms(&self) -> Vec<Room> {
-        self.rooms_of(|member| member.can_write() && member.is_staying())
+        self.rooms_down_to(Reserve::whole)
     }
 
-    pub(super) fn rooms_of(&self, wanted: fn(&Member) -> bool) -> Vec<Room> {
-        let journal_limit_bytes = self.capacity().journal_limit_bytes;
+    /// The same, if only this `part` of the reserve is left free.
+    pub(super) fn rooms_down_to(&self, part: fn(Reserve) -> u64) -> Vec<Room> {
+        self.rooms_of(part, |member| member.can_write() && member.is_staying())
+    }
+
+    pub(super) fn rooms_of(
+        &self,
+        part: fn(Reserve) -> u64,
+        wanted: fn(&Member) -> bool,
+    ) -> Vec<Room> {
+        let kept_bytes = part(self.reserve(self.capacity().journal_limit_bytes));
         let spaces = self.shares(wanted).into_iter();
-        spaces.map(|(backend, space)| self.room(backend, space, journal_limit_bytes)).collect()
+        spaces.map(|(backend, space)| Room::of(backend, space, kept_bytes)).collect()
     }
 
     pub fn room_bytes(&self) -> Vec<(BackendId, u64)> {
@@ -158,15 +175,6 @@ impl Store {
 
     pub fn reserve(&self, journal_limit_bytes: u64) -> Reserve {
         Reserve::bytes(self.checkpoint_bytes.load(Ordering::Relaxed), journal_limit_bytes)
-    }
-
-    fn room(&self, backend: BackendId, space: Space, journal_limit_bytes: u64) -> Room {
-        let bytes = space.free_bytes.saturating_sub(self.reserve(journal_limit_bytes).whole());
-        Room {
-            backend,
-            bytes,
-            objects: space.free_objects.saturating_sub(Reserve::OBJECTS.whole()),
-        }
     }
 
     /// Each backend's space, with that of a shared filesystem divided among those on it.
