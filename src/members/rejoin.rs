@@ -182,7 +182,7 @@ impl Members {
 
     /// Why a place with this label is not that of the member which is looked for.
     pub(super) fn outage_for(&self, label: &Label) -> Outage {
-        let is_gone = |member: Arc<Member>| !member.can_read();
+        let is_gone = |member: Arc<Member>| !member.state().trust().is_in_place();
         match label.pool == self.pool && self.get(label.backend).is_some_and(is_gone) {
             true => Outage::Moved,
             false => Outage::Foreign(foreign(label, self.pool).into()),

@@ -188,8 +188,12 @@ impl Trust {
 
     /// Whether there is no point in looking for its shards at its place.
     pub fn is_out_of_reach(&self) -> bool {
-        use Outage::{Foreign, Moved, Unreachable};
-        matches!(self.standing, Standing::Offline(Unreachable(_) | Moved | Foreign(_)))
+        matches!(self.standing, Standing::Offline(Outage::Unreachable(_) | Outage::Moved))
+    }
+
+    /// Whether its own files are in reach, and not just what another has left at its place.
+    pub fn is_in_place(&self) -> bool {
+        self.is_readable && !matches!(self.standing, Standing::Offline(Outage::Foreign(_)))
     }
 
     pub fn holds_tree(&self) -> bool {
