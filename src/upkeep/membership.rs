@@ -98,6 +98,14 @@ impl Upkeep {
 
     /// Makes the named place a member, unless it is one.
     fn join(&self, name: &str, watcher: Watcher<'_>) -> Result<Arc<Member>> {
+        let current = Config::load(&self.pool.config.file)?;
+        let namesakes = current.backends.iter().map(|backend| &backend.location);
+        let namesakes: Vec<_> =
+            namesakes.filter(|it| it.starts_with(&format!("{name} at "))).collect();
+        ensure_config!(
+            namesakes.is_empty() || !name.contains("://"),
+            "{name} is on several servers; give one of {namesakes:?}"
+        );
         let member = match self.member_at(name) {
             Some(member) if !member.state().trust().is_newcomer() => return Ok(member),
             // An earlier run has failed before a quorum had recorded it.
@@ -117,13 +125,6 @@ impl Upkeep {
     fn enlist(&self, name: &str) -> Result<Arc<Member>> {
         let pool = &*self.pool;
         let current = Config::load(&pool.config.file)?;
-        let namesakes = current.backends.iter().map(|backend| &backend.location);
-        let namesakes: Vec<_> =
-            namesakes.filter(|it| it.starts_with(&format!("{name} at "))).collect();
-        ensure_config!(
-            namesakes.is_empty() || !name.contains("://"),
-            "{name} is on several servers; give one of {namesakes:?}"
-        );
         let is_named = |backend: &&BackendConfig| means(name, &backend.location);
         let edit = match current.backends.iter().find(is_named) {
             Some(_) => None,
