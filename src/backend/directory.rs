@@ -132,8 +132,9 @@ impl Claimed {
         // The first write after a claim is always the label, and nothing runs beside it.
         if count == 0 {
             let entries = fs::read_dir(self.resolved.join(STAGING))?.flatten();
-            for left in entries.filter(|entry| entry.path().extension() == name.extension()) {
-                let left = Path::new(STAGING).join(left.file_name());
+            let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
+            for left in names.filter(|name| name.ends_with(STAGED_SUFFIX)) {
+                let left = Path::new(STAGING).join(left);
                 let _ = rustix::fs::unlinkat(&self.root, left, AtFlags::empty());
             }
         }

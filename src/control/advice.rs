@@ -104,9 +104,10 @@ impl Advice {
         let denied = paths(&Member::denies_reads);
         let moved = paths(&|member| member.is_in(&Standing::Offline(Outage::Moved)));
         let ahead = paths(&|member| member.is_in(&Standing::Offline(Outage::Ahead)));
-        let full = members.those(|it| it.is_attached() && !pool.store.has_room_for_tree(it));
+        let roomy = pool.with_room_for_tree();
+        let full = members.those(|it| it.is_attached() && !roomy.contains(&it.id));
         let full = Vec::from_iter(full.iter().map(|member| member.id));
-        let are_all_full = !full.is_empty() && pool.with_room_for_tree().is_empty();
+        let are_all_full = !full.is_empty() && roomy.is_empty();
         let offline = members.those(is_offline);
         let outsider = members.outsiders().into_iter().next();
         if let Some(reason) = pool.doubt() {

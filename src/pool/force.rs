@@ -24,8 +24,8 @@ impl Pool {
         self.begin_forced_epoch()
     }
 
-    /// Whether some backends are gone or blank, and the rest are no quorum only because some of them are full.
-    /// With none gone, deleting makes room, and a waiver would give up safety for nothing.
+    /// Whether some backends are gone or blank, and the rest are no quorum only because some are
+    /// full. With none gone, deleting makes room, and a waiver would give up safety for nothing.
     pub fn would_force_make_room(&self) -> bool {
         self.is_out_of_room()
             && self.members.count_without_tree() > 0

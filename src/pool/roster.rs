@@ -75,11 +75,15 @@ impl Pool {
     /// Whether one backend can take the shards of another. Stripes that are on both need other room.
     pub fn can_stand_in(&self, new: BackendId, old: BackendId) -> bool {
         let room = self.store.room_bytes().into_iter().find(|(id, _)| *id == new);
+        let held = self.shard_bytes();
         let is_on_both = |it: &Stripe| it.backends.contains(&new) && it.backends.contains(&old);
-        let shared = self.stripes_from(StripeId::FIRST).filter(|(stripe, _)| is_on_both(stripe));
-        room.map(|(_, bytes)| bytes) >= self.shard_bytes().get(&old).copied()
-            && shared.map(|(_, live_bytes)| live_bytes).sum::<u64>()
-                <= self.store.capacity().available_bytes
+        let shared_bytes = || -> u64 {
+            let shared = self.stripes_from(StripeId::FIRST).filter(|(it, _)| is_on_both(it));
+            shared.map(|(_, live_bytes)| live_bytes).sum()
+        };
+        let is_fresh = held.get(&new).is_none_or(|bytes| *bytes == 0);
+        room.map(|(_, bytes)| bytes) >= held.get(&old).copied()
+            && (is_fresh || shared_bytes() <= self.store.capacity().available_bytes)
     }
 
     /// The room that the data needs in this layout, and what there is without one backend. Both

@@ -1,6 +1,8 @@
 //! Chooses what to copy into new stripes: for space, the emptiest stripes and those that are in the
 //! way of a backend's metadata; for speed, fragmented files and short stripes.
 
+use std::collections::BTreeSet;
+
 use parking_lot::Mutex;
 
 use super::defragment::Defragmenter;
@@ -14,6 +16,7 @@ use crate::members::Member;
 use crate::meta::Stripes;
 use crate::pool::{Batch, Pool};
 use crate::ranking::Ranking;
+use crate::worklist::take_some;
 
 /// A stripe with no more than this many thousandths alive is always worth compacting.
 const SPARSE_FILL: u64 = 550;
@@ -32,6 +35,8 @@ pub struct Compactor {
     by_fill: Ranking<StripeId, u64>,
     short: ShortStripes,
     failed: SetAside,
+    /// Failed stripes whose pause is over.
+    due: BTreeSet<StripeId>,
     evictor: Evictor,
     defragmenter: Defragmenter,
     tidying: TimeShare,
@@ -136,10 +141,12 @@ impl Compactor {
 
     /// Takes in some of the stripes that have changed. True if more may be left.
     fn index_some(&mut self, pool: &Pool) -> bool {
-        let resized = pool.take_resized(STRIPES_PER_STEP);
-        let has_more = resized.len() == STRIPES_PER_STEP;
+        self.due.append(&mut self.failed.take_due());
+        let mut ids = pool.take_resized(STRIPES_PER_STEP);
+        ids.extend(take_some(&mut self.due, STRIPES_PER_STEP - ids.len()));
+        let has_more = ids.len() == STRIPES_PER_STEP;
         let (capacity, stripes) = (pool.store.capacity(), &pool.state().tree.stripes);
-        for id in resized.into_iter().chain(self.failed.take_due()) {
+        for id in ids {
             self.forget(id);
             let Some(entry) = stripes.get(id).filter(|it| it.live_bytes > 0) else { continue };
             self.short.insert(&entry.stripe, &capacity);

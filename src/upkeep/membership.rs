@@ -110,7 +110,7 @@ impl Upkeep {
             Some(member) if !member.state().trust().is_newcomer() => return Ok(member),
             // An earlier run has failed before a quorum had recorded it.
             Some(member) => self.pool.rewrite_metadata().map(|()| member)?,
-            None => self.enlist(name)?,
+            None => self.enlist(name, &current)?,
         };
         if !member.state().trust().is_newcomer() {
             return Ok(member);
@@ -122,9 +122,8 @@ impl Upkeep {
         )))
     }
 
-    fn enlist(&self, name: &str) -> Result<Arc<Member>> {
+    fn enlist(&self, name: &str, current: &Config) -> Result<Arc<Member>> {
         let pool = &*self.pool;
-        let current = Config::load(&pool.config.file)?;
         let is_named = |backend: &&BackendConfig| means(name, &backend.location);
         let edit = match current.backends.iter().find(is_named) {
             Some(_) => None,
@@ -138,7 +137,7 @@ impl Upkeep {
             }
             None => Some(Edit::adding(&current.file, name)?),
         };
-        let config = edit.as_ref().map_or(&current, |edit| &edit.config);
+        let config = edit.as_ref().map_or(current, |edit| &edit.config);
         let entry = config.backends.iter().find(is_named).ok_or_else(|| unknown(name))?;
         if let Some(mount_point) = self.mount_point.get() {
             config.check_mount_point(mount_point)?;
