@@ -108,6 +108,8 @@ impl Advice {
         let full = members.those(|it| it.is_attached() && !roomy.contains(&it.id));
         let full = Vec::from_iter(full.iter().map(|member| member.id));
         let are_all_full = !full.is_empty() && roomy.is_empty();
+        let could_write_checkpoint =
+            || members.is_quorum(|id, it| !it.trust().is_offline() && !full.contains(&id));
         let offline = members.those(is_offline);
         let outsider = members.outsiders().into_iter().next();
         if let Some(reason) = pool.doubt() {
@@ -134,6 +136,10 @@ impl Advice {
             }
             _ if !status.has_quorum => Self::Force,
             Health::DataUnreadable => Self::RestoreFiles { paths: paths(&is_offline) },
+            // Replacing a backend takes a checkpoint too.
+            Health::Degraded if !full.is_empty() && !could_write_checkpoint() => {
+                Self::MakeRoom { paths: paths_of(&full), alternatives: Vec::new() }
+            }
             _ if !offline.is_empty() => {
                 Self::Replace { id: members.id_text(offline[0].id), path: offline[0].location() }
             }

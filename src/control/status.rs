@@ -263,6 +263,11 @@ fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, 
         Standing::Behind if is_writing && !has_room => {
             because(BackendState::Rebuilding, "it has no room for the metadata")
         }
+        _ if lacks_files && state.inventory.kept_strays > 0 => because(
+            BackendState::Rebuilding,
+            "it holds another backend's shards; if its label was copied from another disk, \
+             unmount, move the file `label` out of it, and mount again",
+        ),
         _ if lacks_files => (BackendState::Rebuilding, None),
         Standing::Behind | Standing::Joining if is_writing => {
             because(BackendState::Rebuilding, "its metadata is being caught up")

@@ -53,6 +53,8 @@ pub struct InventoryState {
     pub folders_done: u64,
     /// The names and stripes that the one under way has looked at.
     pub looks: u64,
+    /// Shards of other backends that the last one found here, and that may be the only copies.
+    pub kept_strays: u64,
 }
 
 impl InventoryState {
@@ -61,7 +63,8 @@ impl InventoryState {
         (self.requested, self.folders_done, self.looks) = (Some(Instant::now()), 0, 0);
     }
 
-    pub fn finish(&mut self) {
+    pub fn finish(&mut self, kept_strays: u64) {
+        self.kept_strays = kept_strays;
         (self.requested, self.is_verified, self.expects_losses) = (None, true, false);
     }
 }

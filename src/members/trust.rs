@@ -188,12 +188,13 @@ impl Trust {
 
     /// Whether there is no point in looking for its shards at its place.
     pub fn is_out_of_reach(&self) -> bool {
-        matches!(self.standing, Standing::Offline(Outage::Unreachable(_) | Outage::Moved))
+        matches!(self.standing, Standing::Offline(Outage::Unreachable(_)))
     }
 
     /// Whether its own files are in reach, and not just what another has left at its place.
     pub fn is_in_place(&self) -> bool {
-        self.is_readable && !matches!(self.standing, Standing::Offline(Outage::Foreign(_)))
+        self.is_readable
+            && !matches!(self.standing, Standing::Offline(Outage::Foreign(_) | Outage::Moved))
     }
 
     pub fn holds_tree(&self) -> bool {

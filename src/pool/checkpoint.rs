@@ -97,7 +97,7 @@ impl Pool {
         if outcome.is_ok() {
             let mut state = self.state.lock();
             state.note_durable(emitted);
-            state.are_all_copies_damaged = false;
+            state.whole_copies = None;
         } else if begins_epoch && !members.can_commit() {
             self.journal.lock().abandon_epoch();
         }
@@ -109,10 +109,10 @@ impl Pool {
     pub fn count_damaged_metadata(&self) -> Result<u64> {
         let _membership = self.membership.lock();
         let last_commit = self.journal.lock().history().last_commit;
-        let (mut damaged, mut is_any_whole) = (0, false);
+        let (mut damaged, mut whole) = (0, Vec::new());
         for member in self.members.those(Member::is_attached) {
             let own_commit = meta::last_commit_on(&self.members, &member)?;
-            is_any_whole |= own_commit >= Some(last_commit);
+            whole.extend((own_commit >= Some(last_commit)).then_some(member.id));
             // Being behind is no damage.
             let is_current = member.is_in_step() || member.state().trust().holds_every_commit();
             let is_intact = own_commit.is_some_and(|own| own >= last_commit || !is_current);
@@ -122,13 +122,17 @@ impl Pool {
                 damaged += 1;
             }
         }
-        self.state.lock().are_all_copies_damaged |= damaged > 0 && !is_any_whole;
+        if damaged > 0 {
+            self.state.lock().whole_copies = Some(whole);
+        }
         Ok(damaged)
     }
 
     /// Writes a checkpoint if the tree in memory may be the last whole one.
     pub fn rescue_tree(&self) -> Result<()> {
-        if !self.state.lock().are_all_copies_damaged || !self.may_write() {
+        let whole = self.state.lock().whole_copies.clone();
+        let is_safe = whole.is_none_or(|ids| ids.iter().any(|id| self.members.is_attached(*id)));
+        if is_safe || !self.may_write() {
             return Ok(());
         }
         self.rewrite_metadata().map_err(|error| {

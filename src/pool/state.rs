@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::garbage::{Garbage, Pin};
 use super::siblings::Siblings;
 use crate::error::Result;
-use crate::ids::{Ino, StripeId};
+use crate::ids::{BackendId, Ino, StripeId};
 use crate::layout::Shard;
 use crate::meta::{Extent, Place, Record, Timestamp, Tree};
 
@@ -32,8 +32,8 @@ pub struct State {
     pub(super) overdrawn_until: u64,
     /// Stripes that live bytes have left, and the count at which that is durable.
     pub(super) moved_from: HashMap<StripeId, u64>,
-    /// A scrub has found no whole copy of the metadata, and no checkpoint has been written since.
-    pub(super) are_all_copies_damaged: bool,
+    /// Who has a whole copy of the metadata, if a scrub has found damage since the last checkpoint.
+    pub(super) whole_copies: Option<Vec<BackendId>>,
     /// When the oldest pending record was emitted.
     pub(super) dirty_since: Option<Instant>,
     /// Buffered bytes below this address are in the journal, or no longer matter.

@@ -289,7 +289,7 @@ fn running_totals_agree_with_a_visit_to_every_stripe() {
                 0 => {
                     scene.disks[0].disk.lock().is_mounted = random.bool();
                     while pool.tend_backends(Heal::Auto) {}
-                    pool.members.all()[0].state().inventory.finish();
+                    pool.members.all()[0].state().inventory.finish(0);
                 }
                 1 => {
                     _ = pool

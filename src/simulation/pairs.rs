@@ -8,6 +8,7 @@ use super::model::Model;
 use super::scene::{Scene, create, work_on};
 use super::truth;
 use super::world::open;
+use crate::backend::LABEL;
 use crate::config::Heal;
 use crate::control::{Advice, BackendState, Health, Remedy, Status};
 use crate::ids::Ino;
@@ -231,4 +232,63 @@ fn a_stripe_that_compaction_has_emptied_keeps_its_parity_until_the_commit() {
     drop(upkeep);
     scene.disks[..2].iter().for_each(|it| it.disk.lock().is_mounted = false);
     assert_eq!(scene.mount().read(file, 0, usize::MAX).unwrap(), vec![1; 10_000]);
+}
+
+#[test]
+fn the_tree_is_not_unmounted_once_its_only_whole_copy_has_gone() {
+    let scene = Scene::new(3);
+    let upkeep = Upkeep::new(scene.mount());
+    let model = work_on(&upkeep.pool, 1);
+    upkeep.wait(&mut |_| true).unwrap();
+    for mut disk in scene.disks[..2].iter().map(|it| it.disk.lock()) {
+        let objects = disk.objects.iter_mut().filter(|(name, _)| name.contains("checkpoint"));
+        objects.for_each(|(_, bytes)| Arc::make_mut(bytes).fill(0));
+    }
+    scene.each_disk(|disk| disk.foreign_bytes = disk.total_bytes);
+    let _ = upkeep.scrub(&mut |_| true);
+    upkeep.pool.prepare_to_close().unwrap();
+    scene.disks[2].disk.lock().is_mounted = false;
+    upkeep.pool.tend_backends(Heal::Auto);
+    assert!(upkeep.pool.prepare_to_close().unwrap_err().to_string().contains("every copy"));
+    scene.each_disk(|disk| disk.foreign_bytes = 0);
+    upkeep.pool.prepare_to_close().and_then(|()| upkeep.close()).unwrap();
+    assert!(Model::of(&scene.mount()).unwrap() == model);
+}
+
+#[test]
+fn a_disk_with_the_label_of_a_dead_one_keeps_its_own_shards() {
+    let scene = Scene::new(3);
+    let pool = scene.mount();
+    let file = create(&pool, b"file").unwrap();
+    pool.write(file, 0, vec![1; 500_000].into()).unwrap();
+    pool.close(|| Ok(())).unwrap();
+    let label = scene.disks[1].disk.lock().objects[LABEL].clone();
+    scene.disks[0].disk.lock().objects.insert(LABEL.into(), label);
+    let upkeep = Upkeep::new(scene.mount());
+    scene.disks[1].disk.lock().is_mounted = false;
+    (0..3).for_each(|_| _ = upkeep.pool.tend_backends(Heal::Auto));
+    assert_eq!(truth::status(&upkeep).unreadable_files, 0);
+    drop(upkeep);
+
+    let upkeep = Upkeep::new(scene.mount());
+    upkeep.wait(&mut |_| true).unwrap();
+    let mut reasons = truth::status(&upkeep).backends.into_iter().filter_map(|it| it.reason);
+    assert!(reasons.any(|reason| reason.contains("move the file `label`")));
+    upkeep.close().unwrap();
+    scene.disks[0].disk.lock().objects.remove(LABEL);
+    assert_eq!(scene.mount().read(file, 0, usize::MAX).unwrap(), vec![1; 500_000]);
+}
+
+#[test]
+fn no_replacement_is_advised_that_a_full_disk_would_stop() {
+    let scene = Scene::new(3);
+    let upkeep = Upkeep::new(scene.mount());
+    work_on(&upkeep.pool, 1);
+    scene.disks[0].disk.lock().is_mounted = false;
+    upkeep.wait(&mut |_| true).unwrap();
+    upkeep.mount_point.set("/mnt".into()).unwrap();
+    assert!(matches!(truth::status(&upkeep).next, Some(Advice::Replace { .. })));
+    scene.disks[1].disk.lock().foreign_bytes = 3 << 20;
+    let paths = vec![scene.config.backends[1].location.clone()];
+    assert_eq!(truth::status(&upkeep).next, Some(Advice::MakeRoom { paths, alternatives: vec![] }));
 }

@@ -27,6 +27,7 @@ pub(super) struct Pass {
     unused_id: u64,
     folders_done: u64,
     looks: u64,
+    kept_strays: u64,
 }
 
 impl Upkeep {
@@ -107,7 +108,7 @@ impl Pass {
         let request_count = member.state().inventory.request_count;
         let unused_id = pool.await_placing();
         let listing = pool.store.start_listing(member);
-        Self { listing, request_count, unused_id, folders_done: 0, looks: 0 }
+        Self { listing, request_count, unused_id, folders_done: 0, looks: 0, kept_strays: 0 }
     }
 
     fn is_current(&self) -> bool {
@@ -136,12 +137,23 @@ impl Pass {
         let (backend, _pin) = (self.listing.member.id, pool.state().pin());
         for stripe in stripes_in(pool, folder) {
             self.looks += 1;
+            let mut lacks_its_own = false;
             for shard in stripe.shards().filter(|shard| shard.backend == backend) {
                 if found.remove(&shard.id) || self.listing.has_arrived(shard.id) {
                     pool.store.note_listed(shard);
                 } else {
                     pool.store.note_flaw(shard, Flaw::Absent);
+                    lacks_its_own = true;
                 }
+            }
+            // A disk with the wrong label holds the only copies of another backend's shards.
+            let may_be_last = |shard: &Shard| {
+                lacks_its_own
+                    || !pool.members.can_read(shard.backend)
+                    || pool.store.flaw(*shard).is_some()
+            };
+            for stray in Vec::from_iter(stripe.shards().filter(|it| found.contains(&it.id))) {
+                self.kept_strays += u64::from(may_be_last(&stray) && found.remove(&stray.id));
             }
         }
         if !found.is_empty() && pool.may_sweep() && self.listing.member.is_attached() {
@@ -159,7 +171,7 @@ impl Pass {
         pool.confirm_checkpoint(member);
         let inventory = &mut member.state().inventory;
         if inventory.request_count == self.request_count {
-            inventory.finish();
+            inventory.finish(self.kept_strays);
         }
     }
 }
