@@ -4,12 +4,12 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, Timespec, Timestamps, XattrFlags};
 
 use super::Extraction;
+use super::destination::{Spot, path_of};
 use crate::control::join_ranges;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
@@ -19,26 +19,38 @@ use crate::pool::Stat;
 
 const CHUNK_BYTES: u64 = 4 << 20;
 
+/// Makes an empty file, or a node of any other kind but a directory, and opens it.
+pub(super) fn create(spot: &Spot, kind: &Kind) -> io::Result<File> {
+    let (file_type, device) = match kind {
+        Kind::File | Kind::Directory => {
+            return spot.open(OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
+        }
+        Kind::Symlink(_) => (FileType::Symlink, 0),
+        Kind::Fifo => (FileType::Fifo, 0),
+        Kind::Socket => (FileType::Socket, 0),
+        Kind::CharacterDevice(device) => (FileType::CharacterDevice, u64::from(*device)),
+        Kind::BlockDevice(device) => (FileType::BlockDevice, u64::from(*device)),
+    };
+    match kind {
+        Kind::Symlink(target) => {
+            rustix::fs::symlinkat(OsStr::from_bytes(target), &spot.folder, &spot.name)?
+        }
+        _ => rustix::fs::mknodat(&spot.folder, &spot.name, file_type, Mode::RUSR, device)?,
+    }
+    let node = spot.open(OFlags::PATH)?;
+    let found = node.metadata()?;
+    let is_ours = (FileType::from_raw_mode(found.mode()), found.rdev(), found.nlink())
+        == (file_type, device, 1);
+    is_ours.then_some(node).ok_or_else(|| io::Error::other("it was replaced as it was made"))
+}
+
+pub(super) fn give_away(node: &File, stat: &Stat) -> io::Result<()> {
+    std::os::unix::fs::chown(path_of(node), Some(stat.attributes.uid), Some(stat.attributes.gid))
+}
+
 impl Extraction<'_> {
     /// Returns the ranges that could not be read.
-    pub(super) fn create(&mut self, path: &Path, stat: &Stat) -> Result<Vec<(u64, u64)>> {
-        let (kind, device) = match &stat.kind {
-            Kind::File | Kind::Directory => return self.copy(path, stat),
-            Kind::Symlink(target) => {
-                std::os::unix::fs::symlink(OsStr::from_bytes(target), path)?;
-                return Ok(Vec::new());
-            }
-            Kind::Fifo => (FileType::Fifo, 0),
-            Kind::Socket => (FileType::Socket, 0),
-            Kind::CharacterDevice(device) => (FileType::CharacterDevice, *device),
-            Kind::BlockDevice(device) => (FileType::BlockDevice, *device),
-        };
-        rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, device.into()).map_err(io::Error::from)?;
-        Ok(Vec::new())
-    }
-
-    fn copy(&mut self, path: &Path, stat: &Stat) -> Result<Vec<(u64, u64)>> {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    pub(super) fn copy(&mut self, file: &File, stat: &Stat) -> Result<Vec<(u64, u64)>> {
         file.set_len(stat.size)?;
         let state = self.pool.state();
         let mut data: Vec<_> = state
@@ -54,7 +66,7 @@ impl Extraction<'_> {
         for (start, length) in data {
             for offset in (start..start + length).step_by(CHUNK_BYTES as usize) {
                 let length = CHUNK_BYTES.min(start + length - offset);
-                self.copy_range(&file, stat.ino, (offset, length), &mut lost)?;
+                self.copy_range(file, stat.ino, (offset, length), &mut lost)?;
                 self.advance_to(self.progress.done + length)?;
             }
         }
@@ -89,16 +101,16 @@ impl Extraction<'_> {
     }
 
     /// Sets all that it can, and returns the first failure.
-    pub(super) fn restore_attributes(&self, path: &Path, stat: &Stat) -> Result<()> {
-        let it = stat.attributes;
+    pub(super) fn restore_attributes(&self, node: &File, stat: &Stat) -> Result<()> {
+        let (it, path) = (stat.attributes, &path_of(node));
         // Only root can give files away, and a set-id bit must not pass to another owner.
-        let owned = std::os::unix::fs::lchown(path, Some(it.uid), Some(it.gid));
+        let owned = give_away(node, stat);
         let mode = u32::from(it.permissions) & if owned.is_ok() { 0o7777 } else { 0o1777 };
         let mut outcome = if rustix::process::geteuid().is_root() { owned } else { Ok(()) };
         let xattrs = self.pool.state().tree.get(stat.ino)?.xattrs.clone();
         for (name, value) in xattrs {
             let set =
-                rustix::fs::lsetxattr(path, OsStr::from_bytes(&name), &value, XattrFlags::empty());
+                rustix::fs::setxattr(path, OsStr::from_bytes(&name), &value, XattrFlags::empty());
             let named =
                 |error| io::Error::other(format!("{}: {error}", String::from_utf8_lossy(&name)));
             outcome = outcome.and(set.map_err(named));
@@ -112,7 +124,7 @@ impl Extraction<'_> {
             last_access: timespec(it.accessed),
             last_modification: timespec(it.modified),
         };
-        let timed = rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW);
+        let timed = rustix::fs::utimensat(CWD, path, &times, AtFlags::empty());
         Ok(outcome.and(timed.map_err(Into::into))?)
     }
 }

@@ -4,14 +4,12 @@
 //! lost. So a run can be repeated, and goes on where the last one ended.
 
 mod copy;
+mod destination;
 mod staging;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs;
-use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Component, Path, PathBuf};
 
 use serde::Serialize;
@@ -22,6 +20,7 @@ use crate::ids::Ino;
 use crate::meta::{Entries, Kind};
 use crate::pool::{Pool, Stat};
 use crate::upkeep::{Progress, Watcher, report};
+use destination::Destination;
 use staging::Staged;
 
 pub const PARTIAL_SUFFIX: &str = ".udlrcfs-partial";
@@ -47,11 +46,11 @@ pub struct Failure {
 
 struct Extraction<'a> {
     pool: &'a Pool,
-    destination: &'a Path,
+    destination: Destination,
     /// Where each file with several names has been put.
-    linked: HashMap<Ino, PathBuf>,
+    linked: HashMap<Ino, &'a Path>,
     /// Further names of those.
-    links: Vec<(&'a Path, Ino)>,
+    links: Vec<(&'a Path, &'a Stat)>,
     batch: Vec<Staged<'a>>,
     batch_bytes: u64,
     progress: Progress,
@@ -78,6 +77,8 @@ pub fn run(
     let progress = Progress { task: "extract".into(), done: 0, total, is_bytes: true };
     let extracted =
         Extracted { has_lost_latest_changes: pool.has_lost_tail, ..Extracted::default() };
+    let destination = Destination::create(destination)
+        .map_err(|error| Error::Failed(format!("cannot create {destination:?}: {error}")))?;
     let (linked, links, batch, batch_bytes) = Default::default();
     let mut run = Extraction {
         pool,
@@ -90,18 +91,17 @@ pub fn run(
         watcher,
         extracted,
     };
-    fs::create_dir_all(destination)
-        .map_err(|error| Error::Failed(format!("cannot create {destination:?}: {error}")))?;
     let placed = run.place_all(&entries);
     // Even an interrupted run keeps what it has finished.
     let directories = run.publish().and(placed)?;
     run.link_all()?;
     // Last and deepest first, since filling a directory changes its time and needs its permissions.
     for (path, stat) in directories.into_iter().rev() {
-        let outcome = run.restore_attributes(&destination.join(path), stat);
+        let directory = run.destination.directory(path).map_err(Error::from);
+        let outcome = directory.and_then(|it| run.restore_attributes(&it, stat));
         run.note(path, outcome)?;
     }
-    run.sync()?;
+    run.destination.sync()?;
     Ok(run.extracted)
 }
 
@@ -137,18 +137,6 @@ fn select(pool: &Pool, paths: &[PathBuf]) -> Result<Vec<(PathBuf, Stat)>> {
     Ok(entries)
 }
 
-/// A link that is there already must not lead the run elsewhere.
-fn make_directory(path: &Path) -> io::Result<()> {
-    let is_there = |error: &io::Error| {
-        error.kind() == ErrorKind::AlreadyExists
-            && path.symlink_metadata().is_ok_and(|it| it.is_dir())
-    };
-    fs::DirBuilder::new()
-        .mode(0o700)
-        .create(path)
-        .or_else(|error| if is_there(&error) { Ok(()) } else { Err(error) })
-}
-
 fn text(path: &Path) -> String {
     format!("/{}", path.display())
 }
@@ -164,7 +152,7 @@ impl<'a> Extraction<'a> {
             } else if stat.kind != Kind::Directory {
                 let outcome = self.place(path, stat);
                 self.note(path, outcome)?;
-            } else if let Err(error) = make_directory(&self.destination.join(path)) {
+            } else if let Err(error) = self.destination.enter(path, stat.attributes.uid) {
                 self.note(path, Err(error.into()))?;
                 blocked.push(path);
             } else {
