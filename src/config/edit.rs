@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use rustix::fs::XattrFlags;
 use toml_edit::{Array, DocumentMut, Item, RawString, Table, Value};
 
 use super::{Config, paths, text};
@@ -79,11 +80,19 @@ impl Edit {
 
 /// Creates or replaces a file durably and at one stroke, with the owner and mode of `model`.
 pub fn replace_file(file: &Path, bytes: &[u8], model: &Path) -> std::io::Result<()> {
+    const ACL: &str = "system.posix_acl_access";
     let staged = file.with_added_extension("new");
-    let mut new = fs::File::create(&staged)?;
+    let _ = fs::remove_file(&staged);
+    let mut new = fs::File::options().write(true).create_new(true).mode(0o600).open(&staged)?;
     if let Ok(old) = model.metadata() {
-        new.set_permissions(old.permissions())?;
         let _ = std::os::unix::fs::fchown(&new, Some(old.uid()), Some(old.gid()));
+        // Without its ACL, the mode would give the group what that gave to named users.
+        let mut acl = vec![0; 1 << 16];
+        match rustix::fs::getxattr(model, ACL, &mut acl[..]) {
+            Ok(length) => rustix::fs::fsetxattr(&new, ACL, &acl[..length], XattrFlags::empty())?,
+            Err(_) => _ = rustix::fs::fremovexattr(&new, ACL),
+        }
+        new.set_permissions(old.permissions())?;
     }
     new.write_all(bytes)?;
     new.sync_all()?;

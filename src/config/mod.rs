@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{Error, Result, ensure_config};
-use crate::layout::{Layout, LayoutSettings};
+use crate::layout::{ClassSettings, Layout, LayoutSettings};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
 pub use edit::{Edit, replace_file};
 pub use paths::tidy;
@@ -60,9 +60,9 @@ impl Config {
     pub fn parse(file: &Path, text: &str) -> Result<Self> {
         let settings = syntax::parse(text)?;
         let mut classes = BTreeMap::new();
-        for (name, class) in settings.class {
+        for (name, syntax::Class { r, delta }) in settings.class {
             ensure_config!(
-                classes.insert(name.trim().to_lowercase(), class).is_none(),
+                classes.insert(name.trim().to_lowercase(), ClassSettings { r, delta }).is_none(),
                 "class {name:?} is defined twice, as letter case does not count; remove one"
             );
         }

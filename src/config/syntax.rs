@@ -9,14 +9,15 @@ use serde::de::{self, Error as _, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use crate::error::{Error, Result};
-use crate::layout::ClassSettings;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     #[serde(default, deserialize_with = "backends")]
     pub backends: Vec<Backend>,
+    #[serde(default, deserialize_with = "count")]
     pub tolerate: Option<usize>,
+    #[serde(default, deserialize_with = "count")]
     pub data: Option<usize>,
     #[serde(default)]
     pub heal: Heal,
@@ -29,9 +30,18 @@ pub struct Settings {
     #[serde(default, deserialize_with = "command")]
     pub on_health_change: Vec<String>,
     #[serde(default)]
-    pub class: BTreeMap<String, ClassSettings>,
+    pub class: BTreeMap<String, Class>,
     #[serde(default)]
     pub heat: Heat,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `r` and `delta`")]
+pub struct Class {
+    #[serde(default, deserialize_with = "count")]
+    pub r: Option<usize>,
+    #[serde(default, deserialize_with = "count")]
+    pub delta: Option<usize>,
 }
 
 #[derive(Default, Deserialize)]
@@ -84,12 +94,85 @@ pub fn parse(text: &str) -> Result<Settings> {
     // The parser's own message quotes the line, which may hold a key that was put there by mistake.
     toml::from_str(text).map_err(|error| {
         let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
-        Error::Config(format!(
-            "line {}: {}",
-            before.split('\n').count(),
-            error.message().trim_end()
-        ))
+        // A value is not to blame while the text itself is no TOML.
+        let impostor = text.parse::<toml::Table>().err().and_then(|_| impostor(text, before.len()));
+        let problem = impostor.unwrap_or_else(|| in_plain_words(error.message().trim_end()));
+        Error::Config(format!("line {}: {problem}", before.split('\n').count()))
     })
+}
+
+/// Names a character, outside quotes in the line of an error, that only looks like one of TOML's.
+/// Copying from a web page or a word processor brings them.
+fn impostor(text: &str, error_at: usize) -> Option<String> {
+    let line_start = text.get(..error_at)?.rfind('\n').map_or(0, |at| at + 1);
+    let mut quote = None;
+    let is_bare = |&character: &char| {
+        let was_open = quote.is_some();
+        if quote.take_if(|it| *it == character).is_none() && !was_open && "\"'".contains(character)
+        {
+            quote = Some(character);
+        }
+        !was_open
+    };
+    let line = text[line_start..].lines().next()?;
+    let bare = line.chars().filter(is_bare).take_while(|it| *it != '#');
+    // One that was meant to close a string is within it.
+    let closing = line.chars().take_while(|it| *it != '#').filter(|it| ['’', '”'].contains(it));
+    bare.chain(closing).find_map(|character| {
+        let (what, remedy) = match character {
+            '\u{a0}' | '\u{2007}' | '\u{202f}' => {
+                ("a no-break space", "replace it with an ordinary space")
+            }
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+                ("an invisible character", "delete it")
+            }
+            '\u{2018}'..='\u{201f}' | '«' | '»' => {
+                ("a curly quotation mark", "replace it with a straight one, \"")
+            }
+            it if it.is_whitespace() && !it.is_ascii() => {
+                ("a special space", "replace it with an ordinary one")
+            }
+            ';' => {
+                return Some(
+                    "it has a `;`; end a setting with its line, and start a comment with #".into(),
+                );
+            }
+            _ => return None,
+        };
+        Some(format!("it has {what}, U+{:04X}; {remedy}", u32::from(character)))
+    })
+}
+
+/// The parser speaks of its own types.
+fn in_plain_words(message: &str) -> String {
+    let words = [
+        ("invalid float, expected nothing", "this is no number; put text in quotes"),
+        ("unknown field `$__toml_private_datetime`", "found a date without quotes"),
+        (" as i128", ""),
+        (" as u128", ""),
+        ("\u{a0}", "<no-break space>"),
+        ("invalid type: sequence", "found a list"),
+        ("invalid type: map", "found a table"),
+        ("invalid type: floating point", "found the number"),
+        ("invalid type:", "found the"),
+        ("expected a sequence", "expected a list in square brackets"),
+        ("expected a map", "expected a table"),
+        ("expected a string", "expected text in quotes"),
+    ];
+    words.iter().fold(message.into(), |text: String, (own, plain)| text.replace(own, plain))
+}
+
+fn count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
+    let problem = match toml::Value::deserialize(input) {
+        Ok(toml::Value::Integer(number @ 0..)) => {
+            return Ok(Some(number.try_into().unwrap_or(usize::MAX)));
+        }
+        Ok(toml::Value::String(text)) if text.trim().parse::<usize>().is_ok() => {
+            format!("the number is in quotes; write {} without them", text.trim())
+        }
+        _ => "write a small whole number, such as 2, with no quotes or sign".into(),
+    };
+    Err(D::Error::custom(problem))
 }
 
 fn backends<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Backend>, D::Error> {
@@ -164,7 +247,7 @@ fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
 /// A bare port is on loopback.
 fn address<'de, D: Deserializer<'de>>(input: D) -> Result<Option<SocketAddr>, D::Error> {
     let text = match toml::Value::deserialize(input)? {
-        toml::Value::String(text) => text,
+        toml::Value::String(text) => text.trim().into(),
         other => other.to_string(),
     };
     let on_loopback = text.parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());

@@ -22,8 +22,7 @@ pub struct LayoutSettings {
     pub classes: BTreeMap<String, ClassSettings>,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with `r` and `delta`")]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct ClassSettings {
     pub r: Option<usize>,
     pub delta: Option<usize>,
