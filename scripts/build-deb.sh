@@ -15,8 +15,7 @@ mkdir -p "$root"/{DEBIAN,usr/sbin} "$share"/{man/man1,bash-completion/completion
   "$share"/{zsh/vendor-completions,fish/vendor_completions.d,doc/udlrcfs/examples}
 
 install -D -s "$target_dir/release/udlrcfs" "$root/usr/bin/udlrcfs"
-ln -s ../bin/udlrcfs "$root/usr/sbin/mount.udlrcfs"
-ln -s ../bin/udlrcfs "$root/usr/sbin/mount.fuse.udlrcfs"
+for helper in {mount,umount}.{,fuse.}udlrcfs; do ln -s ../bin/udlrcfs "$root/usr/sbin/$helper"; done
 udlrcfs manual "$share/man/man1"
 gzip -9n "$share"/man/man1/*
 udlrcfs completions bash >"$share/bash-completion/completions/udlrcfs"

@@ -38,6 +38,7 @@ dpkg-deb --extract "$(scripts/build-deb.sh)" "$work/deb"
 man -l "$work/deb/usr/share/man/man1/udlrcfs-mount.1.gz" | grep -- --backends >/dev/null
 bash -n "$work/deb/usr/share/bash-completion/completions/udlrcfs"
 "$work/deb/usr/sbin/mount.udlrcfs" --help | grep fstab >/dev/null
+"$work/deb/usr/sbin/umount.fuse.udlrcfs" --help | grep saved >/dev/null
 main_job "$work/deb" usr/bin/udlrcfs
 
 # Sharing the target directory spares building the dependencies again.

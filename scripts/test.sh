@@ -1,22 +1,29 @@
 #!/bin/bash
 # Installs what is missing and runs the tests.
 #
-#   scripts/test.sh [--s3] [ARGUMENTS OF cargo test]
+#   scripts/test.sh [--s3|--servers] [ARGUMENTS OF cargo test]
 #
 # --s3 adds the tests against Garage, whose first build takes about a quarter of an hour.
+# --servers adds those against NFS and Samba too. Debian starts both as services on installing them.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 need_rust
 need_packages fuse3 attr acl util-linux e2fsprogs bindfs curl git rsync sqlite3 libacl1-dev \
-  qemu-utils
+  qemu-utils iproute2 btrfs-progs exfat-fuse exfatprogs
 need_tool pjdfstest 0.2.2
 need_tool fsx 0.3.2
-if [[ ${1:-} == --s3 ]]; then
+if [[ ${1:-} == --s3 || ${1:-} == --servers ]]; then
+  extent=$1
   shift
   need_tool garage 2.5.0
   [[ " $* " == *" -- "* ]] || set -- "$@" --
   set -- "$@" --include-ignored
+  if [[ $extent == --servers ]]; then
+    need_packages nfs-ganesha nfs-ganesha-vfs rpcbind libnfs-utils samba smbclient
+  else
+    set -- "$@" --skip servers::
+  fi
 fi
 
 # The tests mount filesystems and act as several users.

@@ -13,8 +13,8 @@ pub enum Error {
     /// The request was sound but could not be met. The text names the cause and the remedy.
     #[error("{0}")]
     Failed(String),
-    #[error("backend {0} is in use by another udlrcfs process; unmount the pool there first")]
-    Busy(String),
+    #[error("backend {backend} is in use by {holder}; unmount the pool there, or end that process")]
+    Busy { backend: String, holder: String },
     #[error("the pool is read-only: {0}")]
     ReadOnly(&'static str),
     #[error("the backends are full; delete files or free space on their disks")]
@@ -58,7 +58,7 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Config(_) | Self::Failed(_) | Self::Unreadable(_) => libc::EIO,
-            Self::Busy(_) => libc::EBUSY,
+            Self::Busy { .. } => libc::EBUSY,
             Self::ReadOnly(_) => libc::EROFS,
             Self::NoSpace | Self::AttributesTooLarge => libc::ENOSPC,
             Self::NotFound => libc::ENOENT,

@@ -12,6 +12,7 @@ mod extract;
 mod reader;
 
 mod control;
+
 mod fuse;
 
 mod upkeep;
@@ -34,6 +35,7 @@ mod error;
 mod ids;
 mod mounts;
 mod planted;
+mod processes;
 mod ranking;
 mod shell;
 #[cfg(test)]

@@ -1,42 +1,90 @@
 //! The kernel's table of mounts, and paths as the kernel will resolve them.
 
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
-#[derive(Default)]
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+
+#[derive(Clone, Default)]
 pub struct Mount {
-    /// As `MAJOR:MINOR`.
+    /// Unique over all namespaces.
+    pub id: u64,
+    pub parent_id: u64,
+    /// As `MAJOR:MINOR`. All mounts of one filesystem have the same.
     pub device: String,
+    /// The directory of the filesystem that it shows.
+    pub root: PathBuf,
     pub point: PathBuf,
+    /// Those of this mount alone, such as `nodev`.
+    pub flags: String,
     pub filesystem: String,
     pub source: String,
     pub options: String,
 }
 
+impl Mount {
+    /// `ro`, say, or `user_id=` for the value of that.
+    pub fn option(&self, start: &str) -> Option<&str> {
+        let mut all = self.flags.split(',').chain(self.options.split(','));
+        all.find_map(|it| {
+            it.strip_prefix(start).filter(|rest| rest.is_empty() || start.ends_with('='))
+        })
+    }
+
+    /// The directory that it covers, as a device and a path on that. A namespace's copy of a mount
+    /// covers the same, wherever it shows it.
+    pub fn covered(&self, table: &[Mount]) -> Option<(String, String)> {
+        let parent = table.iter().find(|it| it.id == self.parent_id)?;
+        let below = self.point.strip_prefix(&parent.point).ok()?;
+        Some((parent.device.clone(), parent.root.join(below).to_string_lossy().into()))
+    }
+}
+
 /// All mounts, oldest first. Parsed here because mount points need not be UTF-8.
 pub fn table() -> io::Result<Vec<Mount>> {
-    let table = fs::read("/proc/self/mountinfo")?;
+    table_of("thread-self")
+}
+
+pub fn table_of(process: impl Display) -> io::Result<Vec<Mount>> {
+    let table = fs::read(format!("/proc/{process}/mountinfo"))?;
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
+}
+
+/// A device number as the table writes it.
+pub fn device_text(device: u64) -> String {
+    format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device))
+}
+
+/// Asking for nothing gives the device, and waits for no filesystem.
+pub fn device_of(path: &Path) -> Option<String> {
+    let found = rustix::fs::statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
+    Some(format!("{}:{}", found.stx_dev_major, found.stx_dev_minor))
 }
 
 fn parse_line(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let separator = fields.iter().position(|&field| field == b"-")?;
-    let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
-
+    let bytes = |index: usize| Some(OsString::from_vec(unescape(fields.get(index)?)));
+    let text = |index: usize| Some(bytes(index)?.to_string_lossy().into_owned());
     Some(Mount {
+        id: text(0)?.parse().ok()?,
+        parent_id: text(1)?.parse().ok()?,
         device: text(2)?,
-        point: OsString::from_vec(unescape(fields.get(4)?)).into(),
+        root: bytes(3)?.into(),
+        point: bytes(4)?.into(),
+        flags: text(5)?,
         filesystem: text(separator + 1)?,
         source: text(separator + 2)?,
-        options: text(separator + 3)?,
+        // Left escaped, so that a comma in a value starts no option.
+        options: String::from_utf8_lossy(fields.get(separator + 3)?).into_owned(),
     })
 }
 
 /// The kernel writes white space and backslashes as three octal digits after a backslash.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
+pub fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         let digits = rest.get(..3).filter(|_| *first == b'\\');

@@ -4,7 +4,7 @@
 //! It stays bounded because callers wait for their calls, and stop calling a backend that hangs.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
@@ -32,6 +32,17 @@ pub fn spawn<T: Send + 'static>(
     let worker = idle.map_or_else(start_worker, Ok)?;
     worker.send(job).map_err(|_| io::Error::other("a worker thread has ended"))?;
     Ok(receiver)
+}
+
+/// Runs `work` on all items at once, and gives up on those that take longer than `patience`.
+pub fn each_within<I: Send + 'static, T: Send + 'static>(
+    items: impl IntoIterator<Item = I>,
+    patience: Duration,
+    work: fn(I) -> Option<T>,
+) -> Vec<Option<T>> {
+    let deadline = Instant::now() + patience;
+    let calls = Vec::from_iter(items.into_iter().map(|item| spawn(move || work(item))));
+    calls.into_iter().map(|call| call.ok()?.recv_deadline(deadline).ok()?).collect()
 }
 
 fn start_worker() -> io::Result<Sender<Job>> {

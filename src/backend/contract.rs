@@ -3,7 +3,9 @@
 #[path = "../../tests/mount/support/garage.rs"]
 mod garage;
 
+use std::io::{BufRead, BufReader, Write};
 use std::io::{ErrorKind, IoSlice};
+use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -166,25 +168,28 @@ fn of_many_who_race_for_a_lease_one_wins() {
 
 /// Also returns how many requests the server has had.
 fn read_from_a_server_that_answers(codes: &'static [u16]) -> (io::Result<Vec<u8>>, usize) {
-    let server = tiny_http::Server::http("127.0.0.1:0").unwrap();
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let keys = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&keys, "[default]\naws_access_key_id = id1\naws_secret_access_key = key1")
         .unwrap();
     let config = BucketConfig {
         bucket: "bucket".into(),
-        endpoint: Some(format!("http://{}", server.server_addr())),
+        endpoint: Some(format!("http://{}", server.local_addr().unwrap())),
         region: "region".into(),
         profile: Some("default".into()),
         credentials_file: Some(keys.path().into()),
         ..BucketConfig::default()
     };
-    let answer = |(request, &code): (tiny_http::Request, _)| {
-        request.respond(tiny_http::Response::empty(code)).unwrap();
+    let answer = |(client, code): (TcpStream, _)| {
+        BufReader::new(&client).lines().find(|line| line.as_ref().unwrap().is_empty());
+        write!(&client, "HTTP/1.1 {code} X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")
+            .unwrap();
     };
     std::thread::scope(|scope| {
-        let serving = scope.spawn(|| server.incoming_requests().zip(codes).map(answer).count());
+        let serving =
+            scope.spawn(|| server.incoming().map_while(Result::ok).zip(codes).map(answer).count());
         let read = Bucket::new(&config, 4 * IO_TIMEOUT).unwrap().read("object", 0, 1);
-        server.unblock();
+        rustix::net::shutdown(&server, rustix::net::Shutdown::Both).unwrap();
         (read, serving.join().unwrap())
     })
 }

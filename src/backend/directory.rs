@@ -16,10 +16,10 @@ use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::folders;
 use super::readers::{self, Readers};
 use super::watch::{Covering, Watch};
-use super::{Attempt, Backend, Claim, LABEL, Names, Owner, Space, Survey};
+use super::{Attempt, Backend, Claim, LABEL, Medium, Names, Owner, Space, Survey};
+use super::{folders, lock};
 use crate::mounts;
 
 /// Where `put` writes an object before it gives it its name.
@@ -37,6 +37,7 @@ struct Claimed {
     /// Holds the lock.
     root: File,
     resolved: PathBuf,
+    medium: Mutex<Medium>,
     /// Whom root gives new files to, so that its mount locks nobody out.
     owner: Arc<Mutex<Option<Owner>>>,
     watch: Arc<Watch>,
@@ -94,6 +95,15 @@ impl Claimed {
             give(&file, self.owner());
         }
         Ok(file)
+    }
+
+    /// A directory is ours to change once we have labelled it.
+    fn shut_others_out(&self, label: &File) {
+        let is_done = lock::shut_others_out(&self.root, label);
+        let is_open = lock::is_open_to_others(&self.root);
+        let mut medium = self.medium.lock();
+        medium.ignores_modes |= is_done && is_open;
+        medium.is_open_to_others = is_open;
     }
 
     /// Makes the entry of `name` durable.
@@ -178,11 +188,15 @@ impl Backend for Directory {
         let resolved = mounts::resolve(&self.path)?;
         let owner = *self.owner.lock();
         if claim == Claim::Create {
-            create_durably(&resolved, owner)?;
+            create_durably(&resolved, 0o700, owner)?;
         }
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         let root = File::from(rustix::fs::open(&resolved, flags, Mode::empty())?);
-        root.try_lock()?;
+        lock::take(&root, &resolved)?;
+        let medium = Mutex::new(Medium {
+            is_open_to_others: lock::is_open_to_others(&root),
+            ..Medium::of(&resolved)?
+        });
         if claim == Claim::Create {
             give(&root, owner);
         }
@@ -192,6 +206,7 @@ impl Backend for Directory {
         let claimed = Claimed {
             root,
             resolved,
+            medium,
             owner: Arc::clone(&self.owner),
             watch,
             covering,
@@ -201,6 +216,10 @@ impl Backend for Directory {
         };
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
+    }
+
+    fn medium(&self) -> Option<Medium> {
+        self.claimed.read().as_ref().map(|claimed| claimed.medium.lock().clone())
     }
 
     fn set_owner(&self, owner: Option<Owner>) {
@@ -225,7 +244,7 @@ impl Backend for Directory {
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
             // Filesystems without a limit report no inodes at all.
             free_objects: if found.f_files == 0 { u64::MAX } else { found.f_favail },
-            device: claimed.root.metadata()?.dev(),
+            device: crate::wire::checksum(claimed.medium.lock().filesystem.as_bytes()),
             is_read_only: found.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY),
         })
     }
@@ -300,6 +319,9 @@ impl Backend for Directory {
             let _ = rustix::fs::unlinkat(&claimed.root, &staged, AtFlags::empty());
         })?;
         claimed.readers.forget(name);
+        if name == LABEL {
+            claimed.shut_others_out(&file);
+        }
         // The kernel has these bytes as the mount's pages already. Clean ones can now be dropped.
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
         claimed.sync_entry(Path::new(name))?;
@@ -360,10 +382,10 @@ fn give(file: &File, owner: Option<Owner>) {
     }
 }
 
-fn create_durably(path: &Path, owner: Option<Owner>) -> io::Result<()> {
+fn create_durably(path: &Path, mode: u32, owner: Option<Owner>) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    create_durably(parent, owner)?;
-    fs::DirBuilder::new().recursive(true).mode(0o755).create(path)?;
+    create_durably(parent, 0o755, owner)?;
+    fs::DirBuilder::new().recursive(true).mode(mode).create(path)?;
     give(&File::open(path)?, owner);
     File::open(parent)?.sync_all()
 }

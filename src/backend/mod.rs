@@ -5,6 +5,8 @@ mod bucket;
 mod contract;
 mod directory;
 mod folders;
+mod lock;
+mod medium;
 mod names;
 mod readers;
 #[cfg(test)]
@@ -15,6 +17,7 @@ use std::io::{self, IoSlice};
 
 pub use bucket::{Bucket, LEASE_TIMEOUTS};
 pub use directory::Directory;
+pub use medium::Medium;
 
 /// The object that says which pool and which of its backends this is.
 pub const LABEL: &str = "label";
@@ -34,7 +37,7 @@ pub trait Backend: Send + Sync {
     /// Changes while anyone adds or deletes objects.
     fn fingerprint(&self) -> io::Result<u64>;
 
-    /// Takes the backend for this process. `WouldBlock` if another has it.
+    /// Takes the backend for this process. `WouldBlock` if another has it, which `holder` names.
     fn claim(&self, claim: Claim) -> io::Result<()>;
 
     fn release(&self);
@@ -82,6 +85,11 @@ pub trait Backend: Send + Sync {
 
     /// Has what is created from now on belong to this user, if the process may give files away.
     fn set_owner(&self, _owner: Option<Owner>) {}
+
+    /// What it was stored on when it was claimed, if that is on this machine. It does no I/O.
+    fn medium(&self) -> Option<Medium> {
+        None
+    }
 
     /// Whether each call costs a round trip, and perhaps money.
     fn is_remote(&self) -> bool {
@@ -158,6 +166,16 @@ pub fn answer<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
         Err(error) if is_local_limit(&error) => Err(error),
         outcome => Ok(outcome.ok()),
     }
+}
+
+/// Who has refused a claim, in words.
+#[derive(Debug, thiserror::Error)]
+#[error("it is in use by {0}")]
+struct Holder(String);
+
+pub fn holder(refusal: &io::Error) -> String {
+    let named = refusal.get_ref().and_then(|it| it.downcast_ref::<Holder>());
+    named.map_or("another udlrcfs process".into(), |it| it.0.clone())
 }
 
 pub fn is_unreachable(error: &io::Error) -> bool {

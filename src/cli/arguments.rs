@@ -28,10 +28,9 @@ pub enum Command {
     /// Make everything durable, unmount, and release the backends
     #[command(visible_alias = "unmount", after_help = "Example:\n  udlrcfs umount /mnt/data")]
     Umount {
-        /// The mount point
-        #[arg(value_name = "DIR")]
-        directory: PathBuf,
-        /// Unmount even if files are open or changes cannot be saved
+        #[command(flatten)]
+        pool: PoolName,
+        /// Unmount even if the pool is in use or changes cannot be saved
         #[arg(long)]
         force: bool,
     },
@@ -184,7 +183,7 @@ pub struct Operands {
     /// The mount point, unless --backends is given, and then the backends' paths, URLs or ids
     #[arg(value_name = "PATH", required = true, value_hint = clap::ValueHint::DirPath)]
     pub words: Vec<String>,
-    /// The file that lists the backends, for a pool that is not mounted
+    /// The file that lists the backends, whether or not the pool is mounted
     #[arg(long, value_name = "FILE")]
     pub backends: Option<PathBuf>,
 }
@@ -200,7 +199,7 @@ pub struct Mount {
     /// Stay in the foreground
     #[arg(short, long)]
     pub foreground: bool,
-    /// Mount options, such as ro or allow_other
+    /// Mount options, such as ro, allow_other or remount
     #[arg(short, long, value_name = "OPTS", value_delimiter = ',')]
     pub options: Vec<String>,
     /// Write even without a quorum of backends, until there is one again
@@ -217,13 +216,24 @@ pub struct Mount {
     pub detach: bool,
 }
 
+// What mount(8) and umount(8) pass to any helper, and ours have no use for.
+#[derive(Args)]
+pub struct Ignored {
+    #[arg(short, hide = true)]
+    no_mtab: bool,
+    #[arg(short, hide = true)]
+    verbose: bool,
+    #[arg(short, hide = true)]
+    type_name: Option<String>,
+}
+
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 pub struct PoolName {
     /// The mount point
     #[arg(value_name = "POOL")]
     pub mount_point: Option<PathBuf>,
-    /// The file that lists the backends, for a pool that is not mounted
+    /// The file that lists the backends, whether or not the pool is mounted
     #[arg(long, value_name = "FILE")]
     pub backends: Option<PathBuf>,
 }

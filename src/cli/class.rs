@@ -9,7 +9,7 @@ use walkdir::WalkDir;
 
 use super::output::{self, Output, row, table};
 use super::{Exit, target};
-use crate::control::{Daemon, Request, Status};
+use crate::control::{self, Request, Status};
 use crate::error::{Error, Result};
 use crate::pool::{CLASS_XATTR, EFFECTIVE_CLASS_XATTR};
 
@@ -22,7 +22,7 @@ struct Classed {
 }
 
 pub fn class(out: Output, top: &Path, class: Option<&str>, is_recursive: bool) -> Result<Exit> {
-    let daemon = Daemon::serving(top)?;
+    control::mount_holding(top)?;
     let walk = WalkDir::new(top).same_file_system(true).sort_by_file_name();
     let (mut found, mut exit) = (Vec::new(), Exit::Done);
     for entry in walk.max_depth(if is_recursive { usize::MAX } else { 0 }) {
@@ -37,7 +37,7 @@ pub fn class(out: Output, top: &Path, class: Option<&str>, is_recursive: bool) -
                 found.push(classed);
                 continue;
             }
-            Ok(Some((Err(Errno::INVAL), _))) => return Err(unknown(&daemon, class.unwrap_or(""))),
+            Ok(Some((Err(Errno::INVAL), _))) => return Err(unknown(top, class.unwrap_or(""))),
             Ok(Some((Err(error), entry))) => format!("{:?}: {error}", entry.path()),
             Err(problem) => problem,
         };
@@ -69,8 +69,10 @@ fn visit(path: &Path, class: Option<&str>) -> Result<Classed, Errno> {
     })
 }
 
-fn unknown(daemon: &Daemon, class: &str) -> Error {
-    let classes = target::ask::<Status>(daemon, &Request::Status).map(|status| status.classes);
+fn unknown(path: &Path, class: &str) -> Error {
+    let status =
+        target::daemon_serving(path).and_then(|daemon| target::ask(&daemon, &Request::Status));
+    let classes = status.map(|status: Status| status.classes);
     let known = classes.map_or("a configured class".into(), |classes| {
         classes.into_iter().map(|class| class.name).collect::<Vec<_>>().join(", ")
     });

@@ -11,12 +11,11 @@ use std::time::Duration;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::Exit;
 use super::arguments::Mount;
+use super::{Exit, fstab};
 use crate::control::{self, Metrics, Server};
 use crate::error::{Error, Result};
-use crate::fuse::{self, Mounted, Options};
-use crate::mounts;
+use crate::fuse::{Mounted, Options};
 use crate::pool::Pool;
 use crate::upkeep::{Threads, Upkeep};
 
@@ -89,10 +88,11 @@ pub fn serve(
         .spawn(move || signals.forever().for_each(|_| stop()))?;
 
     let upkeep = Upkeep::new(pool);
-    let server = Server::start(Arc::clone(&upkeep), notify(|| Event::Stop))?;
     let threads = Threads::start(&upkeep, point)?;
     metrics.map(|metrics| metrics.serve(Arc::clone(&upkeep))).transpose()?;
-    let mounted = Mounted::new(Arc::clone(&upkeep.pool), point, server.source.clone(), options)?;
+    let mounted = Mounted::new(Arc::clone(&upkeep.pool), point, options)?;
+    let server = Server::start(Arc::clone(&upkeep), &mounted, notify(|| Event::Stop))?;
+    fstab::introduce(&mounted.mount, &upkeep.pool.config);
     let detach_mount = mounted.serve(notify(|| Event::Unmounted))?;
     control::watch_health(Arc::clone(&upkeep))?;
     if should_detach {
@@ -101,11 +101,8 @@ pub fn serve(
     tracing::info!(pool = %upkeep.pool.members.pool, ?point, "mounted");
 
     if received.recv() == Ok(Event::Stop) {
-        // If it has been detached already, the path leads to some other filesystem.
-        if mounts::holder_of(point).is_ok_and(|mount| mount.source == server.source) {
-            fuse::write_back(point);
-            detach_mount();
-        }
+        server.note_stopping();
+        detach_mount();
         // Files that are still open keep the session alive, and get errors from now on.
         let deadline = std::time::Instant::now() + RELEASE_PATIENCE;
         while received.recv_deadline(deadline) == Ok(Event::Stop) {}

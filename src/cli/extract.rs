@@ -20,10 +20,10 @@ pub fn extract(out: Output, file: &Path, destination: &Path, paths: &[PathBuf]) 
         "{destination:?} is inside a backend; extract to somewhere else"
     );
     let (pool, _) = target::open(config, Access::Salvage, Creation::Never)?;
-    pool.doubt().inspect(|doubt| output::note(&format!("warning: {doubt}")));
+    pool.doubt().inspect(|doubt| output::warn(doubt));
     if !pool.members.can_recover() {
-        output::note(&format!(
-            "warning: too few backends are left for a quorum, so the tree may be old{}",
+        output::warn(&format!(
+            "too few backends are left for a quorum, so the tree may be old{}",
             pool.members.offline_lines()
         ));
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::output::{Output, bytes, counted, row, table};
 use super::{Exit, status, target};
-use crate::control::{Daemon, Inspection, Request, ShardReport};
+use crate::control::{Inspection, Request, ShardReport};
 use crate::error::{Error, Result};
 use crate::pool::ClassSource;
 
@@ -14,7 +14,7 @@ const DRAWN_STRIPES: usize = 3;
 pub fn inspect(out: Output, path: &Path, draws_all: bool) -> Result<Exit> {
     let found = path.metadata().map_err(|error| Error::Failed(format!("{path:?}: {error}")))?;
     let request = Request::Inspect { ino: found.ino() };
-    let inspection: Inspection = target::ask(&Daemon::serving(path)?, &request)?;
+    let inspection: Inspection = target::ask(&target::daemon_serving(path)?, &request)?;
     let drawn = if draws_all { usize::MAX } else { DRAWN_STRIPES };
     out.report(&inspection, |it| [summary(path, it), drawing(it, drawn)].concat())?;
     Ok(Exit::Done)

@@ -6,17 +6,22 @@ mod class;
 mod code;
 mod daemon;
 mod extract;
-mod helper;
+mod fstab;
 mod inspect;
 mod logging;
 mod mount;
+mod mount_helper;
 mod output;
 mod plan;
+mod remount;
 mod status;
 mod target;
 mod umount;
+mod umount_helper;
+mod usage;
 mod verify;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -36,8 +41,12 @@ enum Exit {
 }
 
 pub fn main() -> ExitCode {
-    let outcome =
-        if helper::is_invoked() { helper::mount(Parser::parse()) } else { run(Parser::parse()) };
+    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let outcome = match program.file_name().unwrap_or_default().to_string_lossy().split_once('.') {
+        Some(("umount", _)) => return umount_helper::main(&Parser::parse()),
+        Some(("mount", _)) => mount_helper::mount(Parser::parse()),
+        _ => run(Parser::parse()),
+    };
     let exit = outcome.unwrap_or_else(|error| match error {
         // Whoever read the output has had enough.
         Error::Io(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Exit::Failed,
@@ -57,7 +66,7 @@ fn run(Arguments { command, json }: Arguments) -> Result<Exit> {
     let out = output::Output { is_json: json };
     match command {
         Command::Mount(arguments) => mount::mount(&arguments),
-        Command::Umount { directory, force } => umount::umount(&directory, force),
+        Command::Umount { pool, force } => umount::umount(&pool, force),
         Command::Init { backends } => mount::init(out, &backends),
         Command::Status { pool } => status::status(out, &pool),
         Command::Repair { pool } => status::repair(out, &pool),

@@ -38,6 +38,10 @@ pub fn note(message: &str) {
     let _ = writeln!(io::stderr(), "udlrcfs: {}", lines.join("\n"));
 }
 
+pub fn warn(message: &str) {
+    note(&format!("warning: {message}"));
+}
+
 /// Escapes what could drive a terminal, start a line, or reorder one. File names may hold anything.
 pub fn printable(text: &str) -> String {
     let is_harmful =
@@ -100,8 +104,9 @@ impl Bar {
         };
         let style =
             ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        let bar =
-            ProgressBar::new(progress.total).with_style(style).with_message(progress.task.clone());
+        let bar = ProgressBar::new(progress.total)
+            .with_style(style)
+            .with_message(printable(&progress.task));
         // Work that was done before a resumption must not count toward the rate.
         bar.set_position(progress.done);
         bar.reset_eta();

@@ -1,17 +1,15 @@
 //! `plan`: what a layout costs and survives, beside Reed-Solomon and replication.
 
-use std::collections::BTreeMap;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::Serialize;
 
 use super::Exit;
 use super::output::{Output, counted, row, table};
 use crate::config::Config;
+use crate::control::{Placement, Warning};
 use crate::error::Result;
 use crate::layout::{COLD, Class, Layout, LayoutSettings, Role, domains, survival};
-use crate::mounts;
 
 /// How many losses beyond the tolerance are shown.
 const FURTHER_LOSSES: usize = 3;
@@ -28,7 +26,8 @@ struct Plan {
     spares: usize,
     /// The classes, hottest first, then `reed-solomon` and `replication`.
     schemes: Vec<Scheme>,
-    shared_filesystems: Vec<Vec<PathBuf>>,
+    shared_filesystems: Vec<Vec<String>>,
+    warnings: Vec<Warning>,
 }
 
 #[derive(Serialize)]
@@ -55,6 +54,7 @@ pub fn plan(
         Some(config) => (config.backends.len(), config.layout.clone()),
         None => (disks, Layout::new(disks, &LayoutSettings { tolerate, ..Default::default() })?),
     };
+    let placement = config.as_ref().map(Placement::planned).unwrap_or_default();
     let plan = Plan {
         backends,
         tolerate: layout.tolerate,
@@ -63,7 +63,8 @@ pub fn plan(
         global_parities: layout.shape.globals,
         spares: layout.shape.spares,
         schemes: schemes(&layout, backends),
-        shared_filesystems: config.as_ref().map(shared_filesystems).unwrap_or_default(),
+        shared_filesystems: placement.shared_filesystems(),
+        warnings: placement.warnings(),
     };
     out.report(&plan, |plan| [costs(plan), picture(&layout), remarks(plan)].join(&String::new()))?;
     Ok(Exit::Done)
@@ -105,17 +106,6 @@ fn tolerated_domains(config: &Config) -> Option<usize> {
     let candidates = config.backends.iter().map(|it| (&it.domain, it.domain.clone())).collect();
     let chosen = domains::spread(candidates, config.layout.shape.width());
     Some(domains::tolerated(&domains::counts(chosen.into_iter().cloned()), config.layout.tolerate))
-}
-
-fn shared_filesystems(config: &Config) -> Vec<Vec<PathBuf>> {
-    let mut by_device: BTreeMap<u64, Vec<PathBuf>> = BTreeMap::new();
-    for path in config.backends.iter().filter_map(|backend| backend.path()) {
-        let resolved = mounts::resolve(path).unwrap_or_default();
-        if let Some(found) = resolved.ancestors().find_map(|nearest| nearest.metadata().ok()) {
-            by_device.entry(found.dev()).or_default().push(path.to_owned());
-        }
-    }
-    by_device.into_values().filter(|paths| paths.len() > 1).collect()
 }
 
 fn costs(plan: &Plan) -> Vec<String> {
@@ -198,12 +188,6 @@ fn remarks(plan: &Plan) -> Vec<String> {
         0 => "Warning: no whole domain can be lost. Raise `tolerate`, or add domains.".to_owned(),
         _ => format!("Any {} can be lost.", counted(count, "whole domain")),
     }));
-    for paths in &plan.shared_filesystems {
-        let shown: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
-        lines.push(format!(
-            "Warning: these share a filesystem, and fail together: {}",
-            shown.join(", ")
-        ));
-    }
+    lines.extend(super::status::warnings(&plan.warnings));
     lines
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
 use super::{Exit, target};
-use crate::control::{BackendState, Daemon, Health, Request, Status, word};
+use crate::control::{BackendState, Health, Request, Status, Warning, word};
 use crate::error::Result;
 use crate::pool::Access;
 
@@ -44,7 +44,7 @@ pub fn show(out: Output, pool: &PoolName, mut status: Status) -> Result<Exit> {
 }
 
 pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
-    let mut status: Status = target::ask(&Daemon::serving(directory)?, &Request::Wait)?;
+    let mut status: Status = target::ask(&target::daemon_serving(directory)?, &Request::Wait)?;
     spell_advice(&mut status, &PoolName { mount_point: Some(directory.into()), backends: None });
     if status.health != Health::Healthy {
         let (health, shown) = (word(&status.health), directory.display());
@@ -60,8 +60,14 @@ pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
 }
 
 fn describe(status: &Status) -> Vec<String> {
-    let sections =
-        [summary(status), backends(status), classes(status), hottest(status), problems(status)];
+    let sections = [
+        summary(status),
+        backends(status),
+        classes(status),
+        hottest(status),
+        warnings(&status.warnings),
+        problems(status),
+    ];
     let filled: Vec<_> = sections.into_iter().filter(|lines| !lines.is_empty()).collect();
     filled.join(&String::new())
 }
@@ -80,7 +86,10 @@ fn summary(status: &Status) -> Vec<String> {
     ];
     if !status.is_verified {
         let how_far = status.inventory.map_or("the damage is being added up".into(), |it| {
-            format!("the inventory of shards is {}% done", 100 * it.done / it.total.max(1))
+            format!(
+                "the inventory of shards is {}% done",
+                it.done.saturating_mul(100) / it.total.max(1)
+            )
         });
         rows.push(row!["", format!("not yet verified: {how_far}")]);
     }
@@ -166,6 +175,10 @@ fn hottest(status: &Status) -> Vec<String> {
     table(heading.into_iter().chain(rows))
 }
 
+pub fn warnings(warnings: &[Warning]) -> Vec<String> {
+    warnings.iter().map(|it| format!("Warning: {}.", it.text)).collect()
+}
+
 pub fn problems(status: &Status) -> Vec<String> {
     let mut lines = Vec::new();
     if status.unreadable_files > 0 {
@@ -173,7 +186,7 @@ pub fn problems(status: &Status) -> Vec<String> {
         lines.extend(
             status.unreadable.iter().map(|it| format!("  {}: {}", it.path, ranges(&it.ranges))),
         );
-        let unlisted = status.unreadable_files - status.unreadable.len() as u64;
+        let unlisted = status.unreadable_files.saturating_sub(status.unreadable.len() as u64);
         lines.extend((unlisted > 0).then(|| format!("  and {unlisted} more")));
     }
     lines.extend(status.advice.iter().map(|advice| format!("Next: {advice}.")));
@@ -183,7 +196,9 @@ pub fn problems(status: &Status) -> Vec<String> {
 /// The first few of some `(offset, length)` ranges.
 pub fn ranges(ranges: &[(u64, u64)]) -> String {
     const SHOWN: usize = 4;
-    let range = |&(offset, length): &(u64, u64)| format!("{offset}-{}", offset + length - 1);
+    let range = |&(offset, length): &(u64, u64)| {
+        format!("{offset}-{}", offset.saturating_add(length).saturating_sub(1))
+    };
     let shown: Vec<_> = ranges.iter().take(SHOWN).map(range).collect();
     let more = ranges.len().checked_sub(SHOWN + 1).map(|more| format!(" and {} more", more + 1));
     format!("bytes {}{}", shown.join(", "), more.unwrap_or_default())

@@ -10,6 +10,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::arguments::PoolName;
 use super::output::{self, Bar};
+use super::usage::Usage;
 use crate::backend::LEASE_TIMEOUTS;
 use crate::config::Config;
 use crate::control::{self, Daemon, Request};
@@ -34,7 +35,7 @@ impl PoolName {
     pub fn ask<T: DeserializeOwned>(&self, request: Request, access: Access) -> Result<T> {
         let Some(file) = &self.backends else {
             return ask(
-                &Daemon::serving(self.mount_point.as_deref().unwrap_or(Path::new("")))?,
+                &daemon_serving(self.mount_point.as_deref().unwrap_or(Path::new("")))?,
                 &request,
             );
         };
@@ -47,6 +48,18 @@ impl PoolName {
         let closed = upkeep.close();
         decode(outcome.and_then(|value| closed.map(|()| value))?)
     }
+}
+
+/// The daemon of the mount that holds `path`.
+pub fn daemon_serving(path: &Path) -> Result<Daemon> {
+    let daemon = Daemon::of(&control::mount_holding(path)?)?;
+    if !daemon.peer.is_root_or_this_user() {
+        output::note(&format!(
+            "this mount is another user's, and all that follows is the word of {}",
+            daemon.peer
+        ));
+    }
+    Ok(daemon)
 }
 
 pub fn ask<T: DeserializeOwned>(daemon: &Daemon, request: &Request) -> Result<T> {
@@ -87,7 +100,7 @@ pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool,
     let (started, mut has_said) = (Instant::now(), false);
     loop {
         match Pool::open(config.clone(), access, creation) {
-            Err(Error::Busy(_)) if started.elapsed() < LOCK_PATIENCE + lease_time => {}
+            Err(Error::Busy { .. }) if started.elapsed() < LOCK_PATIENCE + lease_time => {}
             outcome => return outcome,
         }
         refuse_if_mounted(&config)?;
@@ -100,9 +113,20 @@ pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool,
 
 pub fn refuse_if_mounted(config: &Config) -> Result<()> {
     let Some(daemon) = Daemon::holding(config) else { return Ok(()) };
-    let shown = daemon.mount_point.display();
+    let (shown, peer) = (daemon.mount_point.display(), daemon.peer);
+    let is_here =
+        control::mount_at(&daemon.mount_point).is_some_and(|it| it.device == daemon.device);
+    let name = pool_arguments(is_here.then_some(&daemon.mount_point), &config.file);
+    let place = match Usage::new(&daemon, None).ok().filter(|_| !is_here) {
+        None => format!("it is already mounted at {shown} by {peer}"),
+        Some(usage) => {
+            let user = usage
+                .user()
+                .unwrap_or("it is mounted in another namespace, or under another mount".into());
+            format!("{peer} still serves it, and {user}")
+        }
+    };
     Err(Error::Failed(format!(
-        "the pool is in use: it is already mounted at {shown}; use it there, or run \
-         `udlrcfs umount {shown}` first"
+        "the pool is in use: {place}; use it there, or run `udlrcfs umount {name}` first"
     )))
 }

@@ -100,7 +100,7 @@ impl Advice {
         };
         let paths_of = |ids: &[BackendId]| paths(&|member| ids.contains(&member.id));
         let is_offline = |member: &Member| member.state().trust().is_offline();
-        let is_mounted_read_only = upkeep.is_mounted() && pool.access.is_read_only();
+        let is_mounted_read_only = upkeep.is_mounted() && pool.access().is_read_only();
         let denied = paths(&Member::denies_reads);
         let moved = paths(&|member| member.is_in(&Standing::Offline(Outage::Moved)));
         let ahead = paths(&|member| member.is_in(&Standing::Offline(Outage::Ahead)));

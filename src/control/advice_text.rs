@@ -24,7 +24,7 @@ impl Advice {
                  they are gone for good, mount with --degraded, and replace them"
                 .into(),
             Self::MountWritable => "bring back any backend that is gone. Nothing is mended while \
-                 the pool is mounted with -o ro; unmount it, and mount it without"
+                 the pool is mounted with -o ro; remount it with -o remount,rw"
                 .into(),
             Self::MakeRoom { paths, alternatives } => {
                 let remedies = alternatives.iter().filter_map(|remedy| remedy.text(pool));

@@ -1,45 +1,8 @@
-//! Serves the status in the text format of Prometheus.
+//! The status in the text format of Prometheus.
 
 use std::fmt::{Display, Write};
-use std::net::SocketAddr;
-use std::sync::Arc;
-
-use tiny_http::{Header, Response};
 
 use super::{BackendState, Health, Status, word};
-use crate::error::{Error, Result};
-use crate::upkeep::Upkeep;
-
-pub struct Metrics(tiny_http::Server);
-
-impl Metrics {
-    /// Apart from serving, so that a port that is taken is found before the pool is touched.
-    pub fn bind(address: SocketAddr) -> Result<Self> {
-        tiny_http::Server::http(address).map(Self).map_err(|error| {
-            Error::Config(format!(
-                "cannot serve metrics on {address}: {error}; set `metrics` to a free port"
-            ))
-        })
-    }
-
-    pub fn serve(self, upkeep: Arc<Upkeep>) -> Result<()> {
-        let serve = move || {
-            for request in self.0.incoming_requests() {
-                let mut response = match request.url().split('?').next() {
-                    Some("/metrics") => Response::from_string(render(&Status::as_known(&upkeep))),
-                    _ => Response::from_string("see /metrics\n").with_status_code(404),
-                };
-                if let Ok(header) =
-                    Header::from_bytes("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-                {
-                    response.add_header(header);
-                }
-                let _ = request.respond(response);
-            }
-        };
-        Ok(std::thread::Builder::new().name("metrics".into()).spawn(serve).map(drop)?)
-    }
-}
 
 #[derive(Default)]
 struct Page(String);
@@ -66,7 +29,7 @@ fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{}\"", escaped.replace(char::is_control, "?"))
 }
 
-fn render(it: &Status) -> String {
+pub fn render(it: &Status) -> String {
     let (mut page, counters, work) = (Page::default(), &it.counters, &it.background);
     let healths = [Health::Healthy, Health::Degraded, Health::DataUnreadable];
     let health =

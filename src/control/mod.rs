@@ -7,10 +7,14 @@ mod client;
 mod health;
 mod inspect;
 mod metrics;
+mod metrics_server;
 mod protocol;
+mod roll_call;
 mod server;
 mod service;
+mod sockets;
 mod status;
+mod warnings;
 
 #[cfg(test)]
 pub use advice::{Advice, Remedy};
@@ -18,11 +22,13 @@ pub use alerts::watch as watch_health;
 pub use client::Daemon;
 pub use health::{Health, UnreadableFile, join_ranges};
 pub use inspect::{Inspection, ShardReport};
-pub use metrics::Metrics;
-pub use protocol::Request;
+pub use metrics_server::Metrics;
+pub use protocol::{Description, Request};
+pub use roll_call::{FILESYSTEM_TYPE, is_dead, mount_at, mount_holding};
 pub use server::Server;
 pub use service::{ScrubReport, execute};
 pub use status::{BackendState, Status};
+pub use warnings::{Placement, Warning};
 
 /// An enum's variant as JSON spells it.
 pub fn word(variant: &impl serde::Serialize) -> String {

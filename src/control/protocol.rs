@@ -1,8 +1,6 @@
-//! One request and its replies, each a line of JSON. Both ends are the same program.
+//! One request and its replies, each a line of JSON. The daemon may be of an earlier release.
 
 use std::io::{self, BufRead, Write};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::SocketAddr;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -10,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result};
 use crate::upkeep::Progress;
 
-pub const FILESYSTEM_TYPE: &str = "fuse.udlrcfs";
+pub const MAX_REQUEST_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -39,6 +37,25 @@ pub enum Request {
     /// Reports progress once at the start, and its outcome when the backends are released.
     AwaitExit,
     Stop,
+    Describe,
+    /// The daemon's part of new mount options. The client sees to the kernel's.
+    Remount {
+        is_read_only: bool,
+        is_degraded: bool,
+        syncs_directories: bool,
+    },
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Description {
+    pub mount_point: String,
+    /// What its first mount covered: a device, and a directory on that.
+    pub covered: Option<(String, String)>,
+    /// The kernel still has a mount of it, in some namespace, or an open file.
+    pub is_connected: bool,
+    /// It is connected, and has not been told to stop.
+    pub is_serving: bool,
+    pub open_files: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,22 +76,19 @@ impl From<Result<serde_json::Value>> for Reply {
     }
 }
 
-/// The socket is abstract and named after the mount's source, so the mount table is all that a
-/// client needs, and a crash leaves no file behind.
-pub fn address(source: &str) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(source)
-}
-
 pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     to.write_all(&line)
 }
 
-pub fn receive<T: DeserializeOwned>(mut from: impl BufRead) -> io::Result<T> {
+pub fn receive<T: DeserializeOwned>(from: impl BufRead, most_bytes: u64) -> io::Result<T> {
     let mut line = String::new();
-    if from.read_line(&mut line)? == 0 {
-        return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it has ended"));
+    match from.take(most_bytes).read_line(&mut line)? as u64 {
+        0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it has ended")),
+        length if length == most_bytes => {
+            Err(io::Error::other(format!("the message is longer than {} MiB", most_bytes >> 20)))
+        }
+        _ => Ok(serde_json::from_str(&line)?),
     }
-    Ok(serde_json::from_str(&line)?)
 }

@@ -1,46 +1,69 @@
 //! The daemon's end of the control socket.
 
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufReader};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::protocol::{self, Reply, Request};
+use super::protocol::{self, Description, MAX_REQUEST_BYTES, Reply, Request};
+use super::service::json;
+use super::sockets::{self, Peer};
 use crate::error::{Error, Result};
-use crate::ids;
+use crate::fuse::{Connection, Mounted};
+use crate::pool::Access;
 use crate::upkeep::{Progress, Upkeep};
 
-const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
 const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Server {
-    /// What the mount must give as its source for clients to find the socket.
-    pub source: String,
     upkeep: Arc<Upkeep>,
+    connection: Arc<Connection>,
+    /// The part that never changes.
+    description: Description,
+    is_stopping: AtomicBool,
     stop: Box<dyn Fn() + Send + Sync>,
     /// The clients that wait for the exit.
     mourners: Mutex<Vec<UnixStream>>,
 }
 
 impl Server {
-    /// Serves until the process ends. The name is random, so nobody can take it first.
+    /// Serves until the process ends.
     pub fn start(
         upkeep: Arc<Upkeep>,
+        mounted: &Mounted,
         stop: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
-        let source = format!("udlrcfs:{:012x}", ids::nonce()? >> 16);
-        let listener = UnixListener::bind_addr(&protocol::address(&source)?)?;
-        let server =
-            Arc::new(Self { source, upkeep, stop: Box::new(stop), mourners: Mutex::default() });
+        let (mount, connection) = (&mounted.mount, Arc::clone(&mounted.connection));
+        let listener = sockets::listen(&mount.device)?;
+        let description = Description {
+            mount_point: mount.point.to_string_lossy().into(),
+            covered: mount.covered(&crate::mounts::table()?),
+            ..Description::default()
+        };
+        let (is_stopping, mourners) = Default::default();
+        let server = Arc::new(Self {
+            upkeep,
+            connection,
+            description,
+            is_stopping,
+            stop: Box::new(stop),
+            mourners,
+        });
         let shared = Arc::clone(&server);
         std::thread::Builder::new()
             .name("control".into())
             .spawn(move || shared.accept(&listener))?;
         Ok(server)
+    }
+
+    /// From now on, whoever wants the backends waits for them.
+    pub fn note_stopping(&self) {
+        self.is_stopping.store(true, Ordering::SeqCst);
     }
 
     pub fn announce_exit(&self, outcome: &Result<()>) {
@@ -57,8 +80,7 @@ impl Server {
                 std::thread::sleep(PROGRESS_PAUSE);
                 continue;
             };
-            let peer = rustix::net::sockopt::socket_peercred(&client).map(|peer| peer.uid);
-            if peer.is_ok_and(|uid| uid.is_root() || uid == rustix::process::geteuid()) {
+            if Peer::of(&client).is_ok_and(Peer::is_root_or_this_user) {
                 let server = Arc::clone(&self);
                 let _ = std::thread::Builder::new().spawn(move || server.answer(client));
             } else {
@@ -68,9 +90,19 @@ impl Server {
         }
     }
 
+    fn describe(&self) -> Description {
+        let is_connected = self.connection.is_alive();
+        Description {
+            is_connected,
+            is_serving: is_connected && !self.is_stopping.load(Ordering::SeqCst),
+            open_files: self.connection.open_files(),
+            ..self.description.clone()
+        }
+    }
+
     fn answer(&self, client: UnixStream) -> io::Result<()> {
         client.set_read_timeout(Some(CLIENT_PATIENCE))?;
-        let outcome = match protocol::receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
+        let outcome = match protocol::receive(BufReader::new(&client), MAX_REQUEST_BYTES) {
             Err(error) => Err(Error::Failed(format!(
                 "the daemon does not understand the request: {error}; after an upgrade, mount again"
             ))),
@@ -83,6 +115,13 @@ impl Server {
             Ok(Request::Stop) => {
                 (self.stop)();
                 Ok(Value::Null)
+            }
+            Ok(Request::Describe) => json(self.describe()),
+            Ok(Request::Remount { is_read_only, is_degraded, syncs_directories }) => {
+                self.connection.set_syncs_directories(syncs_directories);
+                self.upkeep
+                    .change_access(Access::of_mount(is_read_only, is_degraded))
+                    .and_then(json)
             }
             Ok(request) => {
                 let mut reported = Instant::now();

@@ -42,11 +42,13 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
             );
         }
         Request::Sync => return json(pool.prepare_to_close()?),
-        Request::AwaitExit | Request::Stop => return Err(Error::Invalid),
+        Request::AwaitExit | Request::Stop | Request::Describe | Request::Remount { .. } => {
+            return Err(Error::Invalid);
+        }
     }
     json(Status::of(upkeep))
 }
 
-fn json(report: impl Serialize) -> Result<Value> {
+pub(super) fn json(report: impl Serialize) -> Result<Value> {
     serde_json::to_value(report).map_err(|error| Error::Io(error.into()))
 }

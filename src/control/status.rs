@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::advice::Advice;
 use super::health::{self, Assessment, Health, UnreadableFile};
+use super::{Placement, Warning};
 use crate::config::Heal;
 use crate::layout::Class;
 use crate::members::{Member, Standing};
@@ -53,6 +54,9 @@ pub struct Status {
     pub unreadable: Vec<UnreadableFile>,
     pub background: Tally,
     pub counters: Counters,
+    /// They do not count against `health`.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
     /// What to do next, if anything.
     pub next: Option<Advice>,
     /// The same in words.
@@ -153,7 +157,8 @@ impl Status {
         let unnamed = Self::from(upkeep, Assessment::of(upkeep, most_unreadable));
         let next = Advice::of(upkeep, &unnamed);
         let advice = next.as_ref().and_then(|next| next.text(&upkeep.spelling()));
-        Self { hottest: hottest(&upkeep.pool), next, advice, ..unnamed }
+        let warnings = Placement::of(&upkeep.pool).warnings();
+        Self { hottest: hottest(&upkeep.pool), warnings, next, advice, ..unnamed }
     }
 
     fn from(upkeep: &Upkeep, assessment: Assessment) -> Self {
@@ -198,6 +203,7 @@ impl Status {
             unreadable: assessment.unreadable,
             background: upkeep.tally(),
             counters: counters(pool),
+            warnings: Vec::new(),
             next: None,
             advice: None,
         }
@@ -248,7 +254,7 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
 }
 
 fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {
-    let is_writing = !pool.access.is_read_only() && pool.members.can_recover();
+    let is_writing = !pool.access().is_read_only() && pool.members.can_recover();
     let (is_late, has_room) = (member.is_late(), pool.store.has_room_for_tree(member));
     let state = member.state();
     let trust = state.trust();

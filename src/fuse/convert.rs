@@ -2,11 +2,11 @@
 
 use std::time::SystemTime;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
 
 use crate::error::{Error, Result};
 use crate::meta::{Kind, Timestamp};
-use crate::pool::{Allocate, Rename, Stat, XattrMode};
+use crate::pool::{Allocate, NewNode, Rename, Stat, XattrMode};
 
 /// Programs size their buffers by this, and each request has a fixed cost.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -75,12 +75,17 @@ pub fn time(time: TimeOrNow) -> Timestamp {
 }
 
 pub fn rename(flags: u32) -> Result<Rename> {
-    match flags {
+    match flags & !libc::RENAME_WHITEOUT {
         0 => Ok(Rename::Replace),
         libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
         libc::RENAME_EXCHANGE => Ok(Rename::Exchange),
         _ => Err(Error::Invalid),
     }
+}
+
+/// What `RENAME_WHITEOUT` leaves behind.
+pub fn whiteout(Owner { uid, gid }: Owner) -> NewNode {
+    NewNode { kind: Kind::CharacterDevice(0), permissions: 0, umask: 0, uid, gid }
 }
 
 pub fn xattr_mode(flags: i32) -> Result<XattrMode> {

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use fuser::*;
 
 use super::busy_poll::BusyPoll;
+use super::connection::Connection;
 use super::convert::{self, attr, errno};
 use super::handles::Handles;
 use super::waiting::Waiting;
@@ -18,32 +19,42 @@ use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Kind, Name};
 use crate::pool::{self, AttributeChanges, NewNode, Pool, Reading, Seek, Stat};
+use crate::processes::Process;
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
 const CACHED: &Duration = &Duration::from_secs(24 * 3600);
 const OPEN_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 const BLOCK_BYTES: u32 = 4096;
 const SHORT_READ_BYTES: u32 = 64 << 10;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 
 pub struct Filesystem {
     pool: Arc<Pool>,
+    /// A pool never reuses an inode number. This keeps an NFS handle from fitting another pool.
+    generation: Generation,
     pub busy_poll: Arc<BusyPoll>,
+    pub connection: Arc<Connection>,
     waiting: Waiting,
-    syncs_directories: bool,
     files: Handles<Reading>,
 }
 
 impl Filesystem {
-    pub fn new(pool: Arc<Pool>, syncs_directories: bool) -> Self {
+    pub fn new(pool: Arc<Pool>) -> Self {
         Self {
+            generation: Generation(pool.members.pool.0 >> 32),
             pool,
+            connection: Arc::default(),
             busy_poll: Arc::default(),
             waiting: Waiting::default(),
-            syncs_directories,
             files: Handles::default(),
+        }
+    }
+
+    fn entry_reply(&self, reply: ReplyEntry) -> impl FnOnce(Result<Stat>) + Send + use<> {
+        let generation = self.generation;
+        move |outcome| match outcome {
+            Ok(stat) => reply.entry(CACHED, &attr(&stat), generation),
+            Err(error) => reply.error(errno(error)),
         }
     }
 
@@ -58,7 +69,7 @@ impl Filesystem {
         work: impl FnOnce(&Pool) -> Result<T> + Send + 'static,
         reply: impl FnOnce(Result<T>) + Send + 'static,
     ) {
-        let syncs = self.syncs_directories;
+        let syncs = self.connection.syncs_directories();
         self.change(move |pool| {
             reply(work(pool).and_then(|it| if syncs { pool.sync().map(|()| it) } else { Ok(it) }));
         });
@@ -85,9 +96,13 @@ impl Filesystem {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let handle = self.files.open();
+        let (handle, generation) = (self.files.open(), self.generation);
+        let connection = Arc::clone(&self.connection);
         self.make(at, Kind::File, mode, owner, move |outcome| match outcome {
-            Ok(it) => reply.created(CACHED, &attr(&it), GENERATION, handle, OPEN_FLAGS),
+            Ok(it) => {
+                connection.note_open();
+                reply.created(CACHED, &attr(&it), generation, handle, OPEN_FLAGS);
+            }
             Err(error) => reply.error(errno(error)),
         });
     }
@@ -116,13 +131,6 @@ fn owned(name: &OsStr) -> Name {
     name.as_bytes().into()
 }
 
-fn reply_entry(outcome: Result<Stat>, reply: ReplyEntry) {
-    match outcome {
-        Ok(stat) => reply.entry(CACHED, &attr(&stat), GENERATION),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
 fn reply_attr(outcome: Result<Stat>, reply: ReplyAttr) {
     match outcome {
         Ok(stat) => reply.attr(CACHED, &attr(&stat)),
@@ -149,14 +157,7 @@ fn reply_xattr(outcome: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
 /// Tells whether the caller is in a group. Requests carry its main group only.
 fn membership(request: &Request) -> impl FnOnce(u32) -> bool + use<> {
     let (pid, uid, main_gid) = (request.pid(), request.uid(), request.gid());
-    move |gid| {
-        let is_supplementary = || {
-            let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-            Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-        };
-        uid == Some(0) || main_gid == Some(gid) || is_supplementary() == Some(true)
-    }
+    move |gid| uid == Some(0) || main_gid == Some(gid) || Process(pid).has_group(gid)
 }
 
 #[rustfmt::skip] // One line for each of the kernel's long argument lists.
@@ -167,6 +168,7 @@ impl fuser::Filesystem for Filesystem {
             InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO,
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_CACHE_SYMLINKS,
+            InitFlags::FUSE_EXPORT_SUPPORT,
         ] {
             // An older kernel does without.
             let _ = config.add_capabilities(wanted);
@@ -178,8 +180,8 @@ impl fuser::Filesystem for Filesystem {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.busy_poll.turn(request.pid());
         match self.pool.look_up(ino(parent), name.as_bytes()).transpose() {
-            Some(outcome) => reply_entry(outcome, reply),
-            None => reply.entry(CACHED, &convert::absent(), GENERATION),
+            Some(outcome) => self.entry_reply(reply)(outcome),
+            None => reply.entry(CACHED, &convert::absent(), self.generation),
         }
     }
 
@@ -203,7 +205,8 @@ impl fuser::Filesystem for Filesystem {
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
-        self.change(move |pool| reply_attr(pool.set_attributes(ino(node), changes), reply));
+        let (caller, is_in_group) = (request.uid().unwrap_or(0), membership(request));
+        self.change(move |pool| reply_attr(pool.set_attributes_as(ino(node), changes, caller, is_in_group), reply));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -219,7 +222,7 @@ impl fuser::Filesystem for Filesystem {
         owner: Owner, reply: ReplyEntry,
     ) {
         match convert::kind(mode, device) {
-            Ok(kind) => self.make((parent, Some(name)), kind, (mode, umask), owner, |it| reply_entry(it, reply)),
+            Ok(kind) => self.make((parent, Some(name)), kind, (mode, umask), owner, self.entry_reply(reply)),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -229,7 +232,7 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyEntry,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
-        self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner, |it| reply_entry(it, reply));
+        self.make((parent, Some(name)), Kind::Directory, (mode, umask), owner, self.entry_reply(reply));
     }
 
     fn symlink(
@@ -237,7 +240,7 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyEntry,
     ) {
         let kind = Kind::Symlink(target.as_os_str().as_bytes().into());
-        self.make((parent, Some(name)), kind, (0o777, 0), owner, |it| reply_entry(it, reply));
+        self.make((parent, Some(name)), kind, (0o777, 0), owner, self.entry_reply(reply));
     }
 
     fn create(
@@ -257,7 +260,7 @@ impl fuser::Filesystem for Filesystem {
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = owned(name);
-        self.change_names(move |pool| pool.link(ino(node), ino(parent), &name), |it| reply_entry(it, reply));
+        self.change_names(move |pool| pool.link(ino(node), ino(parent), &name), self.entry_reply(reply));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -271,12 +274,13 @@ impl fuser::Filesystem for Filesystem {
 
     fn rename(
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
-        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        flags: RenameFlags, whiteout_owner: Option<Owner>, reply: ReplyEmpty,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
         let (name, new_name) = (owned(name), owned(new_name));
         let rename = move |pool: &Pool| {
-            pool.rename((ino(parent), &name), (ino(new_parent), &new_name), convert::rename(flags.bits())?)
+            let (how, left) = (convert::rename(flags.bits())?, whiteout_owner.map(convert::whiteout));
+            pool.rename_leaving((ino(parent), &name), (ino(new_parent), &new_name), how, left)
         };
         self.change_names(rename, |it| reply_empty(it, reply));
     }
@@ -286,6 +290,7 @@ impl fuser::Filesystem for Filesystem {
         if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
             self.pool.note_open(ino(node));
         }
+        self.connection.note_open();
         reply.opened(self.files.open(), OPEN_FLAGS);
     }
 
@@ -332,6 +337,7 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let _turn = self.busy_poll.turn(request.pid());
         self.files.release(handle);
+        self.connection.note_release();
         self.pool.end_stream(handle.0);
         reply.ok();
     }
@@ -393,7 +399,7 @@ impl fuser::Filesystem for Filesystem {
         mut reply: ReplyDirectoryPlus,
     ) {
         let add = |next, name: &[u8], it: &Stat| {
-            !reply.add(INodeNo(it.ino.0), next, OsStr::from_bytes(name), CACHED, &attr(it), GENERATION)
+            !reply.add(INodeNo(it.ino.0), next, OsStr::from_bytes(name), CACHED, &attr(it), self.generation)
         };
         match self.pool.walk_and_hold(ino(node), offset, add) {
             Ok(()) => reply.ok(),

@@ -1,6 +1,7 @@
 //! Translates between the kernel and a pool. No logic of its own.
 
 mod busy_poll;
+mod connection;
 mod convert;
 mod filesystem;
 mod handles;
@@ -8,5 +9,6 @@ mod options;
 mod session;
 mod waiting;
 
+pub use connection::Connection;
 pub use options::Options;
-pub use session::{Mounted, check_device, unmount, write_back};
+pub use session::{Mounted, busy, check_device, remount, unmount, write_back};

@@ -180,9 +180,11 @@ impl Discovery {
         config: &Config,
         claim: Claim,
     ) -> Result<Members> {
-        let is_foreign = |entry: &Entry| entry.label().is_some_and(|label| label.pool != pool);
-        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && !is_foreign(e)) {
-            return Err(Error::Busy(busy.site.location.clone()));
+        // Anyone may have locked a directory that is not the pool's yet.
+        let is_own = |entry: &Entry| entry.label().is_some_and(|label| label.pool == pool);
+        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && is_own(e)) {
+            let holder = busy.claim.as_ref().err().map(backend::holder).unwrap_or_default();
+            return Err(Error::Busy { backend: busy.site.location.clone(), holder });
         }
         let Roster { members: enrolments, next_id } = roster;
         let owner = self.owner(pool);
@@ -228,7 +230,7 @@ impl Discovery {
             Outsider { problem: entry.problem(pool), is_usable, label, site: entry.site }
         });
         let members = Members {
-            claim,
+            claim: Mutex::new(claim),
             owner,
             ..assemble(pool, members, next_id, outsiders.collect(), config)
         };
@@ -316,7 +318,7 @@ fn assemble(
 ) -> Members {
     Members {
         pool,
-        claim: Claim::Existing,
+        claim: Mutex::new(Claim::Existing),
         owner: None,
         traffic: Arc::default(),
         outsiders: RwLock::new(outsiders),

@@ -3,6 +3,7 @@
 mod activity;
 mod backoff;
 mod calls;
+mod claims;
 mod discover;
 mod history;
 mod label;
@@ -51,7 +52,7 @@ pub struct Members {
     next_id: AtomicU16,
     rule: Mutex<Rule>,
     /// How a backend that returns is claimed.
-    claim: Claim,
+    claim: Mutex<Claim>,
     owner: Option<Owner>,
     io_timeout: Duration,
     quiet_period: Duration,
@@ -90,6 +91,10 @@ impl Members {
 
     pub fn can_write(&self, id: BackendId) -> bool {
         self.get(id).is_some_and(|member| member.can_write())
+    }
+
+    fn is_only_read(&self) -> bool {
+        *self.claim.lock() == Claim::Read
     }
 
     pub fn tolerate(&self) -> usize {

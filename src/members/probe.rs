@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::calls::Blame;
 use super::label::{Label, MAX_LABEL_BYTES};
 use super::{Event, Member, Members, Outage, Site};
-use crate::backend::{self, Backend, Claim, LABEL};
+use crate::backend::{self, Backend, LABEL};
 
 fn is_labelled(member: &Member) -> bool {
     member.is_attached() && member.state().label.is_some()
@@ -58,7 +58,7 @@ impl Members {
             answers.into_iter().chain(self.ask_unless_late(&blank, |it| it.check()))
         {
             match answer {
-                Ok(space) if space.is_read_only && self.claim != Claim::Read => {
+                Ok(space) if space.is_read_only && !self.is_only_read() => {
                     member.apply(Event::Failed(Outage::Unwritable("its disk is read-only".into())));
                 }
                 Ok(space) => member.state().space = space,

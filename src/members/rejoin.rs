@@ -164,7 +164,7 @@ impl Members {
         };
         match (fault, &sighting.survey.write_error) {
             (Some(failed @ Event::Failed(_)), _) => return refuse(failed),
-            (_, Some(error)) if self.claim != Claim::Read => {
+            (_, Some(error)) if !self.is_only_read() => {
                 return refuse(Event::Failed(Outage::Unwritable(error.clone())));
             }
             (deleted, _) => deleted.into_iter().for_each(|event| member.apply(event)),
@@ -204,10 +204,12 @@ impl Members {
     /// Locks a place that is still as it was sighted, and returns its anchor and its space.
     fn claim(&self, member: &Arc<Member>, sighting: Sighting) -> io::Result<(String, Space)> {
         let label = sighting.label.ok();
-        let claim = if label.is_some() { self.claim } else { Claim::Create };
+        let claim = if label.is_some() { *self.claim.lock() } else { Claim::Create };
         let lock_and_look = move |backend: &dyn Backend| {
             backend.claim(claim).map_err(|error| match error.kind() {
-                io::ErrorKind::WouldBlock => io::Error::other("another process has locked it"),
+                io::ErrorKind::WouldBlock => {
+                    io::Error::other(format!("{} has locked it", backend::holder(&error)))
+                }
                 _ => error,
             })?;
             Ok((site::look(backend)?, backend.check()?))

@@ -8,7 +8,7 @@ use super::calls::Blame;
 use super::discover::enrol;
 use super::site::{self, Sighting};
 use super::{Event, Label, Member, Members, Outage, Page, Roster, Scan, Site};
-use crate::backend::{Backend, Claim, LABEL};
+use crate::backend::{self, Backend, Claim, LABEL};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::BackendId;
 
@@ -155,7 +155,11 @@ impl Member {
             Err(error) if error.kind() != ErrorKind::WouldBlock => {
                 return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));
             }
-            _ => return Err(Error::Busy(site.location.clone())),
+            outcome => {
+                let holder =
+                    outcome.map_or_else(|it| backend::holder(&it), |_| "a new pool".into());
+                return Err(Error::Busy { backend: site.location.clone(), holder });
+            }
         };
         let member = Self::new(enrol(id, site, String::new()), Some(Arc::clone(site)));
         member.attach(None, survey.anchor, space);

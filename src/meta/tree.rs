@@ -49,6 +49,11 @@ impl Tree {
         self.get(directory)?.entries().ok_or(Error::NotDirectory)
     }
 
+    #[cfg(test)]
+    pub fn inos(&self) -> Vec<Ino> {
+        self.inodes.keys().copied().collect()
+    }
+
     pub fn inode_count(&self) -> usize {
         self.inodes.len()
     }

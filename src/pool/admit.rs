@@ -3,6 +3,7 @@
 use parking_lot::MutexGuard;
 
 use super::pack::BUFFER_LIMIT_BYTES;
+use super::state::MOST_UNSAVED_INODES;
 use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
 use crate::store::Reserve;
@@ -91,9 +92,11 @@ impl Pool {
             _ => reserve.core(),
         };
         let lacks_metadata_room = need != Need::Nothing && spare_bytes < needed_bytes;
+        let has_many_records = state.pending_bytes >= capacity.journal_limit_bytes
+            || state.unsaved_creations.len() >= MOST_UNSAVED_INODES;
         [
             (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
-            (Obstacle::ManyRecords, state.pending_bytes >= capacity.journal_limit_bytes),
+            (Obstacle::ManyRecords, has_many_records),
             (Obstacle::JournalTooLong, spare_bytes < reserve.last()),
             (Obstacle::FullBuffer, is_data && buffered_bytes >= BUFFER_LIMIT_BYTES),
             (Obstacle::ManyDeadBytes, is_data && stripes.dead_bytes() > tolerated_dead_bytes),
@@ -111,7 +114,7 @@ impl Pool {
 
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
     pub fn await_quorum(&self) -> Result<()> {
-        if self.access.is_read_only() {
+        if self.access().is_read_only() {
             return Err(Error::ReadOnly("it was opened read-only"));
         }
         while !self.members.can_commit() {

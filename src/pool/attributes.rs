@@ -8,6 +8,9 @@ use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Attributes, Body, Kind, MAX_FILE_BYTES, Record, Timestamp};
 
+const SET_USER_ID: u16 = 0o4000;
+pub(super) const SET_GROUP_ID: u16 = 0o2000;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Stat {
     pub ino: Ino,
@@ -27,6 +30,21 @@ pub struct AttributeChanges {
     pub size: Option<u64>,
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
+}
+
+impl AttributeChanges {
+    /// Whether it costs a file its set-group-id bit if the caller is outside the file's group.
+    ///
+    /// The kernel clears that bit only along with group-execute. Before a write to any other file
+    /// that should lose it, it sends a change of nothing, or of nothing but set-user-id. But anybody
+    /// can have it send those, by a `chown` that names no user.
+    fn endangers_group_bit(&self, old_permissions: u16, may_write: bool) -> bool {
+        let drops_user_bit = |new: u16| {
+            new & 0o7777 == old_permissions & !SET_USER_ID && old_permissions & SET_USER_ID != 0
+        };
+        let is_of_times = self.accessed.or(self.modified).is_some();
+        self.size.is_some() || (may_write && self.permissions.map_or(!is_of_times, drops_user_bit))
+    }
 }
 
 impl State {
@@ -91,7 +109,18 @@ impl Pool {
         }
     }
 
+    #[cfg(test)]
     pub fn set_attributes(&self, ino: Ino, changes: AttributeChanges) -> Result<Stat> {
+        self.set_attributes_as(ino, changes, 0, |_| true)
+    }
+
+    pub fn set_attributes_as(
+        &self,
+        ino: Ino,
+        changes: AttributeChanges,
+        caller: u32,
+        caller_is_in_group: impl FnOnce(u32) -> bool,
+    ) -> Result<Stat> {
         let mut state = self.admit(Need::Nothing)?;
         let (old, now) = (state.tree.get(ino)?.attributes, Timestamp::now());
         if let Some(size) = changes.size {
@@ -107,8 +136,20 @@ impl Pool {
             let value = Some(acl::with_permissions(acl, permissions));
             state.emit(Record::SetXattr { ino, name: acl::ACCESS.into(), value })?;
         }
+        let mut permissions = changes.permissions.map_or(old.permissions, |mode| mode & 0o7777);
+        let inode = state.tree.get(ino)?;
+        // With an ACL, the group's bits are the most that it gives anyone.
+        let write_bits = if inode.xattr(acl::ACCESS).is_some() { 0o022 } else { 0o002 };
+        let may_write = caller == old.uid || old.permissions & write_bits != 0;
+        if permissions & SET_GROUP_ID != 0
+            && !inode.is_directory()
+            && changes.endangers_group_bit(old.permissions, may_write)
+            && !caller_is_in_group(old.gid)
+        {
+            permissions &= !SET_GROUP_ID;
+        }
         let attributes = Attributes {
-            permissions: changes.permissions.map_or(old.permissions, |mode| mode & 0o7777),
+            permissions,
             uid: changes.uid.unwrap_or(old.uid),
             gid: changes.gid.unwrap_or(old.gid),
             accessed: changes.accessed.unwrap_or(old.accessed),

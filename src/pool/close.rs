@@ -33,7 +33,7 @@ impl Pool {
         let mut outcome = self.flush(Goal::Seal);
         self.members.probe_local();
         // Backends that have lost their metadata can get it back only while the tree is in memory.
-        let lacks_quorum = || !self.access.is_read_only() && !self.members.can_commit();
+        let lacks_quorum = || !self.access().is_read_only() && !self.members.can_commit();
         if is_owing() || lacks_quorum() {
             let deadline = Instant::now() + FINAL_QUIET_PERIODS * self.config.quiet_period;
             self.await_backends(self.config.heal, || {
@@ -45,9 +45,7 @@ impl Pool {
         if lacks_quorum() {
             tracing::warn!("closing without a quorum, and so without a final checkpoint");
         }
-        // The next inventory finds what is left.
-        let deadline = Instant::now() + FINAL_COLLECTION_TIME;
-        while self.collect_garbage() && Instant::now() < deadline {}
+        self.collect_last_garbage();
         // Without it, rot at the end of the journal would pass for a torn tail.
         if let Err(error) = self.trim_journal_beyond(0).and(saved_heat) {
             tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
@@ -56,5 +54,11 @@ impl Pool {
         let _no_checkpoint = self.membership.lock();
         self.members.release();
         if is_owing() { outcome.and(rescued) } else { rescued }
+    }
+
+    /// The next inventory finds what is left.
+    pub(super) fn collect_last_garbage(&self) {
+        let deadline = Instant::now() + FINAL_COLLECTION_TIME;
+        while self.collect_garbage() && Instant::now() < deadline {}
     }
 }

@@ -12,7 +12,7 @@ impl Pool {
     pub fn force(&self) -> Result<()> {
         let _membership = self.membership.lock();
         self.check_history()?;
-        if self.access.is_read_only()
+        if self.access().is_read_only()
             || (self.members.can_recover() && !self.would_force_make_room())
         {
             return Ok(());
@@ -67,7 +67,7 @@ impl Pool {
     /// `--degraded` holds for one outage.
     pub fn may_force(&self) -> bool {
         let is_over = self.was_forced.load(Ordering::SeqCst) && !self.members.is_quorum_waived();
-        self.access == Access::Forced && !is_over
+        self.access() == Access::Forced && !is_over
     }
 
     /// Orphans are deleted only if no backend can hold a commit that names them.

@@ -10,10 +10,17 @@ use crate::ids::Ino;
 const DOTS: u64 = 2;
 
 impl Pool {
-    /// Finds a name, and holds its inode.
+    /// Finds a name, and holds its inode. An NFS server turns a handle into an inode by looking up
+    /// `.` in it, whatever its kind, and finds the way to a directory by `..`.
     pub fn look_up(&self, directory: Ino, name: &[u8]) -> Result<Option<Stat>> {
         let mut state = self.state.lock();
-        state.find(directory, name)?.map(|ino| state.hold(ino)).transpose()
+        let found = match name {
+            b"." | b".." if state.tree.orphans().contains(&directory) => None,
+            b"." => Some(directory),
+            b".." => Some(state.parent_of(directory)?),
+            _ => state.find(directory, name)?,
+        };
+        found.map(|ino| state.hold(ino)).transpose()
     }
 
     /// Gives up some of the holds on an inode.
@@ -65,14 +72,18 @@ impl Pool {
 }
 
 impl State {
+    /// The root is its own.
+    fn parent_of(&self, directory: Ino) -> Result<Ino> {
+        Ok(self.tree.get(directory)?.parents.first().unwrap_or(directory))
+    }
+
     fn walk(
         &self,
         directory: Ino,
         offset: u64,
         mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<()> {
-        let parent = self.tree.get(directory)?.parents.first().unwrap_or(directory);
-        let dots = [(0, &b"."[..], directory), (1, b"..", parent)];
+        let dots = [(0, &b"."[..], directory), (1, b"..", self.parent_of(directory)?)];
         let named = self.tree.entries(directory)?.from(offset.saturating_sub(DOTS));
         let mut entries = (dots.into_iter().filter(|(at, ..)| *at >= offset))
             .chain(named.map(|(position, name, ino)| (DOTS + position, &**name, ino)))

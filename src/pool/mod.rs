@@ -3,7 +3,7 @@
 //! Locks, outermost first. Those of `upkeep` come before all of them.
 //!
 //! 1. `membership`, `journal`, `placing`, `collecting`: held across I/O.
-//! 2. `streams`, `state`, `heat`, `doubt`: never held across I/O.
+//! 2. `streams`, `state`, `heat`, `doubt`, `access`: never held across I/O.
 //! 3. Those within `store` and `members`, under which no other of this module is taken.
 
 mod acl;
@@ -22,6 +22,7 @@ mod namespace;
 mod open;
 mod overdraft;
 mod pack;
+mod remount;
 mod roster;
 mod siblings;
 mod state;
@@ -62,7 +63,7 @@ pub struct Pool {
     pub store: Store,
     heat: Mutex<heat::HeatMap>,
     heat_clock: heat::Clock,
-    pub access: Access,
+    access: Mutex<Access>,
     /// It was opened for salvage, and its latest commits cannot be read.
     pub has_lost_tail: bool,
     /// Why its history may be that of a copy. It is not written then.
@@ -122,6 +123,10 @@ impl Pool {
     /// For looking. Every change is an operation of the pool.
     pub fn state(&self) -> impl Deref<Target = State> {
         self.state.lock()
+    }
+
+    pub fn access(&self) -> Access {
+        *self.access.lock()
     }
 
     /// For tests that need a tree which operations would take too long to make.

@@ -1,6 +1,7 @@
 //! Names: look up, create, link, unlink and rename. The kernel has checked permissions.
 
 use super::admit::Need;
+use super::attributes::SET_GROUP_ID;
 use super::{Pool, Stat, State, acl};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
@@ -8,7 +9,6 @@ use crate::meta::{Attributes, Kind, Record, Timestamp};
 
 pub const MAX_NAME_BYTES: usize = 255;
 const MAX_LINKS: u32 = 65_000;
-const SET_GROUP_ID: u16 = 0o2000;
 
 #[derive(Clone, Debug)]
 pub struct NewNode {
@@ -56,6 +56,42 @@ impl State {
         }
     }
 
+    fn create(&mut self, directory: Ino, name: Option<&[u8]>, node: NewNode) -> Result<Ino> {
+        let parent = self.tree.get(directory)?;
+        let (is_directory, is_link) =
+            (node.kind == Kind::Directory, matches!(node.kind, Kind::Symlink(_)));
+        let inherited = parent.xattr(acl::DEFAULT).filter(|_| !is_link);
+        let allowed = inherited.map_or(!node.umask, |acl| acl::permissions(acl) | 0o7000);
+        let group_bit = parent.attributes.permissions & SET_GROUP_ID;
+        let permissions =
+            node.permissions & allowed & 0o7777 | if is_directory { group_bit } else { 0 };
+        let gid = if group_bit == 0 { node.gid } else { parent.attributes.gid };
+        let access_acl = inherited.filter(|acl| acl::is_extended(acl));
+        let xattrs = [
+            (acl::ACCESS, access_acl.map(|acl| acl::with_permissions(acl, permissions))),
+            (acl::DEFAULT, inherited.filter(|_| is_directory).map(Into::into)),
+        ];
+
+        let (ino, now) = (self.tree.next_ino(), Timestamp::now());
+        let attributes = Attributes {
+            permissions,
+            uid: node.uid,
+            gid,
+            accessed: now,
+            modified: now,
+            changed: now,
+        };
+        self.emit(Record::Create { ino, kind: node.kind, attributes })?;
+        self.unsaved_creations.push_back(self.emitted);
+        for (name, value) in xattrs.into_iter().filter(|(_, value)| value.is_some()) {
+            self.emit(Record::SetXattr { ino, name: name.into(), value })?;
+        }
+        if let Some(name) = name {
+            self.add_name(directory, name, ino, now)?;
+        }
+        Ok(ino)
+    }
+
     fn add_name(&mut self, directory: Ino, name: &[u8], ino: Ino, now: Timestamp) -> Result<()> {
         self.emit(Record::Link { directory, name: name.into(), ino })?;
         self.touch(directory, now)
@@ -75,37 +111,7 @@ impl Pool {
         if name.map_or(Ok(None), |name| state.find_target(directory, name))?.is_some() {
             return Err(Error::Exists);
         }
-        let parent = state.tree.get(directory)?;
-        let (is_directory, is_link) =
-            (node.kind == Kind::Directory, matches!(node.kind, Kind::Symlink(_)));
-        let inherited = parent.xattr(acl::DEFAULT).filter(|_| !is_link);
-        let allowed = inherited.map_or(!node.umask, |acl| acl::permissions(acl) | 0o7000);
-        let group_bit = parent.attributes.permissions & SET_GROUP_ID;
-        let permissions =
-            node.permissions & allowed & 0o7777 | if is_directory { group_bit } else { 0 };
-        let gid = if group_bit == 0 { node.gid } else { parent.attributes.gid };
-        let access_acl = inherited.filter(|acl| acl::is_extended(acl));
-        let xattrs = [
-            (acl::ACCESS, access_acl.map(|acl| acl::with_permissions(acl, permissions))),
-            (acl::DEFAULT, inherited.filter(|_| is_directory).map(Into::into)),
-        ];
-
-        let (ino, now) = (state.tree.next_ino(), Timestamp::now());
-        let attributes = Attributes {
-            permissions,
-            uid: node.uid,
-            gid,
-            accessed: now,
-            modified: now,
-            changed: now,
-        };
-        state.emit(Record::Create { ino, kind: node.kind, attributes })?;
-        for (name, value) in xattrs.into_iter().filter(|(_, value)| value.is_some()) {
-            state.emit(Record::SetXattr { ino, name: name.into(), value })?;
-        }
-        if let Some(name) = name {
-            state.add_name(directory, name, ino, now)?;
-        }
+        let ino = state.create(directory, name, node)?;
         state.hold(ino)
     }
 
@@ -136,13 +142,27 @@ impl Pool {
         Ok(())
     }
 
+    #[cfg(test)]
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// Also creates a node under the old name, in the same step. For overlayfs that is a whiteout.
+    pub fn rename_leaving(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        left: Option<NewNode>,
+    ) -> Result<()> {
         let is_longer = to.1.len() > from.1.len() && self.state.lock().find(to.0, to.1)?.is_none();
-        let mut state = self.admit(if is_longer { Need::Metadata } else { Need::Nothing })?;
+        let grows = is_longer || left.is_some();
+        let mut state = self.admit(if grows { Need::Metadata } else { Need::Nothing })?;
         let source = state.find(from.0, from.1)?.ok_or(Error::NotFound)?;
         let target = state.find_target(to.0, to.1)?;
         let is_within = |directory, ino| state.tree.ancestry(directory).any(|(own, _)| own == ino);
         match (target, how) {
+            (_, Rename::Exchange) if left.is_some() => return Err(Error::Invalid),
             (Some(_), Rename::NoReplace) => return Err(Error::Exists),
             (None, Rename::Exchange) => return Err(Error::NotFound),
             (Some(target), _) if target == source => return Ok(()),
@@ -167,6 +187,6 @@ impl Pool {
         }
         state.add_name(to.0, to.1, source, now)?;
         self.note_moved_name(&mut state, source, Some(from.0), Some(to.0));
-        Ok(())
+        left.map_or(Ok(()), |node| state.create(from.0, Some(from.1), node).map(drop))
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::heat::{Clock, HeatMap};
+use super::state::MOST_UNSAVED_INODES;
 use super::{Connect, Pool, State};
 use crate::backend::Claim;
 use crate::config::{Config, replace_file};
@@ -29,6 +30,14 @@ pub enum Access {
 }
 
 impl Access {
+    pub fn of_mount(is_read_only: bool, is_degraded: bool) -> Self {
+        match (is_read_only, is_degraded) {
+            (true, _) => Self::ReadOnly,
+            (false, true) => Self::Forced,
+            (false, false) => Self::ReadWrite,
+        }
+    }
+
     pub fn is_read_only(self) -> bool {
         matches!(self, Self::ReadOnly | Self::Salvage)
     }
@@ -94,7 +103,7 @@ impl Pool {
             "the backends hold pool {id}, but {marker} names another; mount the right disks, \
              or delete that file to use this pool"
         );
-        let (members, Recovered { tree, history, gap }) =
+        let (members, Recovered { mut tree, history, gap }) =
             recover(discovery, &sites, id, &config, claim)?;
         if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
             return Err(members.with_offline(Error::Failed(format!(
@@ -104,6 +113,7 @@ impl Pool {
         if access != Access::Salvage && !members.can_recover() {
             members.check_access()?;
         }
+        tree.apply(&Record::NextIno(Ino(tree.next_ino().0 + MOST_UNSAVED_INODES as u64)))?;
         let pool = Self {
             has_lost_tail: gap.is_some(),
             ..Self::assemble(config, connect, members, tree, history, access)
@@ -114,19 +124,23 @@ impl Pool {
         }
         // If the settings need more members than there are, `backend add` must still be possible.
         let _ = pool.adopt_layout();
-        // The pool is still good for reading, and upkeep tries again.
-        if let Err(error) = pool.begin_epoch() {
-            tracing::warn!(%error, "cannot begin a new epoch");
-        }
-        if !pool.members.can_commit() {
-            pool.check_trees();
-        }
-        pool.store.refresh_capacity();
+        pool.take_up_work();
         Ok((pool, false))
     }
 
+    /// Begins to write, if it may and can. If not, it is still good for reading, and upkeep tries again.
+    pub(super) fn take_up_work(&self) {
+        if let Err(error) = self.begin_epoch() {
+            tracing::warn!(%error, "cannot begin a new epoch");
+        }
+        if !self.members.can_commit() {
+            self.check_trees();
+        }
+        self.store.refresh_capacity();
+    }
+
     fn begin_epoch(&self) -> Result<()> {
-        let can_begin = !self.access.is_read_only() && self.members.can_recover();
+        let can_begin = !self.access().is_read_only() && self.members.can_recover();
         let outcome = if can_begin { self.checkpoint() } else { Ok(()) };
         if self.may_force() { self.force() } else { outcome }
     }
@@ -169,7 +183,7 @@ impl Pool {
             connect,
             heat_clock,
             members,
-            access,
+            access: Mutex::new(access),
             has_lost_tail: false,
             doubt: Default::default(),
             was_forced: Default::default(),

@@ -1,6 +1,6 @@
 //! The tree, and the changes to it that are not durable yet.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,6 +14,9 @@ use crate::meta::{Extent, Place, Record, Timestamp, Tree};
 
 /// Bounds the encoding of a record without names or values, and its share of a frame.
 const RECORD_BYTES: u64 = 64;
+/// A crash forgets the latest inodes, but an NFS client may still hold their numbers. So each mount
+/// skips this many, and no more than that are ever unsaved.
+pub(super) const MOST_UNSAVED_INODES: usize = 1 << 17;
 
 #[derive(Default)]
 pub struct State {
@@ -26,6 +29,8 @@ pub struct State {
     pub(super) durable: u64,
     /// The count at the last that a user has asked for. Upkeep can make the others again.
     pub(super) accepted: u64,
+    /// The count at each inode's creation, until that is durable.
+    pub(super) unsaved_creations: VecDeque<u64>,
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
     /// Until this many are durable, a crash would bring back stripes without their parity.
@@ -111,6 +116,8 @@ impl State {
     pub(super) fn note_durable(&mut self, emitted: u64) {
         (self.durable, self.lacked_room) = (self.durable.max(emitted), false);
         self.moved_from.retain(|_, count| *count > emitted);
+        let saved = self.unsaved_creations.partition_point(|count| *count <= emitted);
+        self.unsaved_creations.drain(..saved);
     }
 
     /// For changes to the tree that no emitted record accounts for, such as seals.

@@ -25,7 +25,7 @@ impl Pool {
 
     /// Whether it would write, given a quorum and room.
     pub(super) fn may_write(&self) -> bool {
-        !self.access.is_read_only() && self.doubt.lock().is_none()
+        !self.access().is_read_only() && self.doubt.lock().is_none()
     }
 
     pub(super) fn check_history(&self) -> Result<()> {

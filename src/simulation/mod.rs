@@ -5,6 +5,7 @@
 
 mod faults;
 mod full;
+mod fuzz;
 mod histories;
 mod large;
 mod life;

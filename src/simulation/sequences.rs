@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::model::Model;
-use super::scene::{MOUNT_STEPS, Scene, work_on};
+use super::scene::{MOUNT_STEPS, Scene, create, work_on};
 use super::world::{configuration, open};
 use crate::backend::simulated::Disk;
 use crate::config::Heal;
@@ -23,6 +23,37 @@ fn assert_rejoins(scene: &Scene, case: &str) {
     scene.disks[0].disk.lock().is_mounted = true;
     let pool = scene.try_mount().unwrap_or_else(|error| panic!("{case}: {error}"));
     assert!(Model::of(&pool).unwrap() == model, "{case}");
+}
+
+#[test]
+fn a_remount_writes_nothing_while_read_only_and_loses_nothing_if_interrupted() {
+    let quietly = &mut |_| true;
+    for (steps, starts_read_only) in (0..MOUNT_STEPS).flat_map(|it| [(it, false), (it, true)]) {
+        let scene = Scene::new(6);
+        let mut upkeep = Upkeep::new(scene.mount());
+        let model = work_on(&upkeep.pool, steps.into());
+        if starts_read_only {
+            drop(upkeep);
+            upkeep = Upkeep::new(open(&scene.config, &scene.disks, Access::ReadOnly).unwrap());
+        }
+        upkeep.change_access(Access::ReadOnly).unwrap();
+        scene.disks[5].disk.lock().replace(Default::default());
+        let objects =
+            || Vec::from_iter(scene.disks.iter().map(|it| it.disk.lock().objects.clone()));
+        let before = objects();
+        upkeep.wait(quietly).unwrap();
+        upkeep.scrub(quietly).unwrap();
+        assert!(create(&upkeep.pool, b"refused").is_err() && objects() == before);
+
+        scene.interrupt(steps, || drop(upkeep.change_access(Access::ReadWrite)));
+        assert!(Model::of(&scene.copy().mount()).unwrap() == model);
+        upkeep.wait(quietly).unwrap();
+        let model = work_on(&upkeep.pool, 99);
+        upkeep.wait(quietly).unwrap();
+        assert_eq!(Status::of(&upkeep).can_lose, 2);
+        drop(upkeep);
+        assert!(Model::of(&scene.mount()).unwrap() == model);
+    }
 }
 
 #[test]

@@ -80,9 +80,6 @@ impl Upkeep {
 
     /// Lets one change run at a time, on a pool that has taken stock of its backends.
     pub(super) fn administer(&self, watcher: Watcher<'_>) -> Result<MutexGuard<'_, ()>> {
-        let busy = || {
-            Error::Failed("another command is moving this pool's data; wait for it to end".into())
-        };
         let alone = self.administration.try_lock().ok_or_else(busy)?;
         self.await_backends(Heal::Off, watcher)?;
         self.pool.members.check_none_overlooked()?;
@@ -199,6 +196,10 @@ impl Upkeep {
         members.forget_outsider(&entries[index].identity());
         Ok(true)
     }
+}
+
+pub(super) fn busy() -> Error {
+    Error::Failed("another command is moving this pool's data; wait for it to end".into())
 }
 
 fn unknown(name: &str) -> Error {

@@ -41,7 +41,7 @@ use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
 use crate::members::Member;
-use crate::pool::{Goal, Pool, Reclaim};
+use crate::pool::{Access, Goal, Pool, Reclaim};
 
 /// For work that needs no I/O. It bounds how long a step takes, and holds a lock.
 const STRIPES_PER_STEP: usize = 8192;
@@ -172,6 +172,20 @@ impl Upkeep {
         self.pool.close(|| tasks.scrubber.save(&self.pool))
     }
 
+    /// Starts or stops writing, under a mount.
+    pub fn change_access(&self, access: Access) -> Result<()> {
+        // `--degraded` may be given again, for another outage.
+        if access == self.pool.access() && access != Access::Forced {
+            return Ok(());
+        }
+        let _alone = self.administration.try_lock().ok_or_else(membership::busy)?;
+        if !access.is_read_only() {
+            return self.pool.start_writing(access);
+        }
+        let (mut tasks, _no_compaction) = (self.work()?, self.compactor.lock());
+        self.pool.stop_writing(|| tasks.scrubber.save(&self.pool))
+    }
+
     /// The right to do one unit of a command's work.
     fn work(&self) -> Result<MutexGuard<'_, Tasks>> {
         let tasks = self.tasks.lock();
@@ -223,7 +237,7 @@ impl Upkeep {
         }
         // These take turns with the rest, since they can last for hours.
         let has_tidied = pool.collect_garbage() | self.verify_some();
-        if pool.access.is_read_only() || !pool.members.can_commit() {
+        if pool.access().is_read_only() || !pool.members.can_commit() {
             return has_tidied;
         }
         let Tasks { scrubber, healer, regrouper, promoter } = &mut *self.tasks.lock();
@@ -301,8 +315,10 @@ impl Upkeep {
 
     /// Rebuilds all that can be, whatever `heal` says and even without a quorum.
     pub fn repair(&self, watcher: Watcher<'_>) -> Result<()> {
-        if self.pool.access.is_read_only() {
-            return Err(Error::ReadOnly("it is mounted with -o ro; mount it without to repair it"));
+        if self.pool.access().is_read_only() {
+            return Err(Error::ReadOnly(
+                "it is mounted with -o ro; remount it with rw to repair it",
+            ));
         }
         // Backends that are on their way back may make force needless.
         self.await_backends(Heal::Auto, watcher)?;

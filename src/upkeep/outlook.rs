@@ -26,7 +26,7 @@ impl Upkeep {
         let pool = &*self.pool;
         let needs_tree = |it: &Member| {
             it.is_behind()
-                && !(pool.access.is_read_only() && it.state().trust().holds_every_commit())
+                && !(pool.access().is_read_only() && it.state().trust().holds_every_commit())
         };
         let is_stuck = |it: &Member| needs_tree(it) && !pool.store.has_room_for_tree(it);
         if let Some(member) = pool.members.those(is_stuck).first() {

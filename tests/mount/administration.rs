@@ -1,4 +1,4 @@
-//! Scrub, repair, extract, and mounting from /etc/fstab.
+//! Scrub, repair and extract.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -239,31 +239,6 @@ fn extract_gets_past_a_journal_that_no_mount_accepts() {
         .exits(4)
         .says("before its latest changes");
     assert_eq!(rig.sh("cat out/*").out, "early\n");
-}
-
-#[test]
-fn fstab_mounts_a_pool_but_never_creates_one() {
-    let rig = Rig::new(6, "");
-    fs::write(
-        rig.root.join("boot.sh"),
-        r#"
-        trap 'fusermount3 -uzq mnt || true' EXIT
-        mkdir mnt helpers; ln -s "$(command -v udlrcfs)" helpers/mount.udlrcfs
-        mount --bind helpers "$(realpath /sbin)"
-        options=defaults,nofail,_netdev,noatime,x-systemd.requires=network.target
-        echo "$PWD/dirs.toml $PWD/mnt udlrcfs $options 0 0" >fstab
-        mount -T fstab mnt && exit 1
-        test ! -e d0
-        udlrcfs init --backends dirs.toml
-        mount -T fstab -a; mount -T fstab -a; echo booted >mnt/file; umount mnt
-        mount -T fstab -o ro mnt; cat mnt/file; touch mnt/file || udlrcfs umount mnt
-    "#,
-    )
-    .unwrap();
-    rig.sh("unshare --mount bash -e boot.sh")
-        .says("udlrcfs init")
-        .says("booted")
-        .says("Read-only file system");
 }
 
 #[test]

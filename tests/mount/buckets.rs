@@ -99,19 +99,18 @@ fn a_server_that_hangs_is_worked_around_and_taken_back() {
 #[ignore = "needs Garage: scripts/test.sh --s3"]
 fn a_lease_keeps_out_a_second_machine_until_the_first_has_died() {
     let server = Garage::start(&["one"]);
-    let (first, second) = (configured(&six_buckets(&server)), configured(&six_buckets(&server)));
+    // With another name for the server, the second does not know the first, as on another machine.
+    let entries = six_buckets(&server);
+    let (first, second) =
+        (configured(&entries), configured(&entries.replace("127.0.0.1", "localhost")));
     first.mount();
     first.sh("for n in 1 2 3; do echo $n >>mnt/log; sync mnt/log; done");
-    // Hiding the first mount makes this another machine.
-    let hide = format!("umount -l {}", first.at("").display());
-    let refused = second.try_sh(&format!(
-        "unshare --mount sh -ec '{hide}; udlrcfs mount mnt --backends dirs.toml'"
-    ));
+    let refused = second.try_sh("udlrcfs mount mnt --backends dirs.toml");
     refused.exits(1).says("in use by another");
 
     // The first only seems dead, and must not be believed when it wakes.
     first.signal(Signal::STOP);
-    second.sh(&format!("unshare --mount sh -ec '{hide}; udlrcfs mount mnt --backends dirs.toml; echo 4 >>mnt/log; udlrcfs umount mnt'"));
+    second.sh("udlrcfs mount mnt --backends dirs.toml; echo 4 >>mnt/log; udlrcfs umount mnt");
     first.signal(Signal::CONT);
     first.try_sh("echo stale >>mnt/log; sync mnt/log").exits(1);
     first.crash();
@@ -302,4 +301,34 @@ fn running_out_of_descriptors_takes_no_bucket_offline() {
     rig.limit_descriptors(1024);
     assert_holds(&rig.at("file"), &bytes);
     assert!(!rig.log().contains("offline"));
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_reader_becomes_the_writer_only_if_nobody_has_written_meanwhile() {
+    let server = Garage::start(&["one"]);
+    let entries = six_buckets(&server);
+    let (first, second) =
+        (configured(&entries), configured(&entries.replace("127.0.0.1", "localhost")));
+    let remount = |how: &str| {
+        first.try_sh(&format!("udlrcfs mount mnt --backends dirs.toml -o remount,{how}"))
+    };
+    first.sh("udlrcfs init --backends dirs.toml");
+    first.mount_with(&["-o", "ro"]);
+    for line in [1, 2] {
+        remount("rw").exits(0);
+        first.sh(&format!("echo {line} >>mnt/log"));
+        remount("ro").exits(0);
+    }
+    first.umount();
+
+    first.mount_with(&["-o", "ro"]);
+    second.mount();
+    remount("rw").exits(1).says("in use by another");
+    second.sh("echo 3 >>mnt/log");
+    second.umount();
+    remount("rw").exits(1).says("has been written since");
+    assert_eq!(errno(fs::write(first.at("log"), "")), libc::EROFS);
+    first.remount();
+    assert_holds(&first.at("log"), b"1\n2\n3\n");
 }

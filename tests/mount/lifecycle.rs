@@ -145,6 +145,41 @@ fn a_stopped_daemon_does_not_hold_up_another_pool() {
 }
 
 #[test]
+fn a_crash_gives_no_inode_number_to_a_second_file() {
+    let rig = Rig::mounted(3, "");
+    let number = |name| {
+        rig.sh(&format!("touch mnt/{name}; stat -c %i mnt/{name}")).out.trim().parse::<u64>()
+    };
+    let mut highest = 0;
+    for name in ["a", "b", "c"] {
+        let next = number(name).unwrap();
+        assert!(std::mem::replace(&mut highest, next) < next);
+        rig.crash();
+        rig.mount();
+    }
+}
+
+#[test]
+fn a_daemon_of_release_1_is_still_reached() {
+    let rig = Rig::mounted(3, "");
+    let mut status = rig.status();
+    rig.umount();
+    status["pid"] = 1234567.into();
+    let backends = serde_json::json!([rig.backend(0)]);
+    let source = format!("udlrcfs:{:012x}", std::process::id());
+    let requests = fake_daemon(&source, 0, move |request| match request {
+        "Backends" => Some(backends.clone()),
+        "Status" => Some(status.clone()),
+        _ => None,
+    });
+    fake_mount(&rig.at(""), &source, 0);
+    rig.sh("udlrcfs status mnt").says("process 1234567");
+    rig.sh("udlrcfs status --backends dirs.toml").says("process 1234567");
+    rig.try_sh("udlrcfs mount other --backends dirs.toml").exits(1).says("already mounted at");
+    assert!(requests.try_iter().any(|it| it == "Backends"));
+}
+
+#[test]
 fn a_forced_unmount_spares_the_filesystem_beneath() {
     let rig = Rig::new(3, "");
     rig.sh("mkdir mnt; mount -t tmpfs none mnt; touch mnt/beneath");

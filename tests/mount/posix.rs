@@ -11,7 +11,6 @@ use rustix::io::Errno;
 use crate::support::*;
 
 const SUITES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suites");
-const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
 
 fn shared(settings: &str) -> Rig {
     let rig = Rig::new(6, settings);
@@ -25,6 +24,32 @@ fn pjdfstest(gone: &[usize]) {
     let ran = rig.try_sh(&format!("pjdfstest -c '{SUITES}/pjdfstest.toml' -p \"$PWD/mnt\""));
     println!("{}", ran.out.lines().last().unwrap_or(&ran.err));
     ran.exits(0).says("Summary: 0 failed").says(" 382 passed");
+}
+
+#[test]
+fn set_id_bits_end_as_on_the_backing_filesystem() {
+    let rig = shared("");
+    let script = r#"
+        mkdir -m 777 $top; cd $top
+        for mode in 2666 2676 6666 4666; do for groups in --clear-groups --groups=77; do
+        for change in 'echo x >>f' ': >f' 'truncate -s 9 f' 'fallocate -l 9 f' 'touch f' 'cat f'; do
+            rm -f f; echo old >f; chown 5:77 f; chmod $mode f
+            setpriv --reuid nobody --regid nogroup $groups sh -c "$change" >/dev/null
+            echo "$mode $groups $change: $(stat -c %a f)"
+        done; done; done
+        for mode in 2600 2664; do
+            rm f; touch f; chown 5:77 f; chmod $mode f
+            setpriv --reuid nobody --regid nogroup --clear-groups chown : f || true; stat -c %a f
+        done
+        for change in 'chmod u-s f' 'chmod u+x f' 'chown 6 f' 'chgrp 8 f' 'echo x >>f'; do
+            rm f; touch f; chown 5:77 f; chmod 6666 f; sh -c "$change"; echo "$change: $(stat -c %a f)"
+        done"#;
+    rig.sh("mount --mkdir -t tmpfs none plain");
+    let [own, plain] =
+        ["mnt/top", "plain/top"].map(|top| rig.sh(&format!("top={top}{script}")).out);
+    assert!(own.contains("2666 --clear-groups echo x >>f: 666\n"), "{own}");
+    assert!(own.contains("2666 --groups=77 echo x >>f: 2666\n"), "{own}");
+    assert_eq!(own, plain);
 }
 
 #[test]
@@ -110,7 +135,7 @@ fn rename_flags() {
         |from, to, flags| rustix::fs::renameat_with(CWD, rig.at(from), CWD, rig.at(to), flags);
     assert_eq!(rename("one", "deep/other", RenameFlags::NOREPLACE), Err(Errno::EXIST));
     assert_eq!(rename("one", "nothing", RenameFlags::EXCHANGE), Err(Errno::NOENT));
-    assert_eq!(rename("one", "new", RenameFlags::WHITEOUT), Err(Errno::INVAL));
+    assert_eq!(rename("one", "deep", RenameFlags::WHITEOUT), Err(Errno::ISDIR));
     rename("one", "deep/other", RenameFlags::EXCHANGE).unwrap();
     rig.remount();
     assert_eq!(

@@ -1,5 +1,6 @@
 //! A throwaway pool, and ways to fill and check it.
 
+mod fake;
 pub mod garage;
 mod rig;
 mod trees;
@@ -10,10 +11,12 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use fake::*;
 pub use rig::{Helper, Rig};
 pub use trees::*;
 
 pub const UDLRCFS: &str = env!("CARGO_BIN_EXE_udlrcfs");
+pub const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 

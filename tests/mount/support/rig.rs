@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -5,7 +6,9 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
+use rustix::mount::MountPropagationFlags;
 use rustix::process::{Pid, Signal};
+use rustix::thread::UnshareFlags;
 use serde_json::Value;
 
 use super::*;
@@ -21,9 +24,27 @@ pub struct Rig {
     _watchdog: mpsc::Sender<()>,
 }
 
+#[allow(unsafe_code)]
+fn unshare(namespace: UnshareFlags) {
+    assert!(!namespace.contains(UnshareFlags::FILES));
+    // SAFETY: only unsharing the table of descriptors is unsound.
+    unsafe { rustix::thread::unshare_unsafe(namespace) }.unwrap();
+}
+
+/// Otherwise a container that one test starts would keep the mounts of all others alive.
+fn enter_own_mount_namespace() {
+    thread_local!(static HAS_ENTERED: Cell<bool> = const { Cell::new(false) });
+    if !HAS_ENTERED.replace(true) {
+        unshare(UnshareFlags::NEWNS);
+        let recursively = MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC;
+        rustix::mount::mount_change("/", recursively).unwrap();
+    }
+}
+
 impl Rig {
     pub fn new(backends: usize, settings: &str) -> Self {
         assert!(rustix::process::geteuid().is_root(), "these tests need root; use scripts/test.sh");
+        enter_own_mount_namespace();
         let root = tempfile::tempdir().unwrap().keep().canonicalize().unwrap();
         fs::set_permissions(&root, fs::Permissions::from_mode(0o755)).unwrap();
         let (alive, ended) = mpsc::channel();
@@ -82,6 +103,25 @@ impl Rig {
         Helper(command.stderr(Stdio::null()).spawn().unwrap())
     }
 
+    /// Starts a script that ends in `exec`, and returns once it has created the file `ready`.
+    pub fn hold(&self, script: &str) -> Helper {
+        let ready = self.root.join("ready");
+        let _ = fs::remove_file(&ready);
+        fs::write(self.root.join("hold.sh"), script).unwrap();
+        let mut helper = self.start("bash", "-e hold.sh");
+        eventually("the script is ready", || {
+            assert_eq!(helper.0.try_wait().unwrap(), None, "{script}");
+            ready.exists()
+        });
+        helper
+    }
+
+    /// Gives this thread, and the programs that it starts, a network of their own.
+    pub fn isolate_network(&self) {
+        unshare(UnshareFlags::NEWNET);
+        self.sh("ip link set lo up");
+    }
+
     /// Starts a long command, and ends it once the daemon has read 100 MiB for it.
     pub fn interrupt(&self, arguments: &str) {
         let read_bytes = || {
@@ -132,14 +172,19 @@ impl Rig {
     pub fn sh_as_nobody(&self, script: &str) -> Ran {
         let script = format!("trap 'fusermount3 -uzq mnt || true' EXIT\n{script}");
         fs::write(self.root.join("as-user.sh"), script).unwrap();
+        self.equip_nobody();
+        self.sh(&format!("{AS_NOBODY} bash -e as-user.sh"))
+    }
+
+    /// Gives the rig's folder to an ordinary user, with the program at `./udlrcfs`.
+    pub fn equip_nobody(&self) {
         // Debian lets everyone open /dev/fuse. Some containers do not, so this brings its own.
         self.sh("
-            cp \"$(command -v udlrcfs)\" .; chown nobody .; mkdir dev
-            unshare --mount sh -ec '
-                mount -t tmpfs -o dev none dev; mknod -m 666 dev/fuse c 10 229
-                mount --bind dev/fuse /dev/fuse
-                setpriv --reuid nobody --regid nogroup --clear-groups bash -e as-user.sh'
-        ")
+            [ -e dev ] && exit
+            cp \"$(command -v udlrcfs)\" .; chown nobody .
+            mount --mkdir -t tmpfs -o dev none dev; mknod -m 666 dev/fuse c 10 229
+            mount --bind dev/fuse /dev/fuse
+        ");
     }
 
     #[track_caller]
@@ -167,8 +212,8 @@ impl Rig {
 
     /// Those in the rig's folder, oldest first.
     pub fn mount_points(&self) -> Vec<PathBuf> {
-        let table =
-            String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).replace("\\040", "\0");
+        let table = String::from_utf8_lossy(&fs::read("/proc/thread-self/mounts").unwrap())
+            .replace("\\040", "\0");
         let points = table.lines().filter_map(|line| line.split(' ').nth(1));
         points
             .map(|point| PathBuf::from(point.replace('\0', " ")))

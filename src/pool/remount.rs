@@ -1,0 +1,43 @@
+//! Makes an open pool read-only, or writable.
+
+use super::{Access, Goal, Pool};
+use crate::error::Result;
+
+impl Pool {
+    /// Saves all that an unmount would, and then writes nothing more. The kernel sends no changes
+    /// meanwhile. `note` may add records that are not worth failing for.
+    pub fn stop_writing(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.prepare_to_close()?;
+        let noted = if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
+        let sealed = noted.and(self.flush(Goal::Seal));
+        self.collect_last_garbage();
+        if let Err(error) = sealed.and(self.trim_journal_beyond(0)) {
+            tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
+        }
+        let (_membership, _journal) = (self.membership.lock(), self.journal.lock());
+        *self.access.lock() = Access::ReadOnly;
+        self.members.claim_for_reading();
+        Ok(())
+    }
+
+    /// As at a mount, it stays read-only for as long as there is no quorum.
+    pub fn start_writing(&self, access: Access) -> Result<()> {
+        let membership = self.membership.lock();
+        self.check_history()?;
+        if self.access().is_read_only() {
+            self.members.claim_for_writing()?;
+        }
+        *self.access.lock() = access;
+        // Disks that are read-only drop out.
+        self.members.probe();
+        self.members.reset_backoff();
+        drop(membership);
+        self.take_up_work();
+        if access == Access::Forced
+            && let Err(error) = self.force()
+        {
+            tracing::warn!(%error, "cannot go on without a quorum");
+        }
+        Ok(())
+    }
+}
