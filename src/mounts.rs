@@ -20,6 +20,8 @@ pub struct Mount {
     pub point: PathBuf,
     /// Those of this mount alone, such as `nodev`.
     pub flags: String,
+    /// The groups of mounts that it is a peer or a slave of.
+    pub groups: Vec<u64>,
     pub filesystem: String,
     pub source: String,
     pub options: String,
@@ -76,6 +78,7 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         root: bytes(3)?.into(),
         point: bytes(4)?.into(),
         flags: text(5)?,
+        groups: (6..separator).filter_map(|at| text(at)?.split_once(':')?.1.parse().ok()).collect(),
         filesystem: text(separator + 1)?,
         source: text(separator + 2)?,
         // Left escaped, so that a comma in a value starts no option.
@@ -141,7 +144,7 @@ mod tests {
         let mount = parse_line(line).unwrap();
         assert_eq!(mount.point, Path::new(r"/mnt/a b\"));
         assert_eq!((&*mount.filesystem, &*mount.source), ("fuse.x", "src"));
-        assert_eq!(mount.options, "rw,user_id=7");
+        assert_eq!((&*mount.options, &*mount.groups), ("rw,user_id=7", &[1][..]));
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::output::warn;
 use super::{Exit, target, umount};
-use crate::control::{Daemon, Request, Status};
+use crate::control::{Advice, Daemon, Request, Status};
 use crate::error::{Result, ensure_config};
 use crate::fuse::{self, Options};
 use crate::mounts::Mount;
@@ -50,11 +50,19 @@ pub fn replace_options(mount: &Mount, words: &[String]) -> Result<Exit> {
     };
     first(&new)?;
     second(&new).inspect_err(|_| drop(first(&old)))?;
-    if !new.is_read_only() && !target::ask::<Status>(&daemon, &Request::Status)?.has_quorum {
-        warn(
-            "too few backends are left for a quorum, so the pool stays read-only until more \
-             return. To write all the same, add the option degraded",
-        );
+    if !new.is_read_only() {
+        let status: Status = target::ask(&daemon, &Request::Status)?;
+        let remedy = match status.next {
+            Some(Advice::Force) if !new.is_degraded => {
+                "To write all the same, add the option degraded"
+            }
+            _ => "`udlrcfs status` says what to do",
+        };
+        if !status.has_quorum {
+            warn(&format!(
+                "too few backends are left for a quorum, so the pool stays read-only until more return. {remedy}"
+            ));
+        }
     }
     Ok(Exit::Done)
 }

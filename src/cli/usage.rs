@@ -6,7 +6,7 @@
 use std::ffi::OsStr;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use crate::control::{Daemon, Description};
@@ -20,10 +20,11 @@ const SETTLING_TIME: Duration = Duration::from_secs(1);
 
 pub struct Usage<'a> {
     daemon: &'a Daemon,
-    /// What the mount that is to go covers.
-    place: Option<Place>,
-    /// What the daemon's first mount did.
-    first_place: Option<Place>,
+    /// The mount that is to go.
+    target: Option<Mount>,
+    /// What that covers, and what the daemon's first mount did, each with its path.
+    places: Vec<(Place, PathBuf)>,
+    own_root: Option<(String, PathBuf)>,
 }
 
 /// A device, and a directory on it.
@@ -35,8 +36,10 @@ type View = (Option<Process>, Vec<Mount>);
 impl<'a> Usage<'a> {
     pub fn new(daemon: &'a Daemon, mount: Option<&Mount>) -> Result<Self> {
         let table = mounts::table()?;
-        let first_place = describe(daemon).and_then(|it| it.covered);
-        Ok(Self { daemon, place: mount.and_then(|it| it.covered(&table)), first_place })
+        let own = mount.and_then(|it| Some((it.covered(&table)?, it.point.clone())));
+        let first = describe(daemon).and_then(|it| Some((it.covered?, daemon.mount_point.clone())));
+        let places = own.into_iter().chain(first).collect();
+        Ok(Self { daemon, target: mount.cloned(), places, own_root: root_of(&table) })
     }
 
     /// What an unmount would cut off, in words.
@@ -50,9 +53,19 @@ impl<'a> Usage<'a> {
         let is_own = |mount: &&Mount| mount.device == self.daemon.device;
         settled(|| {
             describe(self.daemon).filter(|it| it.is_connected)?;
+            // The kernel would pass the unmount on to whatever a follower has put in that place.
+            let taken = Vec::from_iter(views().flat_map(|(_, table)| {
+                Vec::from_iter(table.iter().filter(|it| !is_own(it)).map(|it| it.covered(&table)))
+            }));
             for (process, table) in processes::other_mount_tables() {
-                for copy in table.iter().filter(is_own).filter(|it| self.is_copy(it, &table, true))
-                {
+                let is_harmless = |copy: &&Mount| {
+                    let parent = table.iter().find(|it| it.id == copy.parent_id);
+                    parent.is_some_and(|it| it.groups.is_empty())
+                        || !taken.contains(&copy.covered(&table))
+                };
+                let copies =
+                    table.iter().filter(is_own).filter(|it| self.is_copy(it, &table, true));
+                for copy in copies.filter(is_harmless) {
                     if process.unmount(copy).is_err_and(|it| it.kind() == ErrorKind::ResourceBusy) {
                         return Some(format!("it is in use in the namespace of {process}"));
                     }
@@ -69,10 +82,20 @@ impl<'a> Usage<'a> {
         })
     }
 
-    /// In this namespace, the first mount is no copy of a later one.
+    /// A recursive bind of a folder above covers the same directory too. But it shows it at another
+    /// path or under another root, and unless it follows this mount, an unmount is meant not to reach it.
     fn is_copy(&self, mount: &Mount, table: &[Mount], is_elsewhere: bool) -> bool {
-        let first = self.first_place.as_ref().filter(|_| is_elsewhere || self.place.is_none());
-        mount.covered(table).is_some_and(|it| [self.place.as_ref(), first].contains(&Some(&it)))
+        let (covered, target) = (mount.covered(table), self.target.as_ref());
+        let is_at_place = |(place, _): &&(Place, PathBuf)| Some(place) == covered.as_ref();
+        let follows = |target: &Mount| {
+            target.groups.iter().any(|group| mount.groups.contains(group))
+                && self.places.first().is_some_and(|it| is_at_place(&it))
+        };
+        // In this namespace, the first mount is no copy of a later one.
+        let is_inherited = (is_elsewhere || target.is_none())
+            && root_of(table) == self.own_root
+            && self.places.iter().filter(is_at_place).any(|(_, point)| *point == mount.point);
+        is_inherited || target.is_some_and(|it| it.id == mount.id || follows(it))
     }
 
     fn open_file(&self) -> Option<String> {
@@ -90,7 +113,9 @@ impl<'a> Usage<'a> {
 
     fn other_mount(&self, (process, table): &View) -> Option<String> {
         let own = Vec::from_iter(table.iter().filter(|it| it.device == self.daemon.device));
-        let is_on_pool = |layer: &Path| own.iter().any(|it| layer.starts_with(&it.point));
+        // A container that has changed its root still names the layers as they were outside.
+        let points = own.iter().map(|it| &it.point).chain(self.places.iter().map(|it| &it.1));
+        let is_on_pool = |layer: &Path| points.clone().any(|point| layer.starts_with(point));
         let bound =
             own.iter().copied().find(|mount| !self.is_copy(mount, table, process.is_some()));
         let (what, mount) = match bound {
@@ -114,10 +139,20 @@ fn views() -> impl Iterator<Item = View> {
     std::iter::once((None, mounts::table().unwrap_or_default())).chain(others)
 }
 
+/// The device and the directory that a view starts at.
+fn root_of(table: &[Mount]) -> Option<(String, PathBuf)> {
+    let root = table.iter().rfind(|it| it.point == Path::new("/"))?;
+    Some((root.device.clone(), root.root.clone()))
+}
+
 fn has_layer(mount: &Mount, is_wanted: impl Fn(&Path) -> bool) -> bool {
-    let lists = ["upperdir=", "lowerdir="].into_iter().filter_map(|name| mount.option(name));
-    let mut layers =
-        lists.flat_map(|list| list.split(':')).map(|it| mounts::unescape(it.as_bytes()));
+    let options = mount.options.split(',').filter_map(|it| it.split_once('='));
+    let names = ["upperdir", "lowerdir", "lowerdir+", "datadir+"];
+    let lists = options.filter_map(|(name, list)| names.contains(&name).then_some(list));
+    let mut layers = lists
+        .flat_map(|list| list.split(':'))
+        .filter(|it| !it.is_empty())
+        .map(|it| mounts::unescape(it.as_bytes()));
     mount.filesystem == "overlay" && layers.any(|it| is_wanted(Path::new(OsStr::from_bytes(&it))))
 }
 

@@ -16,8 +16,9 @@ mod sockets;
 mod status;
 mod warnings;
 
+pub use advice::Advice;
 #[cfg(test)]
-pub use advice::{Advice, Remedy};
+pub use advice::Remedy;
 pub use alerts::watch as watch_health;
 pub use client::Daemon;
 pub use health::{Health, UnreadableFile, join_ranges};

@@ -119,9 +119,9 @@ impl Server {
             Ok(Request::Describe) => json(self.describe()),
             Ok(Request::Remount { is_read_only, is_degraded, syncs_directories }) => {
                 self.connection.set_syncs_directories(syncs_directories);
-                self.upkeep
-                    .change_access(Access::of_mount(is_read_only, is_degraded))
-                    .and_then(json)
+                let changed =
+                    self.upkeep.change_access(Access::of_mount(is_read_only, is_degraded));
+                changed.map(|()| self.upkeep.pool.leave_marker()).and_then(json)
             }
             Ok(request) => {
                 let mut reported = Instant::now();

@@ -109,7 +109,10 @@ pub fn remount(point: &Path, options: &Options) -> Result<()> {
     rustix::mount::mount_remount(point, options.flags, "").map_err(|error| {
         let problem = match error {
             Errno::BUSY => {
-                format!("{}; close the files that are open for writing", who_uses(point))
+                format!(
+                    "{}; close the files that are open for writing, or deleted",
+                    who_uses(point)
+                )
             }
             other => other.to_string(),
         };

@@ -36,6 +36,8 @@ impl Members {
     /// Leaves each member as a reader finds it: locked, and not written. No commit may run meanwhile.
     pub fn claim_for_reading(&self) {
         *self.claim.lock() = Claim::Read;
+        // The others may be written elsewhere from now on.
+        self.rule.lock().waiver = None;
         for member in self.those(Member::can_write) {
             let is_current = member.state().trust().holds_every_commit();
             member.apply(Event::MissedCommit);

@@ -65,7 +65,7 @@ impl Pool {
         for member in unfinished.iter().filter(|member| member.can_write() || was_asked(member)) {
             member.apply(Event::CatchUpEnded);
         }
-        members.tighten_waiver();
+        self.tighten_waiver();
         outcome
     }
 

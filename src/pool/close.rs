@@ -21,12 +21,20 @@ impl Pool {
 
     /// No change is accepted afterwards. `note` may add records that are not worth failing for.
     pub fn close(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
-        let promised = {
+        {
             let mut state = self.state.lock();
             state.is_closed = true;
             state.held.clear();
-            state.accepted
-        };
+        }
+        let outcome = self.save_finally(note);
+        let _no_checkpoint = self.membership.lock();
+        self.members.release();
+        outcome
+    }
+
+    /// Leaves the backends as they should be if nothing more is written.
+    pub(super) fn save_finally(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
+        let promised = self.state.lock().accepted;
         let is_owing = || self.state.lock().durable < promised;
         let saved_heat =
             if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
@@ -51,13 +59,11 @@ impl Pool {
             tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
         }
         let rescued = self.rescue_tree();
-        let _no_checkpoint = self.membership.lock();
-        self.members.release();
         if is_owing() { outcome.and(rescued) } else { rescued }
     }
 
     /// The next inventory finds what is left.
-    pub(super) fn collect_last_garbage(&self) {
+    fn collect_last_garbage(&self) {
         let deadline = Instant::now() + FINAL_COLLECTION_TIME;
         while self.collect_garbage() && Instant::now() < deadline {}
     }

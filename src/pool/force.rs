@@ -64,10 +64,18 @@ impl Pool {
         })
     }
 
-    /// `--degraded` holds for one outage.
     pub fn may_force(&self) -> bool {
-        let is_over = self.was_forced.load(Ordering::SeqCst) && !self.members.is_quorum_waived();
-        self.access() == Access::Forced && !is_over
+        self.access() == Access::Forced
+    }
+
+    /// Follows each rise in the number of members in step. `--degraded` holds for one outage, and so
+    /// ends with its waiver.
+    pub(super) fn tighten_waiver(&self) {
+        let was_waived = self.members.is_quorum_waived();
+        self.members.tighten_waiver();
+        if was_waived && !self.members.is_quorum_waived() && self.may_force() {
+            *self.access.lock() = Access::ReadWrite;
+        }
     }
 
     /// Orphans are deleted only if no backend can hold a commit that names them.

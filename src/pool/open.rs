@@ -56,10 +56,16 @@ impl Pool {
     pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Self, bool)> {
         let marked = read_marker(&config)?;
         let (pool, is_new) = Self::open_on(Arc::new(Site::open), config, marked, access, creation)?;
-        if !access.is_read_only() && marked != Some(pool.members.pool) {
-            write_marker(&pool.config, pool.members.pool);
-        }
+        pool.leave_marker();
         Ok((pool, is_new))
+    }
+
+    /// Ties the configuration to this pool, if that may be written.
+    pub fn leave_marker(&self) {
+        let is_marked = || read_marker(&self.config).is_ok_and(|it| it == Some(self.members.pool));
+        if !self.access().is_read_only() && !is_marked() {
+            write_marker(&self.config, self.members.pool);
+        }
     }
 
     /// On these backends, in the order of the configuration.

@@ -1,6 +1,6 @@
 //! Makes an open pool read-only, or writable.
 
-use super::{Access, Goal, Pool};
+use super::{Access, Pool};
 use crate::error::Result;
 
 impl Pool {
@@ -8,12 +8,7 @@ impl Pool {
     /// meanwhile. `note` may add records that are not worth failing for.
     pub fn stop_writing(&self, note: impl FnOnce() -> Result<()>) -> Result<()> {
         self.prepare_to_close()?;
-        let noted = if self.members.can_commit() { self.save_heat().and(note()) } else { Ok(()) };
-        let sealed = noted.and(self.flush(Goal::Seal));
-        self.collect_last_garbage();
-        if let Err(error) = sealed.and(self.trim_journal_beyond(0)) {
-            tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
-        }
+        self.save_finally(note)?;
         let (_membership, _journal) = (self.membership.lock(), self.journal.lock());
         *self.access.lock() = Access::ReadOnly;
         self.members.claim_for_reading();

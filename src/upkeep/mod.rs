@@ -237,10 +237,10 @@ impl Upkeep {
         }
         // These take turns with the rest, since they can last for hours.
         let has_tidied = pool.collect_garbage() | self.verify_some();
+        let Tasks { scrubber, healer, regrouper, promoter } = &mut *self.tasks.lock();
         if pool.access().is_read_only() || !pool.members.can_commit() {
             return has_tidied;
         }
-        let Tasks { scrubber, healer, regrouper, promoter } = &mut *self.tasks.lock();
         let has_healed = healer.step(pool, heal, &self.tally);
         if has_healed {
             regrouper.retry();

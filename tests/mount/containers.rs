@@ -2,9 +2,14 @@
 
 use std::fs;
 
+use parking_lot::Mutex;
+
 use crate::support::*;
 
 const OVERLAY: &str = "mount --mkdir -t overlay -o lowerdir=$PWD/lower,upperdir=$PWD/mnt/upper,workdir=$PWD/mnt/work none merged";
+
+/// Beside a copy that stays, any overlay on the machine that has relative paths might be on the pool.
+static RELATIVE_OVERLAY: Mutex<()> = Mutex::new(());
 
 #[test]
 fn an_overlay_keeps_its_upper_layer_in_the_pool() {
@@ -27,6 +32,7 @@ fn an_overlay_keeps_its_upper_layer_in_the_pool() {
 
 #[test]
 fn an_overlay_that_no_table_shows_is_not_cut_off_either() {
+    let _alone = RELATIVE_OVERLAY.lock();
     let rig = Rig::mounted(3, "");
     rig.sh(&format!("mkdir lower mnt/{{upper,work}}; {}", OVERLAY.replace("$PWD/", "")));
     let _bystander =
@@ -73,7 +79,52 @@ fn umount_names_whoever_it_would_cut_off() {
 }
 
 #[test]
+fn a_recursive_bind_of_a_folder_above_is_a_use_unless_it_follows_the_mount() {
+    let rig = Rig::new(3, "");
+    let (root, elsewhere) = (rig.root.display(), tempfile::tempdir().unwrap());
+    let bind = format!("mount --rbind {root} {}", elsewhere.path().display());
+    rig.mount();
+    let container = rig.hold(&format!(
+        "exec unshare --mount sh -ec '{bind}; umount mnt; : >ready; exec sleep 900'"
+    ));
+    rig.try_sh("udlrcfs umount mnt").exits(1).says("also mounted at");
+    drop(container);
+    let unbind = format!("trap 'umount -l {}' EXIT", elsewhere.path().display());
+    rig.try_sh(&format!("{bind}; {unbind}; udlrcfs umount mnt")).exits(1).says("also mounted at");
+    rig.umount();
+
+    rig.sh(&format!("mount --bind {root} {root}; mount --make-shared {root}"));
+    rig.mount();
+    rig.sh(&format!("{bind}; {unbind}; udlrcfs umount mnt"));
+    assert_eq!(rig.await_exit(), 0);
+}
+
+#[test]
+fn umount_leaves_alone_what_a_follower_has_mounted_in_the_place_of_its_copy() {
+    let _alone = RELATIVE_OVERLAY.lock();
+    let rig = Rig::mounted(3, "");
+    let follower = "umount mnt; mount -t tmpfs none mnt; echo kept >mnt/file; : >ready; until [ -e go ]; do sleep 0.1; done; cp mnt/file seen; : >done";
+    let _namespaces = rig.hold(&format!(
+        "exec unshare --mount --propagation shared sh -c 'timeout 90 unshare --mount --propagation slave sh -c \"{follower}\"; exec sleep 900'"
+    ));
+    rig.sh("udlrcfs umount mnt; : >go");
+    eventually("it has looked", || rig.root.join("done").exists());
+    assert_holds(&rig.root.join("seen"), b"kept\n");
+}
+
+#[test]
+fn an_overlay_is_seen_in_a_container_that_no_longer_has_the_mount() {
+    let rig = Rig::mounted(3, "");
+    rig.sh("mkdir lower mnt/{upper,work}");
+    let _container = rig.hold(&format!(
+        "exec unshare --mount sh -ec '{OVERLAY}; umount mnt; : >ready; exec sleep 900'"
+    ));
+    rig.try_sh("udlrcfs umount mnt").exits(1).says("still mounted").says("overlay at");
+}
+
+#[test]
 fn an_idle_copy_of_the_mount_holds_nothing_up() {
+    let _alone = RELATIVE_OVERLAY.lock();
     let rig = Rig::mounted(3, "");
     let [bystander, _confined] = ["", "--map-root-user"].map(|how| {
         rig.hold(&format!("exec unshare {how} --mount sh -ec ': >ready; exec sleep 900'"))

@@ -149,6 +149,24 @@ fn a_remount_can_waive_the_quorum_for_each_outage() {
 }
 
 #[test]
+fn a_remount_to_read_only_writes_back_deleted_metadata_and_ends_a_waiver() {
+    let rig = installed("defaults");
+    (0..3).for_each(|index| rig.plug_in(index, "size=32M"));
+    for kind in ["journal", "checkpoint"] {
+        rig.mount();
+        rig.sh(&format!("echo {kind} >>mnt/file; sync mnt/file; rm d?/pool/*/meta/{kind}*; mount -o remount,ro mnt"));
+        rig.umount();
+    }
+    rig.sh("rm dirs.toml.pool");
+    rig.mount_with(&["-o", "ro"]);
+    assert_holds(&rig.at("file"), b"journal\ncheckpoint\n");
+    rig.sh("umount -l d0 d1");
+    rig.sh("mount -o remount,rw,degraded mnt; touch mnt/forced; test -e dirs.toml.pool");
+    rig.sh("mount -o remount,ro mnt; mount -o remount,rw mnt").says("stays read-only");
+    assert_eq!(errno(fs::write(rig.at("file"), "")), libc::EROFS);
+}
+
+#[test]
 fn umount_returns_only_once_the_backends_are_released() {
     let rig = with_pool("defaults");
     for mount in ["mount mnt", "udlrcfs mount mnt --backends dirs.toml"] {
