@@ -10,13 +10,15 @@ use std::time::Instant;
 
 use futures_util::{StreamExt, stream};
 use object_store::ObjectStoreExt;
-use support::garage::{Garage, block_on};
+use support::garage::{Garage, block_on, client_at};
+use support::proxy::Proxy;
 use support::*;
 
 const FILE_MIB: usize = 512;
 const OBJECT_MIB: usize = 4;
 const PARALLEL_REQUESTS: usize = 12;
 const ROUNDS: usize = 5;
+const DELAYS_MS: [u64; 2] = [0, 80];
 
 fn mib_per_second(mib: usize, work: impl FnOnce()) -> f64 {
     let started = Instant::now();
@@ -25,8 +27,9 @@ fn mib_per_second(mib: usize, work: impl FnOnce()) -> f64 {
 }
 
 /// Garage stores equal blocks once, so none of them may be equal.
-fn throughput(server: &Garage, rig: &Rig, seed: u64) -> [(f64, f64); 2] {
-    let (bytes, client) = (bytes::Bytes::from(noise(seed, FILE_MIB * MIB)), server.client("plain"));
+fn throughput(proxy: &Proxy, rig: &Rig, seed: u64) -> [(f64, f64); 2] {
+    let (bytes, client) =
+        (bytes::Bytes::from(noise(seed, FILE_MIB * MIB)), client_at(&proxy.endpoint, "plain"));
     let objects = || {
         stream::iter(0..FILE_MIB / OBJECT_MIB)
             .map(|index| (index * OBJECT_MIB * MIB, index.to_string().into()))
@@ -60,9 +63,12 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
-fn pool(server: &Garage, name: &str) -> Rig {
-    let (rig, entries) =
-        (Rig::new(0, ""), (0..6).map(|at| server.entry(&format!("pool{at}"), name)));
+fn pool(server: &Garage, endpoint: &str, name: &str) -> Rig {
+    let (rig, entries) = (
+        Rig::new(0, ""),
+        (0..6)
+            .map(|at| server.entry(&format!("pool{at}"), name).replace(&server.endpoint, endpoint)),
+    );
     fs::write(rig.root.join("dirs.toml"), format!("heal = 'off'\n{}", entries.collect::<String>()))
         .unwrap();
     rig.mount();
@@ -71,7 +77,7 @@ fn pool(server: &Garage, name: &str) -> Rig {
 
 /// The requests and bytes read for each data shard that a repair rebuilds.
 fn repair_cost(server: &Garage, class: &str) -> [f64; 2] {
-    let rig = pool(server, class);
+    let rig = pool(server, &server.endpoint, class);
     tag(&rig.at(""), class);
     fs::write(rig.at("file"), noise(9, 255 * MIB)).unwrap();
     rig.wait();
@@ -94,19 +100,22 @@ fn repair_cost(server: &Garage, class: &str) -> [f64; 2] {
 
 fn main() {
     let server = Garage::start(&["plain", "pool0", "pool1", "pool2", "pool3", "pool4", "pool5"]);
-    let rig = pool(&server, "speed");
-    let rounds: Vec<_> = (0..ROUNDS as u64).map(|seed| throughput(&server, &rig, seed)).collect();
-    rig.umount();
-    println!("| MiB/s | udlrcfs | plain requests | ratio |\n| --- | --- | --- | --- |");
-    for (index, name) in ["write, with parity", "read"].into_iter().enumerate() {
-        let of =
-            |pick: fn((f64, f64)) -> f64| median(rounds.iter().map(|round| pick(round[index])));
-        println!(
-            "| {name} | {:.0} | {:.0} | {:.2} |",
-            of(|it| it.0),
-            of(|it| it.1),
-            of(|it| it.0 / it.1)
-        );
+    let proxy = Proxy::before(&server.endpoint);
+    println!(
+        "| MiB/s | delay | udlrcfs | plain requests | ratio |\n| --- | --- | --- | --- | --- |"
+    );
+    for delay in DELAYS_MS {
+        proxy.delay(delay);
+        let rig = pool(&server, &proxy.endpoint, &format!("speed{delay}"));
+        let rounds: Vec<_> =
+            (0..ROUNDS as u64).map(|at| throughput(&proxy, &rig, delay + at)).collect();
+        rig.umount();
+        for (index, name) in ["write, with parity", "read"].into_iter().enumerate() {
+            let of =
+                |pick: fn((f64, f64)) -> f64| median(rounds.iter().map(|round| pick(round[index])));
+            let (own, plain, ratio) = (of(|it| it.0), of(|it| it.1), of(|it| it.0 / it.1));
+            println!("| {name} | {delay} ms | {own:.0} | {plain:.0} | {ratio:.2} |");
+        }
     }
     println!("\n| to rebuild a shard of 4 MiB | GET requests | MiB read |\n| --- | --- | --- |");
     for class in ["hot", "cold"] {

@@ -76,3 +76,15 @@ need_tool() {
   need_packages make
   cargo install --quiet --locked --root "$root" "$1@$2"
 }
+
+# Installs moto, an S3 server in Python, once, and puts it last on the PATH.
+need_moto() {
+  local root=${XDG_CACHE_HOME:-$HOME/.cache}/udlrcfs/moto
+  PATH=$PATH:$root/bin
+  need_packages python3-venv openssl
+  [[ ! -e $root/installed ]] || return 0
+  echo "Installing moto" >&2
+  /usr/bin/python3 -m venv "$root"
+  "$root/bin/pip" install --quiet 'moto[server]==5.*'
+  touch "$root/installed"
+}

@@ -3,20 +3,21 @@
 #
 #   scripts/test.sh [--s3|--servers] [ARGUMENTS OF cargo test]
 #
-# --s3 adds the tests against Garage, whose first build takes about a quarter of an hour.
+# --s3 adds the tests against moto and Garage, whose first build takes about a quarter of an hour.
 # --servers adds those against NFS and Samba too. Debian starts both as services on installing them.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 need_rust
 need_packages fuse3 attr acl util-linux e2fsprogs bindfs curl git rsync sqlite3 libacl1-dev \
-  qemu-utils iproute2 btrfs-progs exfat-fuse exfatprogs
+  qemu-utils iproute2 btrfs-progs exfat-fuse exfatprogs sshfs openssh-sftp-server rclone
 need_tool pjdfstest 0.2.2
 need_tool fsx 0.3.2
 if [[ ${1:-} == --s3 || ${1:-} == --servers ]]; then
   extent=$1
   shift
   need_tool garage 2.5.0
+  need_moto
   [[ " $* " == *" -- "* ]] || set -- "$@" --
   set -- "$@" --include-ignored
   if [[ $extent == --servers ]]; then

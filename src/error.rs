@@ -2,6 +2,7 @@
 //! message.
 
 use std::io;
+use std::time::Duration;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -14,7 +15,7 @@ pub enum Error {
     #[error("{0}")]
     Failed(String),
     #[error("backend {backend} is in use by {holder}; unmount the pool there, or end that process")]
-    Busy { backend: String, holder: String },
+    Busy { backend: String, holder: Holder },
     #[error("the pool is read-only: {0}")]
     ReadOnly(&'static str),
     #[error("the backends are full; delete files or free space on their disks")]
@@ -52,6 +53,29 @@ pub enum Error {
     /// A limit of this process or machine, which says nothing about the backends.
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// Whoever has a backend.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{name}")]
+pub struct Holder {
+    pub name: String,
+    pub lease: Option<ForeignLease>,
+}
+
+/// Another's lease, as it was seen.
+#[derive(Clone, Debug)]
+pub struct ForeignLease {
+    /// It changes for as long as its holder lives.
+    pub text: String,
+    /// Until it runs out, unless it is renewed.
+    pub left: Duration,
+}
+
+impl Holder {
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), lease: None }
+    }
 }
 
 impl Error {

@@ -8,6 +8,10 @@ use std::{fs, io};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
+/// Those that other machines can have mounted too. Some come by FUSE, as `fuse.NAME`.
+const NETWORK_FILESYSTEMS: &str = "nfs nfs4 cifs smb3 9p virtiofs afs ceph ceph-fuse lustre gfs2 \
+    ocfs2 gpfs beegfs glusterfs sshfs rclone s3fs gcsfuse juicefs mfs seaweedfs";
+
 #[derive(Clone, Default)]
 pub struct Mount {
     /// Unique over all namespaces.
@@ -28,6 +32,11 @@ pub struct Mount {
 }
 
 impl Mount {
+    pub fn is_networked(&self) -> bool {
+        let name = self.filesystem.strip_prefix("fuse.").unwrap_or(&self.filesystem);
+        NETWORK_FILESYSTEMS.split(' ').any(|known| known == name)
+    }
+
     /// `ro`, say, or `user_id=` for the value of that.
     pub fn option(&self, start: &str) -> Option<&str> {
         let mut all = self.flags.split(',').chain(self.options.split(','));

@@ -16,7 +16,7 @@ use super::simulated::Simulated;
 use super::*;
 use crate::config::{BackendKind, BucketConfig, Config};
 
-const IO_TIMEOUT: Duration = Duration::from_secs(5);
+const LEASE_TIME: Duration = Duration::from_secs(15);
 
 fn put(backend: &dyn Backend, name: &str, bytes: &[u8]) -> io::Result<()> {
     let (front, back) = bytes.split_at(bytes.len() / 3);
@@ -111,7 +111,18 @@ fn logs(backend: &dyn Backend) {
 fn a_directory() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("not/yet");
-    fulfils_the_contract(|| Directory::new(&path), || std::fs::remove_dir_all(&path).unwrap());
+    fulfils_the_contract(
+        || Directory::new(&path, None, LEASE_TIME),
+        || std::fs::remove_dir_all(&path).unwrap(),
+    );
+}
+
+#[test]
+fn a_shared_directory() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pool");
+    let wipe = || std::fs::remove_dir_all(&path).unwrap();
+    fulfils_the_contract(|| Directory::new(&path, Some(true), LEASE_TIME), wipe);
 }
 
 #[test]
@@ -128,13 +139,13 @@ fn a_bucket_with_conditional_writes() {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         assert!(runtime.block_on(store.delete_stream(all).count()) > 0);
     };
-    fulfils_the_contract(|| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT), wipe);
+    fulfils_the_contract(|| Bucket::in_store(Arc::clone(&store), LEASE_TIME), wipe);
 }
 
 #[test]
 fn a_writer_whose_lease_was_taken_over_is_told_so_and_spares_the_label() {
     let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
-    let [old, new] = [(); 2].map(|()| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT));
+    let [old, new] = [(); 2].map(|()| Bucket::in_store(Arc::clone(&store), LEASE_TIME));
     old.claim(Claim::Create).unwrap();
     put(&old, LABEL, b"old").unwrap();
     // As good as expired.
@@ -154,7 +165,7 @@ fn a_writer_whose_lease_was_taken_over_is_told_so_and_spares_the_label() {
 fn of_many_who_race_for_a_lease_one_wins() {
     let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
     let buckets: Vec<_> =
-        (0..8).map(|_| Bucket::in_store(Arc::clone(&store), IO_TIMEOUT)).collect();
+        (0..8).map(|_| Bucket::in_store(Arc::clone(&store), LEASE_TIME)).collect();
     for _ in 0..50 {
         let winners = std::thread::scope(|scope| {
             let claims: Vec<_> =
@@ -188,7 +199,9 @@ fn read_from_a_server_that_answers(codes: &'static [u16]) -> (io::Result<Vec<u8>
     std::thread::scope(|scope| {
         let serving =
             scope.spawn(|| server.incoming().map_while(Result::ok).zip(codes).map(answer).count());
-        let read = Bucket::new(&config, 4 * IO_TIMEOUT).unwrap().read("object", 0, 1);
+        let settings =
+            Config::parse("/dirs.toml".as_ref(), "backends = ['a', 'b']\nio_timeout = '20s'");
+        let read = Bucket::new(&config, "", &settings.unwrap()).unwrap().read("object", 0, 1);
         rustix::net::shutdown(&server, rustix::net::Shutdown::Both).unwrap();
         (read, serving.join().unwrap())
     })
@@ -209,5 +222,5 @@ fn a_bucket_on_garage() {
     let text = [server.entry("contract", "pool"), server.entry("contract", "other")].concat();
     let config = Config::parse("/dirs.toml".as_ref(), &text).unwrap();
     let BackendKind::Bucket(bucket) = &config.backends[0].kind else { panic!() };
-    fulfils_the_contract(|| Bucket::new(bucket, IO_TIMEOUT).unwrap(), || server.empty("contract"));
+    fulfils_the_contract(|| Bucket::new(bucket, "", &config).unwrap(), || server.empty("contract"));
 }

@@ -7,39 +7,48 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice, Write};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{Access, AtFlags, Mode, OFlags};
+use rustix::fs::{Access, AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::lease::{self, Lease, Slot, Term};
+use super::lease_file::{self, CACHE_TIME, LeaseFile};
 use super::readers::{self, Readers};
+use super::root::{self, Root, folder_of};
 use super::watch::{Covering, Watch};
 use super::{Attempt, Backend, Claim, LABEL, Medium, Names, Owner, Space, Survey};
-use super::{folders, lock};
+use super::{folders, lock, progress};
 use crate::mounts;
 
 /// Where `put` writes an object before it gives it its name.
 const STAGING: &str = "tmp";
 const STAGED_SUFFIX: &str = ".udlrcfs";
 const LOST_AND_FOUND: &str = "lost+found";
+const RENUMBERS: &str = "its filesystem gives a file another inode number when it is renamed, as an \
+    rclone mount does, so no write can be confirmed. Use another filesystem, or name the bucket by its `url`";
 
 pub struct Directory {
     path: PathBuf,
+    /// Whether other machines can reach it. `None` goes by its filesystem.
+    is_shared: Option<bool>,
+    lease_time: Duration,
     claimed: RwLock<Option<Arc<Claimed>>>,
     owner: Arc<Mutex<Option<Owner>>>,
 }
 
 struct Claimed {
     /// Holds the lock.
-    root: File,
+    root: Arc<Root>,
+    lease: Option<Arc<Lease>>,
+    since: Instant,
     resolved: PathBuf,
     medium: Mutex<Medium>,
-    /// Whom root gives new files to, so that its mount locks nobody out.
-    owner: Arc<Mutex<Option<Owner>>>,
     watch: Arc<Watch>,
     covering: Covering,
     readers: Readers,
@@ -49,8 +58,33 @@ struct Claimed {
 }
 
 impl Directory {
-    pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), claimed: RwLock::new(None), owner: Arc::default() }
+    pub fn new(path: &Path, is_shared: Option<bool>, lease_time: Duration) -> Self {
+        let (claimed, owner) = Default::default();
+        Self { path: path.to_owned(), is_shared, lease_time, claimed, owner }
+    }
+
+    /// A directory that is not shared keeps no lease, but respects one: this may be its file server.
+    fn claim_lease(
+        &self,
+        root: &Arc<Root>,
+        claim: Claim,
+        is_shared: bool,
+    ) -> io::Result<Option<Arc<Lease>>> {
+        let (file, location) = (Arc::new(LeaseFile::new(Arc::clone(root))), self.path.display());
+        let lease = Arc::new(Lease::new(file.clone(), location.to_string(), self.lease_time)?);
+        // Nothing is written into what may not be a backend.
+        let is_backend = claim == Claim::Create || self.path.join(LABEL).exists();
+        if !is_backend || (!is_shared && file.read()?.is_none()) {
+            return Ok(is_shared.then_some(lease));
+        }
+        match claim {
+            Claim::Read => lease.check_free()?,
+            Claim::Existing | Claim::Create => lease.take()?,
+        }
+        if !is_shared {
+            lease.give_up();
+        }
+        Ok(is_shared.then_some(lease))
     }
 
     /// The claimed directory, unless a deletion in it has been reported. It does no I/O.
@@ -61,7 +95,7 @@ impl Directory {
     /// The claimed directory, if it is still the one at the path and nobody has deleted from it.
     fn undisturbed(&self) -> io::Result<Arc<Claimed>> {
         let claimed = self.claimed().ok_or_else(disturbed)?;
-        is_at(&claimed.root, &self.path)?;
+        is_at(&claimed.root.file, &self.path)?;
         Ok(claimed)
     }
 
@@ -76,7 +110,8 @@ impl Directory {
     }
 
     /// An open file takes writes and syncs after its directory is deleted, so look it up again.
-    fn confirm(&self, file: &File, name: &str) -> io::Result<()> {
+    fn confirm(&self, file: &File, name: &str, term: Option<&Term>) -> io::Result<()> {
+        term.map_or(Ok(()), Term::confirm)?;
         is_at(file, &self.path.join(name))?;
         self.path.join(LABEL).metadata()?;
         self.undisturbed().map(drop)
@@ -84,40 +119,29 @@ impl Directory {
 }
 
 impl Claimed {
-    fn owner(&self) -> Option<Owner> {
-        *self.owner.lock()
+    fn allow_write(&self) -> io::Result<Option<Arc<Term>>> {
+        self.lease.as_ref().map(|lease| lease.allow_write()).transpose()
     }
 
-    fn open(&self, name: &Path, flags: OFlags) -> io::Result<File> {
-        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let file = rustix::fs::openat(&self.root, name, flags, Mode::RUSR | Mode::WUSR)?.into();
-        if flags.contains(OFlags::CREATE) {
-            give(&file, self.owner());
+    /// sshfs may list a folder as it was before the last writer came, until this machine changes it.
+    fn forget_cached_listing(&self, folder: &str) {
+        if self.lease.as_ref().is_some_and(|lease| lease.is_held())
+            && self.since.elapsed() < CACHE_TIME
+            && let Ok(name) = lease_file::unique(lease::CLOCK)
+        {
+            let name = Path::new(folder).join(name);
+            let _ = self.root.open(&name, OFlags::WRONLY | OFlags::CREATE);
+            let _ = rustix::fs::unlinkat(&self.root.file, &name, AtFlags::empty());
         }
-        Ok(file)
     }
 
     /// A directory is ours to change once we have labelled it.
     fn shut_others_out(&self, label: &File) {
-        let is_done = lock::shut_others_out(&self.root, label);
-        let is_open = lock::is_open_to_others(&self.root);
+        let is_done = lock::shut_others_out(&self.root.file, label);
+        let is_open = lock::is_open_to_others(&self.root.file);
         let mut medium = self.medium.lock();
         medium.ignores_modes |= is_done && is_open;
         medium.is_open_to_others = is_open;
-    }
-
-    /// Makes the entry of `name` durable.
-    fn sync_entry(&self, name: &Path) -> io::Result<()> {
-        self.open(&Path::new(".").join(folder_of(name)), OFlags::DIRECTORY)?.sync_all()
-    }
-
-    fn make_folder(&self, folder: &Path) -> io::Result<()> {
-        match rustix::fs::mkdirat(&self.root, folder, Mode::RWXU) {
-            Ok(()) => give(&self.open(folder, OFlags::DIRECTORY)?, self.owner()),
-            Err(Errno::EXIST) => {}
-            Err(error) => return Err(error.into()),
-        }
-        self.sync_entry(folder)
     }
 
     fn ensure_folder(&self, folder: &Path) -> io::Result<()> {
@@ -126,12 +150,28 @@ impl Claimed {
             return Ok(());
         }
         self.ensure_folder(folder_of(folder))?;
-        self.make_folder(folder)?;
+        self.root.make_folder(folder)?;
+        progress::note();
         if folder != Path::new(STAGING) {
             self.watch.cover(folder);
         }
         self.folders.lock().push(folder.to_owned());
         Ok(())
+    }
+
+    /// For filesystems that are not known to. It explains a write that could not be confirmed.
+    fn renumbers_renamed_files(&self) -> bool {
+        let trial = || {
+            let ((old, file), root) = (self.stage()?, &self.root.file);
+            let new = old.with_extension(format!("new{STAGED_SUFFIX}"));
+            let before = file.metadata()?.ino();
+            drop(file);
+            rustix::fs::renameat(root, &old, root, &new)?;
+            let found = rustix::fs::statx(root, &new, AtFlags::STATX_FORCE_SYNC, StatxFlags::INO);
+            let _ = rustix::fs::unlinkat(root, &new, AtFlags::empty());
+            io::Result::Ok(found?.stx_ino != before)
+        };
+        trial().unwrap_or(false)
     }
 
     /// A new file in staging. The first call clears what an earlier process left there.
@@ -145,14 +185,14 @@ impl Claimed {
             let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
             for left in names.filter(|name| name.ends_with(STAGED_SUFFIX)) {
                 let left = Path::new(STAGING).join(left);
-                let _ = rustix::fs::unlinkat(&self.root, left, AtFlags::empty());
+                let _ = rustix::fs::unlinkat(&self.root.file, left, AtFlags::empty());
             }
         }
-        let create = || self.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
+        let create = || self.root.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
         let file = match create() {
             // The folder is mostly empty, so a cleaner may have taken it. A deleted backend stays so.
             Err(error) if error.kind() == ErrorKind::NotFound && !self.watch.is_disturbed() => {
-                self.make_folder(Path::new(STAGING)).and_then(|()| create())?
+                self.root.make_folder(Path::new(STAGING)).and_then(|()| create())?
             }
             outcome => outcome?,
         };
@@ -165,9 +205,11 @@ impl Backend for Directory {
         let resolved = mounts::resolve(&self.path)?;
         let nearest = resolved.ancestors().find(|path| path.exists()).unwrap_or(&resolved);
         let is_foreign = |name: &io::Result<String>| {
-            !name
-                .as_ref()
-                .is_ok_and(|it| it == LOST_AND_FOUND || (it == STAGING && self.has_only_staged()))
+            !name.as_ref().is_ok_and(|it| {
+                it == LOST_AND_FOUND
+                    || lease::is_part(it)
+                    || (it == STAGING && self.has_only_staged())
+            })
         };
         Ok(Survey {
             anchor: mounts::holder_of(&resolved)?.point.to_string_lossy().into_owned(),
@@ -186,28 +228,31 @@ impl Backend for Directory {
     fn claim(&self, claim: Claim) -> io::Result<()> {
         self.release();
         let resolved = mounts::resolve(&self.path)?;
-        let owner = *self.owner.lock();
-        if claim == Claim::Create {
-            create_durably(&resolved, 0o700, owner)?;
+        let medium = Medium::of(&resolved)?;
+        if medium.renumbers_files && claim != Claim::Read {
+            return Err(io::Error::other(RENUMBERS));
         }
-        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let root = File::from(rustix::fs::open(&resolved, flags, Mode::empty())?);
-        lock::take(&root, &resolved)?;
-        let medium = Mutex::new(Medium {
-            is_open_to_others: lock::is_open_to_others(&root),
-            ..Medium::of(&resolved)?
-        });
         if claim == Claim::Create {
-            give(&root, owner);
+            let owner = *self.owner.lock();
+            root::create_durably(&resolved, 0o700, owner)?;
         }
+        let root = Arc::new(Root::at(&resolved, &self.owner)?);
+        lock::take(&root.file, &resolved)?;
+        if claim == Claim::Create {
+            root.give(&root.file);
+        }
+        let lease =
+            self.claim_lease(&root, claim, self.is_shared.unwrap_or(medium.is_networked))?;
+        let is_open_to_others = lock::is_open_to_others(&root.file);
         let watch = Arc::new(Watch::start(&resolved));
         let covering = Covering::start(&watch, folders::all(&resolved).map(|(folder, _)| folder));
         let (staged_count, folders) = Default::default();
         let claimed = Claimed {
             root,
+            lease,
+            since: Instant::now(),
             resolved,
-            medium,
-            owner: Arc::clone(&self.owner),
+            medium: Mutex::new(Medium { is_open_to_others, ..medium }),
             watch,
             covering,
             readers: Readers::new(),
@@ -216,6 +261,10 @@ impl Backend for Directory {
         };
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
+    }
+
+    fn lease(&self) -> Option<Arc<Lease>> {
+        self.claimed.read().as_ref()?.lease.clone()
     }
 
     fn medium(&self) -> Option<Medium> {
@@ -231,14 +280,16 @@ impl Backend for Directory {
         let claimed = self.claimed.write().take();
         // Closing would not unlock while a slow call still holds the descriptor.
         if let Some(claimed) = claimed {
-            let _ = claimed.root.unlock();
+            claimed.lease.iter().for_each(|lease| lease.give_up());
+            let _ = claimed.root.file.unlock();
             claimed.covering.stop();
         }
     }
 
     fn check(&self) -> io::Result<Space> {
         let claimed = self.undisturbed()?;
-        let found = rustix::fs::fstatvfs(&claimed.root)?;
+        claimed.lease.iter().try_for_each(|lease| lease.check())?;
+        let found = rustix::fs::fstatvfs(&claimed.root.file)?;
         Ok(Space {
             total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
@@ -296,6 +347,7 @@ impl Backend for Directory {
     fn scan(&self, folder: &str) -> io::Result<Names> {
         // So a deletion shows either in the listing or as an event.
         self.claimed().inspect(|claimed| _ = claimed.watch.cover(Path::new(folder)));
+        self.claimed().inspect(|claimed| claimed.forget_cached_listing(folder));
         match fs::read_dir(self.path.join(folder)) {
             Ok(entries) => {
                 Ok(Box::new(entries.map(|e| Ok(e?.file_name().to_string_lossy().into()))))
@@ -307,16 +359,20 @@ impl Backend for Directory {
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let claimed = self.undisturbed()?;
+        let (root, term) = (&claimed.root.file, claimed.allow_write()?);
         claimed.ensure_folder(folder_of(Path::new(name)))?;
         let (staged, file) = claimed.stage()?;
         let publish = || {
             write_all_parts(&file, parts)?;
             file.sync_all()?;
+            progress::note();
             self.undisturbed()?;
-            Ok(rustix::fs::renameat(&claimed.root, &staged, &claimed.root, name)?)
+            // The next holder of the lease clears staging before it writes its own label.
+            term.iter().filter(|_| name == LABEL).try_for_each(|term| term.confirm())?;
+            Ok(rustix::fs::renameat(root, &staged, root, name)?)
         };
         publish().inspect_err(|_: &io::Error| {
-            let _ = rustix::fs::unlinkat(&claimed.root, &staged, AtFlags::empty());
+            let _ = rustix::fs::unlinkat(root, &staged, AtFlags::empty());
         })?;
         claimed.readers.forget(name);
         if name == LABEL {
@@ -324,31 +380,37 @@ impl Backend for Directory {
         }
         // The kernel has these bytes as the mount's pages already. Clean ones can now be dropped.
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
-        claimed.sync_entry(Path::new(name))?;
-        self.confirm(&file, name)
+        claimed.root.sync_entry(Path::new(name))?;
+        self.confirm(&file, name, term.as_deref()).map_err(|error| match error.kind() {
+            ErrorKind::NotFound if claimed.renumbers_renamed_files() => io::Error::other(RENUMBERS),
+            _ => error,
+        })
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let claimed = self.undisturbed()?;
+        let term = claimed.allow_write()?;
         claimed.ensure_folder(folder_of(Path::new(name)))?;
         let create = if offset == 0 { OFlags::CREATE | OFlags::TRUNC } else { OFlags::empty() };
-        let file = claimed.open(Path::new(name), OFlags::WRONLY | create)?;
+        let file = claimed.root.open(Path::new(name), OFlags::WRONLY | create)?;
         if file.metadata()?.len() != offset {
             return Err(disturbed());
         }
         file.write_all_at(bytes, offset)?;
         file.sync_data()?;
         if offset == 0 {
-            claimed.sync_entry(Path::new(name))?;
+            claimed.root.sync_entry(Path::new(name))?;
         }
-        self.confirm(&file, name)
+        self.confirm(&file, name, term.as_deref())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let claimed = self.undisturbed()?;
+        claimed.lease.iter().try_for_each(|lease| lease.allow_deletion())?;
         claimed.readers.forget(name);
-        let unlink = || match rustix::fs::unlinkat(&claimed.root, name, AtFlags::empty()) {
-            Err(Errno::ISDIR) => rustix::fs::unlinkat(&claimed.root, name, AtFlags::REMOVEDIR),
+        let root = &claimed.root.file;
+        let unlink = || match rustix::fs::unlinkat(root, name, AtFlags::empty()) {
+            Err(Errno::ISDIR) => rustix::fs::unlinkat(root, name, AtFlags::REMOVEDIR),
             outcome => outcome,
         };
         if name == LABEL {
@@ -366,28 +428,9 @@ fn disturbed() -> io::Error {
     io::Error::new(ErrorKind::NotFound, "files in it were deleted or moved")
 }
 
-fn folder_of(name: &Path) -> &Path {
-    name.parent().unwrap_or(Path::new(""))
-}
-
 fn is_at(file: &File, path: &Path) -> io::Result<()> {
     let (held, found) = (file.metadata()?, path.metadata()?);
     if (held.dev(), held.ino()) == (found.dev(), found.ino()) { Ok(()) } else { Err(disturbed()) }
-}
-
-/// Some filesystems have no owners, and the file is of use all the same.
-fn give(file: &File, owner: Option<Owner>) {
-    if let Some(Owner { uid, gid }) = owner {
-        let _ = std::os::unix::fs::fchown(file, Some(uid), Some(gid));
-    }
-}
-
-fn create_durably(path: &Path, mode: u32, owner: Option<Owner>) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    create_durably(parent, 0o755, owner)?;
-    fs::DirBuilder::new().recursive(true).mode(mode).create(path)?;
-    give(&File::open(path)?, owner);
-    File::open(parent)?.sync_all()
 }
 
 fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {

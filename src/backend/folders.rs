@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::names;
+use super::{names, progress};
 
 /// The folders at this depth hold the shards, and only an inventory lists them.
 const FOLDER_DEPTH: usize = 3;
@@ -33,6 +33,7 @@ pub fn fingerprint(root: &Path) -> u64 {
     let mut hasher = DefaultHasher::new();
     for (folder, depth) in all(root) {
         let Ok(found) = folder.metadata() else { continue };
+        progress::note();
         found.ino().hash(&mut hasher);
         if depth == FOLDER_DEPTH {
             (found.ctime(), found.ctime_nsec()).hash(&mut hasher);

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use super::Holder;
+use crate::error::Holder;
 use crate::processes;
 
 const GROUP_AND_OTHERS: u32 = 0o077;
@@ -20,7 +20,7 @@ pub fn take(directory: &File, path: &Path) -> io::Result<()> {
             } else {
                 processes::listed(&holders)
             };
-            Err(io::Error::new(io::ErrorKind::WouldBlock, Holder(named)))
+            Err(io::Error::new(io::ErrorKind::WouldBlock, Holder::named(named)))
         }
         outcome => Ok(outcome?),
     }

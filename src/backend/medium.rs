@@ -19,6 +19,8 @@ pub struct Medium {
     pub ignores_modes: bool,
     /// Other users can open the directory, and so lock it.
     pub is_open_to_others: bool,
+    pub is_networked: bool,
+    pub renumbers_files: bool,
 }
 
 impl Medium {
@@ -34,6 +36,8 @@ impl Medium {
             filesystem: filesystem(&mount),
             disks: disks(&Path::new("/sys/dev/block").join(block_device(&mount))),
             ignores_modes,
+            is_networked: mount.is_networked(),
+            renumbers_files: mount.filesystem == "fuse.rclone",
             // Elsewhere a mount sees to it.
             is_open_to_others: ignores_modes
                 && mount.point.metadata().is_ok_and(|it| it.mode() & 0o044 != 0),

@@ -5,28 +5,40 @@ mod bucket;
 mod contract;
 mod directory;
 mod folders;
+mod lease;
+mod lease_file;
 mod lock;
 mod medium;
 mod names;
+pub mod progress;
 mod readers;
+mod root;
 #[cfg(test)]
 pub mod simulated;
 mod watch;
 
 use std::io::{self, IoSlice};
+use std::sync::Arc;
+use std::time::Duration;
 
-pub use bucket::{Bucket, LEASE_TIMEOUTS};
+use serde::{Deserialize, Serialize};
+
+pub use bucket::Bucket;
 pub use directory::Directory;
+pub use lease::Lease;
 pub use medium::Medium;
+
+use crate::error::Holder;
 
 /// The object that says which pool and which of its backends this is.
 pub const LABEL: &str = "label";
+pub const MAX_LABEL_BYTES: usize = 2 * crate::wire::MAX_VALUE_BYTES;
 
 /// Names that are fetched as they are asked for. After an error, the rest mean nothing.
 pub type Names = Box<dyn Iterator<Item = io::Result<String>> + Send>;
 
 /// Names are relative, with `/` between folders. Calls may block for ever; `members` times them.
-/// None may take longer as the pool grows.
+/// One that takes longer as the pool grows must note its [`progress`].
 ///
 /// Writes need a claim, and succeed only if their bytes are durable *at the backend's location*:
 /// a file in a directory that was deleted or moved meanwhile is no copy.
@@ -65,6 +77,10 @@ pub trait Backend: Send + Sync {
     /// Deletes an object or an empty folder. Succeeds if it is absent. A crash may bring it back.
     fn remove(&self, name: &str) -> io::Result<()>;
 
+    fn remove_all(&self, names: &[String]) -> io::Result<()> {
+        names.iter().try_for_each(|name| self.remove(name).inspect(|()| progress::note()))
+    }
+
     /// Like `read`, for many bytes that are not worth caching. They start at the returned index.
     fn read_once(&self, name: &str, offset: u64, length: usize) -> io::Result<(Vec<u8>, usize)> {
         Ok((self.read(name, offset, length)?, 0))
@@ -91,7 +107,23 @@ pub trait Backend: Send + Sync {
         None
     }
 
-    /// Whether each call costs a round trip, and perhaps money.
+    /// If other machines can reach it, and it is claimed. It does no I/O.
+    fn lease(&self) -> Option<Arc<Lease>> {
+        None
+    }
+
+    /// What a bucket's server has been found to do. It does no I/O.
+    fn store_traits(&self) -> Option<StoreTraits> {
+        None
+    }
+
+    /// Lets the next write find out again whether a quota holds that was met at least `age` ago.
+    /// True if there was one.
+    fn forget_quota(&self, _age: Duration) -> bool {
+        false
+    }
+
+    /// Whether it is a bucket: each call costs a round trip, and perhaps money.
     fn is_remote(&self) -> bool {
         false
     }
@@ -154,6 +186,30 @@ pub struct Space {
     pub is_read_only: bool,
 }
 
+/// The field names are those of `status --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoreTraits {
+    /// `None` until a writer has tried them.
+    pub conditional_writes: Option<Conditions>,
+    pub batch_deletes: bool,
+    pub keeps_versions: bool,
+    pub throttles_writes: bool,
+    /// What the store said, if it has been full.
+    pub quota: Option<String>,
+}
+
+/// What a store makes of `If-Match` and `If-None-Match` on a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Conditions {
+    Honoured,
+    /// If the ETag has no quotes.
+    HonouredUnquoted,
+    Ignored,
+    #[serde(other)]
+    Refused,
+}
+
 /// Whether an error is a limit of this process or machine, and so says nothing about a backend.
 pub fn is_local_limit(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::OutOfMemory
@@ -168,14 +224,10 @@ pub fn answer<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-/// Who has refused a claim, in words.
-#[derive(Debug, thiserror::Error)]
-#[error("it is in use by {0}")]
-struct Holder(String);
-
-pub fn holder(refusal: &io::Error) -> String {
+/// Who has refused a claim.
+pub fn holder(refusal: &io::Error) -> Holder {
     let named = refusal.get_ref().and_then(|it| it.downcast_ref::<Holder>());
-    named.map_or("another udlrcfs process".into(), |it| it.0.clone())
+    named.cloned().unwrap_or_else(|| Holder::named("another udlrcfs process"))
 }
 
 pub fn is_unreachable(error: &io::Error) -> bool {

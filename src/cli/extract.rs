@@ -46,7 +46,8 @@ fn describe(it: &Extracted) -> Vec<String> {
     );
     if it.has_lost_latest_changes {
         lines.push(
-            "The journal is damaged, so this is the tree from before its latest changes.".into(),
+            "The journal is damaged or could not be read, so this tree may lack its latest changes. \
+             `udlrcfs status` says which.".into(),
         );
     }
     if !it.unreadable.is_empty() {

@@ -11,17 +11,6 @@ use crate::mounts::{self, Mount};
 use crate::processes::Process;
 use crate::workers;
 
-const NETWORK_FILESYSTEMS: [&str; 9] = [
-    "nfs",
-    "nfs4",
-    "cifs",
-    "smb3",
-    "ceph",
-    "fuse.sshfs",
-    "fuse.rclone",
-    "fuse.glusterfs",
-    "lustre",
-];
 const ORDERINGS: [&str; 4] = ["after", "requires", "requires-mounts-for", "wants-mounts-for"];
 const HELPER_FOLDERS: [&str; 3] = ["/sbin", "/sbin/fs.d", "/sbin/fs"];
 /// A disk may hang, and what is learnt from it here is only advice.
@@ -114,7 +103,7 @@ fn holders(config: &Config) -> impl Iterator<Item = Mount> {
 
 fn needs_network(config: &Config) -> bool {
     config.backends.iter().any(|backend| backend.path().is_none())
-        || holders(config).any(|mount| NETWORK_FILESYSTEMS.contains(&&*mount.filesystem))
+        || holders(config).any(|mount| mount.is_networked())
 }
 
 /// Enters a mount in the table of util-linux. Without an entry, `umount /path` asks the kernel for the

@@ -12,7 +12,7 @@ use super::arguments::Mount;
 use super::output::{Output, counted, note, warn};
 use super::{Exit, daemon, logging, remount, target};
 use crate::config::Config;
-use crate::control::{self, Metrics, Placement};
+use crate::control::{self, Metrics, Warning};
 use crate::error::{Error, Result, ensure_config};
 use crate::pool::{Access, Creation, Pool};
 use crate::{fuse, mounts, processes};
@@ -44,7 +44,7 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     let (pool, is_new) = target::open(config, access, creation)?;
     if is_new {
         note(&created(&pool));
-        Placement::of(&pool).warnings().iter().for_each(|it| warn(&it.text));
+        Warning::all(&pool).iter().for_each(|it| warn(&it.text));
     } else if !pool.members.can_recover() {
         warn(&format!(
             "too few backends are left for a quorum. The pool is read-only until more \
@@ -86,7 +86,7 @@ fn bind_metrics(address: SocketAddr) -> Result<Metrics> {
 
 pub fn init(out: Output, file: &Path) -> Result<Exit> {
     let (pool, _) = target::open(Config::load(file)?, Access::ReadWrite, Creation::Always)?;
-    let warnings = Placement::of(&pool).warnings();
+    let warnings = Warning::all(&pool);
     pool.close(|| Ok(()))?;
     let report = serde_json::json!({
         "pool": pool.members.pool.to_string(),

@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
 use super::{Exit, target};
+use crate::backend::{Conditions, StoreTraits};
 use crate::control::{BackendState, Health, Request, Status, Warning, word};
 use crate::error::Result;
 use crate::pool::Access;
@@ -141,12 +142,30 @@ fn backends(status: &Status) -> Vec<String> {
             flaws.into_iter().filter(|(count, _)| *count > 0).map(|(n, noun)| counted(n, noun));
         let is_read = matches!(it.state, BackendState::Online | BackendState::Rebuilding);
         let still_read = (it.is_readable && !is_read).then(|| "its shards are still read".into());
-        let notes: Vec<_> = it.reason.iter().cloned().chain(still_read).chain(flaws).collect();
+        let traits = it.store.iter().flat_map(store_notes).map(String::from);
+        let notes: Vec<_> =
+            it.reason.iter().cloned().chain(still_read).chain(flaws).chain(traits).collect();
         let free = if is_read { bytes(it.free_bytes) } else { "-".into() };
         let id = it.id.as_deref().unwrap_or("-");
         row![it.path, word(&it.state), bytes(it.shard_bytes), free, id, notes.join("; ")]
     });
     table([row!["BACKEND", "STATE", "SHARDS", "DISK FREE", "ID"]].into_iter().chain(rows))
+}
+
+fn store_notes(store: &StoreTraits) -> impl Iterator<Item = &'static str> {
+    let conditions = store.conditional_writes.map(|it| match it {
+        Conditions::Honoured => "conditional writes",
+        Conditions::HonouredUnquoted => "conditional writes, with unquoted ETags",
+        Conditions::Ignored => "ignores conditional writes",
+        Conditions::Refused => "has no conditional writes",
+    });
+    let others = [
+        (!store.batch_deletes, "has no batch deletes"),
+        (store.throttles_writes, "throttles writes"),
+    ];
+    conditions
+        .into_iter()
+        .chain(others.into_iter().filter_map(|(holds, note)| holds.then_some(note)))
 }
 
 fn classes(status: &Status) -> Vec<String> {

@@ -1,5 +1,6 @@
 //! Reaches a pool: through its daemon if it is mounted, and otherwise by opening it.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,16 +12,16 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::arguments::PoolName;
 use super::output::{self, Bar};
 use super::usage::Usage;
-use crate::backend::LEASE_TIMEOUTS;
 use crate::config::Config;
 use crate::control::{self, Daemon, Request};
-use crate::error::{Error, Result};
+use crate::error::{Error, ForeignLease, Result};
 use crate::pool::{Access, Creation, Pool};
 use crate::shell::pool_arguments;
 use crate::upkeep::{Progress, Upkeep};
 
 /// A daemon whose mount has just gone holds the locks until it has saved everything.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const SECOND: Duration = Duration::from_secs(1);
 
 impl PoolName {
     /// As the user would type it again.
@@ -92,22 +93,32 @@ pub fn interruptible_bar() -> Result<impl FnMut(Progress) -> bool> {
     })
 }
 
-/// Opens a pool, waiting for locks that no mount accounts for.
+/// Opens a pool, waiting for locks that no mount accounts for, and for leases that nobody renews.
 pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool, bool)> {
-    // The lease of a daemon that has crashed must run out.
-    let has_buckets = config.backends.iter().any(|backend| backend.path().is_none());
-    let lease_time = if has_buckets { config.io_timeout * LEASE_TIMEOUTS } else { Duration::ZERO };
     let (started, mut has_said) = (Instant::now(), false);
+    let mut first_seen = HashMap::new();
     loop {
-        match Pool::open(config.clone(), access, creation) {
-            Err(Error::Busy { .. }) if started.elapsed() < LOCK_PATIENCE + lease_time => {}
-            outcome => return outcome,
+        let outcome = Pool::open(config.clone(), access, creation);
+        let Err(Error::Busy { backend, holder }) = &outcome else { return outcome };
+        let unrenewed = holder.lease.as_ref().filter(|lease| {
+            *first_seen.entry(backend.clone()).or_insert_with(|| lease.text.clone()) == lease.text
+        });
+        if unrenewed.is_none() && started.elapsed() >= LOCK_PATIENCE {
+            return outcome;
         }
         refuse_if_mounted(&config)?;
         if started.elapsed() > Duration::from_secs(1) && !std::mem::replace(&mut has_said, true) {
-            output::note("waiting for another process to release the backends");
+            output::note(&match unrenewed {
+                Some(lease) => format!(
+                    "waiting for {holder}; if it has died, its lease runs out in {}",
+                    humantime::format_duration(Duration::from_secs(lease.left.as_secs() + 1))
+                ),
+                None => "waiting for another process to release the backends".into(),
+            });
         }
-        std::thread::sleep(Duration::from_millis(if has_buckets { 1000 } else { 50 }));
+        // Requests to buckets cost money.
+        let pause = |lease: &ForeignLease| (lease.left / 20).clamp(SECOND, 10 * SECOND);
+        std::thread::sleep(holder.lease.as_ref().map_or(SECOND / 20, pause));
     }
 }
 

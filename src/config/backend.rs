@@ -4,11 +4,8 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use super::{paths, syntax};
+use super::{Addressing, paths, syntax};
 use crate::error::{Error, Result, ensure_config};
-
-/// What a bucket without a `capacity` counts as.
-const UNLIMITED_BYTES: u64 = 1 << 50;
 
 #[derive(Clone, Debug)]
 pub struct BackendConfig {
@@ -19,6 +16,8 @@ pub struct BackendConfig {
     pub kind: BackendKind,
     /// What it fails together with.
     pub domain: Option<String>,
+    /// Whether other machines can reach a directory. `None` goes by its filesystem.
+    pub is_shared: Option<bool>,
 }
 
 #[derive(Clone, Debug)]
@@ -36,7 +35,9 @@ pub struct BucketConfig {
     /// `None` for AWS.
     pub endpoint: Option<String>,
     pub region: String,
-    pub capacity_bytes: u64,
+    pub addressing: Addressing,
+    pub ca_file: Option<PathBuf>,
+    pub capacity_bytes: Option<u64>,
     pub profile: Option<String>,
     pub credentials_file: Option<PathBuf>,
 }
@@ -56,6 +57,7 @@ impl BackendConfig {
 
     fn new(file: &Path, mut entry: syntax::Backend) -> Result<Self> {
         let domain = entry.domain.take().map(|domain| domain.trim().to_lowercase());
+        let is_shared = entry.shared.take();
         let (listed, kind) = match (entry.path.take(), entry.url.take()) {
             (Some(path), None) if !path.contains("://") => {
                 ensure_config!(
@@ -65,6 +67,10 @@ impl BackendConfig {
                 (path.clone(), BackendKind::Directory(paths::absolute(file, &path)?))
             }
             (Some(url), None) | (None, Some(url)) => {
+                ensure_config!(
+                    is_shared.is_none(),
+                    "only a directory takes `shared`, since a bucket always is; remove it"
+                );
                 (url.clone(), BackendKind::Bucket(bucket(file, &url, entry)?))
             }
             _ => return Err(Error::Config("give each backend either a `path` or a `url`".into())),
@@ -75,7 +81,7 @@ impl BackendConfig {
                 format!("s3://{}/{}", it.bucket, it.prefix).trim_end_matches('/').into()
             }
         };
-        Ok(Self { listed, location, kind, domain })
+        Ok(Self { listed, location, kind, domain, is_shared })
     }
 }
 
@@ -133,16 +139,26 @@ fn bucket(file: &Path, url: &str, entry: syntax::Backend) -> Result<BucketConfig
         is_plain_name(&region),
         "the `region` of bucket {bucket} must be a plain name such as \"eu-west-1\""
     );
+    let (endpoint, addressing) = (endpoint.transpose()?, entry.addressing.unwrap_or_default());
+    let has_host_name = |text: &String| {
+        let with_bucket = text.replacen("://", &format!("://{bucket}."), 1);
+        [text, &with_bucket].iter().all(|it| Url::parse(it).is_ok_and(|it| it.domain().is_some()))
+    };
+    ensure_config!(
+        addressing == Addressing::Path || endpoint.iter().all(has_host_name),
+        "virtual addressing puts the name of bucket {bucket} before that of its `endpoint`; give a \
+         host name there, or remove `addressing`"
+    );
+    let path = |given: Option<String>| given.map(|it| paths::absolute(file, &it)).transpose();
     Ok(BucketConfig {
         bucket: bucket.into(),
         prefix: prefix.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/"),
-        endpoint: endpoint.transpose()?,
+        endpoint,
+        addressing,
+        ca_file: path(entry.ca_file)?,
         region,
-        capacity_bytes: entry.capacity.unwrap_or(UNLIMITED_BYTES).min(UNLIMITED_BYTES),
+        capacity_bytes: entry.capacity,
         profile: entry.profile,
-        credentials_file: entry
-            .credentials_file
-            .map(|path| paths::absolute(file, &path))
-            .transpose()?,
+        credentials_file: path(entry.credentials_file)?,
     })
 }

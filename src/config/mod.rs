@@ -16,7 +16,10 @@ use crate::layout::{ClassSettings, Layout, LayoutSettings};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
 pub use edit::{Edit, replace_file};
 pub use paths::tidy;
-pub use syntax::Heal;
+pub use syntax::{Addressing, Heal};
+
+/// Unless it is set, a lease lasts this many times `io_timeout`.
+const LEASE_TIMEOUTS: u32 = 3;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -30,6 +33,7 @@ pub struct Config {
     pub io_timeout: Duration,
     /// How much longer a disk gets that may be waking from standby.
     pub wake_time: Duration,
+    pub lease_time: Duration,
     pub heat: HeatConfig,
     pub scrub_every: Option<Duration>,
     pub metrics: Option<SocketAddr>,
@@ -67,13 +71,22 @@ impl Config {
             );
         }
         let layout = LayoutSettings { tolerate: settings.tolerate, data: settings.data, classes };
+        let io_timeout = settings.io_timeout.unwrap_or(Duration::from_secs(10));
+        let shortest_lease = io_timeout * LEASE_TIMEOUTS;
+        ensure_config!(
+            settings.lease.is_none_or(|lease| lease >= shortest_lease),
+            "`lease` must be at least three times `io_timeout`, or one slow request could lose it; \
+             write \"{}\" or more",
+            humantime::format_duration(shortest_lease)
+        );
         Ok(Self {
             file: file.to_owned(),
             layout: Layout::new(settings.backends.len(), &layout)?,
             layout_settings: layout,
             backends: backend::all(file, settings.backends)?,
             heal: settings.heal,
-            io_timeout: settings.io_timeout.unwrap_or(Duration::from_secs(10)),
+            io_timeout,
+            lease_time: settings.lease.unwrap_or(shortest_lease),
             wake_time: Duration::from_secs(if settings.io_timeout.is_some() { 0 } else { 30 }),
             heat: HeatConfig {
                 half_life: settings.heat.half_life.unwrap_or(Duration::from_secs(24 * 3600)),

@@ -23,6 +23,8 @@ pub struct Settings {
     pub heal: Heal,
     #[serde(default, deserialize_with = "io_timeout")]
     pub io_timeout: Option<Duration>,
+    #[serde(default, deserialize_with = "lease")]
+    pub lease: Option<Duration>,
     #[serde(default, deserialize_with = "period")]
     pub scrub_every: Option<Duration>,
     #[serde(default, deserialize_with = "address")]
@@ -59,12 +61,38 @@ pub struct Backend {
     pub path: Option<String>,
     pub url: Option<String>,
     pub domain: Option<String>,
+    #[serde(default, deserialize_with = "yes_or_no")]
+    pub shared: Option<bool>,
     pub endpoint: Option<String>,
+    pub addressing: Option<Addressing>,
+    pub ca_file: Option<String>,
     pub region: Option<String>,
     #[serde(default, deserialize_with = "size")]
     pub capacity: Option<u64>,
     pub profile: Option<String>,
     pub credentials_file: Option<String>,
+}
+
+/// Where a request names its bucket.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Addressing {
+    #[default]
+    Path,
+    /// In the host's name.
+    Virtual,
+}
+
+impl TryFrom<String> for Addressing {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match &*text.trim().to_lowercase() {
+            "path" => Ok(Self::Path),
+            "virtual" => Ok(Self::Virtual),
+            _ => Err(r#"`addressing` must be "path" or "virtual""#),
+        }
+    }
 }
 
 /// When lost shards are written back.
@@ -207,6 +235,16 @@ impl<'de> Visitor<'de> for PathOrTable {
 
 fn io_timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
     duration(input, "100ms", "1h")
+}
+
+fn lease<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+    duration(input, "3s", "1d")
+}
+
+fn yes_or_no<'de, D: Deserializer<'de>>(input: D) -> Result<Option<bool>, D::Error> {
+    bool::deserialize(input)
+        .map(Some)
+        .map_err(|_| D::Error::custom("write true or false, with no quotes"))
 }
 
 fn period<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {

@@ -4,9 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
+use super::Warning;
 use super::advice::Advice;
 use super::health::{self, Assessment, Health, UnreadableFile};
-use super::{Placement, Warning};
+use crate::backend::StoreTraits;
 use crate::config::Heal;
 use crate::layout::Class;
 use crate::members::{Member, Standing};
@@ -106,6 +107,10 @@ pub struct BackendReport {
     pub free_bytes: u64,
     pub absent_shards: u64,
     pub rotten_shards: u64,
+    /// How long its lease lasts, if other machines can reach it.
+    pub lease_seconds: Option<u64>,
+    /// Of a bucket.
+    pub store: Option<StoreTraits>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -157,7 +162,7 @@ impl Status {
         let unnamed = Self::from(upkeep, Assessment::of(upkeep, most_unreadable));
         let next = Advice::of(upkeep, &unnamed);
         let advice = next.as_ref().and_then(|next| next.text(&upkeep.spelling()));
-        let warnings = Placement::of(&upkeep.pool).warnings();
+        let warnings = Warning::all(&upkeep.pool);
         Self { hottest: hottest(&upkeep.pool), warnings, next, advice, ..unnamed }
     }
 
@@ -223,6 +228,8 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
         free_bytes: 0,
         absent_shards: 0,
         rotten_shards: 0,
+        lease_seconds: None,
+        store: None,
     };
     let shard_bytes = pool.shard_bytes();
     let report = |member: &Member| {
@@ -239,6 +246,8 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
             free_bytes: if member.is_attached() { member.state().space.free_bytes } else { 0 },
             absent_shards: flawed(Flaw::Absent),
             rotten_shards: flawed(Flaw::Rotten),
+            lease_seconds: member.lease().map(|lease| lease.lifetime().as_secs()),
+            store: member.site.as_ref().and_then(|site| site.backend.store_traits()),
         }
     };
     let mut reports: Vec<_> = pool.members.all().iter().map(|member| report(member)).collect();
@@ -256,6 +265,7 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
 fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {
     let is_writing = !pool.access().is_read_only() && pool.members.can_recover();
     let (is_late, has_room) = (member.is_late(), pool.store.has_room_for_tree(member));
+    let lease_problem = member.lease().and_then(|lease| lease.problem());
     let state = member.state();
     let trust = state.trust();
     let because = |state, reason: &str| (state, Some(reason.to_owned()));
@@ -286,7 +296,7 @@ fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, 
         }
         _ if state.space.is_read_only => because(BackendState::Online, "its disk is read-only"),
         _ if is_late => because(BackendState::Online, "it is slow to answer, and may be waking"),
-        _ => (BackendState::Online, None),
+        _ => (BackendState::Online, lease_problem),
     }
 }
 

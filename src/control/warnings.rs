@@ -8,12 +8,47 @@ use crate::backend::Medium;
 use crate::config::Config;
 use crate::pool::Pool;
 
+const LIFECYCLE_RULE: &str = r#"{"Status":"Enabled","Filter":{"Prefix":"PREFIX/"},"NoncurrentVersionExpiration":{"NoncurrentDays":1},"Expiration":{"ExpiredObjectDeleteMarker":true}}"#;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Warning {
     /// Text, so that a kind of a later release can be read.
     pub kind: String,
     pub paths: Vec<String>,
     pub text: String,
+}
+
+impl Warning {
+    /// It does no I/O.
+    pub fn all(pool: &Pool) -> Vec<Self> {
+        let members = pool.members.those(|member| member.is_attached());
+        let sites = members.iter().filter_map(|member| member.site.as_ref());
+        let stores =
+            sites.filter_map(|site| Some((site.location.clone(), site.backend.store_traits()?)));
+        let (mut warnings, mut versioned) = (Placement::of(pool).warnings(), Vec::new());
+        for (path, store) in stores {
+            versioned.extend(store.keeps_versions.then(|| path.clone()));
+            warnings.extend(store.quota.map(|answer| Self {
+                kind: "quota".into(),
+                text: format!(
+                    "{path} has met its quota ({answer}). Delete files, or raise it and run `udlrcfs \
+                     repair`. With a `capacity` below the quota, the pool keeps the room that it needs"
+                ),
+                paths: vec![path],
+            }));
+        }
+        warnings.extend((!versioned.is_empty()).then(|| Self {
+            kind: "versioned".into(),
+            text: format!(
+                "these keep old versions, so deleting frees nothing, and each renewal of the lease \
+                 adds one: {}. Turn versioning off, or make sure that the bucket has this lifecycle \
+                 rule: {LIFECYCLE_RULE}",
+                versioned.join(", ")
+            ),
+            paths: versioned,
+        }));
+        warnings
+    }
 }
 
 /// A backend that is a directory.

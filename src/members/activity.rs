@@ -1,6 +1,6 @@
 //! The calls that are running on one backend, and for how long they have made no progress.
 //!
-//! Progress is the end of the oldest call. So time in a disk's queue counts against no call, and
+//! Progress is a step of the oldest call, or its end. So time in a disk's queue counts against no call, and
 //! answers from the page cache cannot hide a call that hangs.
 
 use std::collections::BTreeSet;
@@ -40,10 +40,14 @@ impl Activity {
         self.started_count
     }
 
-    pub fn end(&mut self, call: u64, now: Moment) {
+    pub fn advance(&mut self, call: u64, now: Moment) {
         if self.running.first() == Some(&call) {
             self.note_progress(now);
         }
+    }
+
+    pub fn end(&mut self, call: u64, now: Moment) {
+        self.advance(call, now);
         self.running.remove(&call);
         self.is_stuck &= self.is_running();
     }
@@ -96,6 +100,7 @@ mod tests {
         for _ in 0..20 {
             now = waited(now, 1);
             let cached = activity.start(now);
+            activity.advance(cached, now);
             activity.end(cached, now);
         }
         assert_eq!(activity.silence(now), 20 * SECOND);

@@ -93,6 +93,9 @@ impl Members {
     }
 
     fn charge(&self, member: &Member, error: &io::Error, blame: Blame) {
+        if blame == Blame::Writing && member.is_attached() {
+            member.state().write_error = Some(error.to_string());
+        }
         if backend::is_full(error) {
             return member.state().space.free_bytes = 0;
         }
@@ -221,9 +224,13 @@ impl Members {
         self.store(member, taken, move |backend| backend.append(&name, offset, &bytes))
     }
 
-    pub fn remove(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
-        let name = self.qualified(name);
-        self.change(member, move |backend| backend.remove(&name))
+    pub fn remove(
+        &self,
+        member: &Arc<Member>,
+        names: impl Iterator<Item = String>,
+    ) -> Call<'_, ()> {
+        let names = Vec::from_iter(names.map(|name| self.qualified(&name)));
+        self.change(member, move |backend| backend.remove_all(&names))
     }
 
     pub fn remove_log(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {

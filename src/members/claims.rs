@@ -1,29 +1,24 @@
 //! Turns a reader of the backends into their writer, and back, without letting go of them.
 
+use std::sync::Arc;
+
 use super::calls::Blame;
-use super::{Event, Member, Members, TreeCopy, site};
+use super::{Event, Head, Member, Members, TreeCopy, site};
 use crate::backend::{self, Backend, Claim};
 use crate::error::{Error, Result};
 
 impl Members {
-    /// A directory is locked already. But a reader has no lease on a bucket, so another machine may
-    /// have written the pool since its tree was read.
+    /// A reader has the locks, but no leases, so another machine may have written the pool since its
+    /// tree was read.
     pub fn claim_for_writing(&self) -> Result<()> {
-        let remote = self.those(|member| member.is_attached() && member.is_remote());
-        let claim_and_look = |backend: &dyn Backend| {
-            backend.claim(Claim::Existing)?;
-            site::look(backend)
+        let all = self.all();
+        let give_up = |backend: &dyn Backend| {
+            backend.lease().iter().for_each(|lease| lease.give_up());
+            Ok(())
         };
-        for member in &remote {
-            let problem = match self.call(member, Blame::Object, claim_and_look).wait() {
-                Ok(found) if found.label.as_ref().ok() == member.state().label.as_ref() => continue,
-                Ok(_) => "has been written since the pool was mounted".into(),
-                Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
-                    format!("is in use by {}", backend::holder(&error))
-                }
-                Err(error) => format!("cannot be claimed: {error}"),
-            };
-            remote.iter().for_each(|member| drop(self.unlock(member).wait()));
+        for member in all.iter() {
+            let Some(problem) = self.take_over(member) else { continue };
+            all.iter().for_each(|member| drop(self.call(member, Blame::Object, give_up).wait()));
             return Err(Error::Failed(format!(
                 "backend {} {problem}; unmount the pool, and mount it again",
                 member.location()
@@ -31,6 +26,28 @@ impl Members {
         }
         *self.claim.lock() = Claim::Existing;
         Ok(())
+    }
+
+    /// Says what is in the way, if anything.
+    fn take_over(&self, member: &Arc<Member>) -> Option<String> {
+        let written = || "has been written since the pool was mounted".to_owned();
+        if !member.is_attached() {
+            // A probe lets go of a member whose label has changed.
+            let known =
+                self.all().iter().filter_map(|it| it.state().head().map(Head::age_order)).max();
+            let is_newer = self.head_in_reach(member).map(|it| it.age_order()) > known;
+            return is_newer.then(written);
+        }
+        let lease = member.lease()?;
+        let take_and_look =
+            move |backend: &dyn Backend| lease.take().and_then(|()| site::look(backend));
+        match self.call(member, Blame::Object, take_and_look).wait() {
+            Ok(found) => (found.label.ok() != member.state().label).then(written),
+            Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
+                Some(format!("is in use by {}", backend::holder(&error)))
+            }
+            Err(error) => Some(format!("cannot be claimed: {error}")),
+        }
     }
 
     /// Leaves each member as a reader finds it: locked, and not written. No commit may run meanwhile.

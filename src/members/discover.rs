@@ -182,8 +182,10 @@ impl Discovery {
     ) -> Result<Members> {
         // Anyone may have locked a directory that is not the pool's yet.
         let is_own = |entry: &Entry| entry.label().is_some_and(|label| label.pool == pool);
-        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && is_own(e)) {
-            let holder = busy.claim.as_ref().err().map(backend::holder).unwrap_or_default();
+        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && is_own(e))
+            && let Err(refusal) = &busy.claim
+        {
+            let holder = backend::holder(refusal);
             return Err(Error::Busy { backend: busy.site.location.clone(), holder });
         }
         let Roster { members: enrolments, next_id } = roster;

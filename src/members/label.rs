@@ -18,7 +18,6 @@ use crate::wire;
 const MAGIC: &[u8; 8] = b"udlrcfs\0";
 const FORMAT_VERSION: u32 = 1;
 const KNOWN_FEATURES: u64 = 0;
-pub const MAX_LABEL_BYTES: usize = 2 * wire::MAX_VALUE_BYTES;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {

@@ -9,7 +9,7 @@ use super::backoff::{self, Backoff};
 use super::label::{Enrolment, Head, Label};
 use super::site::Site;
 use super::trust::{Action, Event, Outage, Standing, TreeCopy, Trust};
-use crate::backend::Space;
+use crate::backend::{Lease, Space};
 use crate::ids::BackendId;
 
 const READ_TIME_MEMORY: Duration = Duration::from_secs(5);
@@ -30,6 +30,8 @@ pub struct MemberState {
     pub space: Space,
     /// This user has lacked the permission to read something on it, since the last command.
     pub(super) has_denied_read: bool,
+    /// Why a write last failed on it.
+    pub(super) write_error: Option<String>,
     /// How long its reads have taken of late, and when the last one ended.
     pub(super) read_time: Option<(Duration, Instant)>,
     pub(super) probed_at: Option<Instant>,
@@ -79,6 +81,7 @@ impl Member {
             inventory: InventoryState::default(),
             space: Space::default(),
             has_denied_read: false,
+            write_error: None,
             read_time: None,
             probed_at: None,
             unchanged: None,
@@ -146,6 +149,19 @@ impl Member {
         self.site.as_ref().is_some_and(|site| site.backend.is_remote())
     }
 
+    /// Its own answer, if it has failed.
+    pub fn why_unwritten(&self) -> Option<String> {
+        let state = self.state();
+        match state.trust.standing() {
+            Standing::Offline(outage) => state.write_error.clone().or(Some(outage.to_string())),
+            _ => state.write_error.clone(),
+        }
+    }
+
+    pub fn lease(&self) -> Option<Arc<Lease>> {
+        self.site.as_ref()?.backend.lease()
+    }
+
     /// Whether it has made no progress for so long that reads should go around it.
     pub fn is_late(&self) -> bool {
         self.site.as_ref().is_some_and(|site| site.is_late())
@@ -183,6 +199,7 @@ impl Member {
         {
             let mut state = self.state();
             (state.label, state.space, state.unchanged) = (label, space, None);
+            state.write_error = None;
             state.enrolment.anchor = anchor;
         }
         self.apply(Event::Attached(if has_head {
@@ -212,7 +229,7 @@ impl MemberState {
                 }
                 _ => tracing::warn!(?backend, "missing"),
             },
-            Action::NoteLoss => self.lost_at = Some(now),
+            Action::NoteLoss => (self.lost_at, self.probed_at) = (Some(now), None),
             Action::DistrustShards => {
                 self.inventory.request();
                 self.inventory.is_verified = false;

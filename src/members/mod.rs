@@ -150,6 +150,14 @@ impl Members {
         self.all().iter().filter_map(line).collect()
     }
 
+    /// A line for each member that is not in step, with its own answer.
+    pub fn write_failures(&self) -> String {
+        let line = |member: &Arc<Member>| {
+            Some(format!("\n  {}: {}", member.location(), member.why_unwritten()?))
+        };
+        self.those(|member| !member.is_in_step()).iter().filter_map(line).collect()
+    }
+
     /// Refuses to take members for absent that this user merely may not read.
     pub fn check_access(&self) -> Result<()> {
         if self.those(|member| member.is_in(&Standing::Offline(Outage::Denied))).is_empty() {

@@ -2,33 +2,38 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::calls::Blame;
-use super::label::{Label, MAX_LABEL_BYTES};
+use super::label::Label;
 use super::{Event, Member, Members, Outage, Site};
-use crate::backend::{self, Backend, LABEL};
-
-fn is_labelled(member: &Member) -> bool {
-    member.is_attached() && member.state().label.is_some()
-}
+use crate::backend::{self, Backend, LABEL, MAX_LABEL_BYTES, Space};
 
 impl Members {
     /// Checks that attached members are still in place, and refreshes their free space.
     pub fn probe(&self) {
-        self.probe_those(&self.those(Member::is_attached));
+        self.probe_those(&self.those(Member::is_attached), 1);
     }
 
-    /// Like `probe`, but asks nothing of remote members, which know their space already.
+    /// Like `probe`, but makes no request to buckets, which count their space themselves.
     pub fn probe_local(&self) {
-        self.probe_those(&self.those(|member| member.is_attached() && !member.is_remote()));
+        let attached = self.those(Member::is_attached).into_iter();
+        let (buckets, local): (Vec<_>, Vec<_>) = attached.partition(|it| it.is_remote());
+        self.probe_those(&local, 1);
+        self.note_spaces(self.ask_unless_late(&buckets, |it| it.check()));
     }
 
-    /// Whether the monitor should look at a member now. Requests to remote ones cost money.
+    /// Whether the monitor should look at a member now. Requests to buckets cost money.
     pub fn take_probe_turn(&self, member: &Member) -> bool {
+        let pause = match member.lease().filter(|_| member.is_remote()) {
+            None => return true,
+            Some(lease) if member.is_attached() && lease.problem().is_none() => {
+                lease.renewal_period()
+            }
+            Some(_) => self.io_timeout / 2,
+        };
         let mut state = member.state();
-        let is_due = !member.is_remote()
-            || state.probed_at.is_none_or(|at| at.elapsed() >= self.io_timeout / 2);
+        let is_due = state.probed_at.is_none_or(|at| at.elapsed() >= pause);
         if is_due {
             state.probed_at = Some(Instant::now());
         }
@@ -38,25 +43,38 @@ impl Members {
     /// Probes, and also lets go of members whose label was overwritten in place, as by restoring a
     /// backup. No checkpoint may run meanwhile.
     pub fn probe_routinely(&self) {
-        let mut due = self.those(|member| member.is_attached() && self.take_probe_turn(member));
-        self.probe_those(&due);
-        due.retain(|member| is_labelled(member));
-        self.verify_labels(&due);
+        let due = self.those(|member| member.is_attached() && self.take_probe_turn(member));
+        for (member, bytes) in self.probe_those(&due, MAX_LABEL_BYTES) {
+            if member.is_attached() && Label::decode(&bytes).ok() != member.state().label {
+                member.apply(Event::Deleted);
+            }
+        }
     }
 
-    fn probe_those(&self, attached: &[Arc<Member>]) {
-        let check = |backend: &dyn Backend| {
-            let space = backend.check()?;
-            backend.read(LABEL, 0, 1)?;
-            Ok(space)
-        };
+    /// Returns the start of each label.
+    fn probe_those(
+        &self,
+        attached: &[Arc<Member>],
+        label_bytes: usize,
+    ) -> Vec<(Arc<Member>, Vec<u8>)> {
+        let check = move |it: &dyn Backend| Ok((it.check()?, it.read(LABEL, 0, label_bytes)?));
         // One that has been recreated may lack the room even for a label.
         let (labelled, blank): (Vec<_>, Vec<_>) =
-            attached.iter().cloned().partition(|it| is_labelled(it));
-        let answers = self.ask_unless_late(&labelled, check);
-        for (member, answer) in
-            answers.into_iter().chain(self.ask_unless_late(&blank, |it| it.check()))
-        {
+            attached.iter().cloned().partition(|it| it.state().label.is_some());
+        let (mut spaces, mut labels) = (self.ask_unless_late(&blank, |it| it.check()), Vec::new());
+        for (member, answer) in self.ask_unless_late(&labelled, check) {
+            let keep_label = |(space, label)| {
+                labels.push((Arc::clone(member), label));
+                space
+            };
+            spaces.push((member, answer.map(keep_label)));
+        }
+        self.note_spaces(spaces);
+        labels
+    }
+
+    fn note_spaces(&self, answers: Vec<(&Arc<Member>, io::Result<Space>)>) {
+        for (member, answer) in answers {
             match answer {
                 Ok(space) if space.is_read_only && !self.is_only_read() => {
                     member.apply(Event::Failed(Outage::Unwritable("its disk is read-only".into())));
@@ -69,13 +87,14 @@ impl Members {
         }
     }
 
-    fn verify_labels(&self, labelled: &[Arc<Member>]) {
-        let read = |backend: &dyn Backend| backend.read(LABEL, 0, MAX_LABEL_BYTES);
-        for (member, answer) in self.ask_unless_late(labelled, read) {
-            if answer.is_ok_and(|bytes| Label::decode(&bytes).ok() != member.state().label) {
-                member.apply(Event::Deleted);
-            }
+    /// Lets the next writes find out whether quotas still hold that were met at least `age` ago.
+    /// True if there was one.
+    pub fn forget_quotas(&self, age: Duration) -> bool {
+        let limited = self.those(|it| it.site.iter().any(|site| site.backend.forget_quota(age)));
+        if !limited.is_empty() {
+            self.probe_local();
         }
+        !limited.is_empty()
     }
 
     /// A disk that is waking must not hold up reports, nor the care of the others. One that has timed

@@ -9,7 +9,7 @@ use super::discover::enrol;
 use super::site::{self, Sighting};
 use super::{Event, Label, Member, Members, Outage, Page, Roster, Scan, Site};
 use crate::backend::{self, Backend, Claim, LABEL};
-use crate::error::{Error, Result, ensure_config};
+use crate::error::{Error, Holder, Result, ensure_config};
 use crate::ids::BackendId;
 
 impl Members {
@@ -76,11 +76,11 @@ impl Members {
         *list = list.iter().filter(|other| other.id != member.id).cloned().collect();
     }
 
-    /// Deletes what the pool has left on a dismissed member, if it can be reached, and unlocks it.
+    /// Deletes what the pool has left on a dismissed member, if it is still claimed, and unlocks it.
     pub fn erase(&self, member: &Arc<Member>) {
-        if member.is_attached()
-            && let Err(error) = self.empty(member)
-        {
+        // One that has never had a tree may have failed with half a label.
+        let is_ours = member.is_attached() || member.state().head().is_none();
+        if is_ours && let Err(error) = self.empty(member) {
             tracing::warn!(backend = ?member.location(), %error, "cannot empty the removed backend");
         }
         let _ = self.unlock(member).wait();
@@ -101,29 +101,27 @@ impl Members {
         let list = |name: String| self.call(member, Blame::Object, move |it| it.list(&name)).wait();
         for kind in list(self.pool.to_string())? {
             for folder in list(self.qualified(&kind)).unwrap_or_default() {
-                self.empty_folder(member, &format!("{kind}/{folder}"), remove)?;
+                let folder = format!("{kind}/{folder}");
+                self.empty_folder(member, &folder)
+                    .and_then(|()| remove(self.qualified(&folder)))?;
             }
             remove(self.qualified(&kind))?;
         }
         remove(self.pool.to_string()).and_then(|()| remove(LABEL.into()))
     }
 
-    /// A call for each object, since there may be any number.
-    fn empty_folder(
-        &self,
-        member: &Arc<Member>,
-        folder: &str,
-        remove: impl Fn(String) -> io::Result<()>,
-    ) -> io::Result<()> {
+    fn empty_folder(&self, member: &Arc<Member>, folder: &str) -> io::Result<()> {
         let scan = Scan::of_objects(folder.into());
         // In a directory, a log is no folder.
         while let Ok(Page { names, is_last }) = self.page(member, &scan, Blame::Object).wait() {
-            names.iter().try_for_each(|it| remove(self.qualified(&format!("{folder}/{it}"))))?;
+            let names =
+                Vec::from_iter(names.iter().map(|it| self.qualified(&format!("{folder}/{it}"))));
+            self.call(member, Blame::Object, move |it| it.remove_all(&names)).wait()?;
             if is_last {
                 break;
             }
         }
-        remove(self.qualified(folder))
+        Ok(())
     }
 
     /// Whether a label's roster shows that a member has joined or left unknown to this process.
@@ -157,7 +155,7 @@ impl Member {
             }
             outcome => {
                 let holder =
-                    outcome.map_or_else(|it| backend::holder(&it), |_| "a new pool".into());
+                    outcome.map_or_else(|it| backend::holder(&it), |_| Holder::named("a new pool"));
                 return Err(Error::Busy { backend: site.location.clone(), holder });
             }
         };

@@ -9,8 +9,8 @@ use crossbeam_channel::{Receiver, bounded};
 use parking_lot::Mutex;
 
 use super::activity::Activity;
-use super::label::{Label, LabelError, MAX_LABEL_BYTES};
-use crate::backend::{self, Backend, Bucket, Directory, LABEL, Survey};
+use super::label::{Label, LabelError};
+use crate::backend::{self, Backend, Bucket, Directory, LABEL, MAX_LABEL_BYTES, Survey, progress};
 use crate::clock::{GLANCE, Moment};
 use crate::config::{BackendConfig, BackendKind, Config};
 use crate::workers;
@@ -54,8 +54,10 @@ pub struct Pending<T> {
 impl Site {
     pub fn open(entry: &BackendConfig, config: &Config) -> crate::error::Result<Arc<Self>> {
         let backend: Box<dyn Backend> = match &entry.kind {
-            BackendKind::Directory(path) => Box::new(Directory::new(path)),
-            BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, config.io_timeout)?),
+            BackendKind::Directory(path) => {
+                Box::new(Directory::new(path, entry.is_shared, config.lease_time))
+            }
+            BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, &entry.location, config)?),
         };
         Ok(Self::new(entry, config, backend))
     }
@@ -115,7 +117,7 @@ impl Site {
             return Pending::failed(no_answer());
         }
         let running = Running::new(self);
-        let work = move || running.outlasting_pauses(&call);
+        let work = move || running.noting_progress(|| running.outlasting_pauses(&call));
         let answer = if self.backend.may_block() {
             workers::spawn(move || outlasting_local_limits(&work))
         } else {
@@ -138,6 +140,11 @@ impl Running {
     fn new(site: &Arc<Site>) -> Self {
         let started = Moment::now();
         Self { site: Arc::clone(site), number: site.activity.lock().start(started), started }
+    }
+
+    fn noting_progress<T>(&self, call: impl FnOnce() -> T) -> T {
+        let (site, number) = (Arc::clone(&self.site), self.number);
+        progress::listening(move || site.activity.lock().advance(number, Moment::now()), call)
     }
 
     /// A connection has timers of its own at both ends, which run on while this process is paused.

@@ -23,6 +23,8 @@ pub struct Journal {
     /// `None` until this process has begun its own epoch.
     generation: Option<u32>,
     length: u64,
+    /// In this generation.
+    commits: u64,
     /// There are changes that only the next checkpoint will hold.
     has_skipped: bool,
     /// The last epoch in the history is this process's, and never reached a quorum.
@@ -34,8 +36,9 @@ pub struct Journal {
 impl Journal {
     /// A journal that goes on from `history`, in a new epoch.
     pub fn after(history: History) -> Self {
-        let (generation, length, has_skipped, was_abandoned, followers) = Default::default();
-        Self { history, generation, length, has_skipped, was_abandoned, followers }
+        let (generation, length, commits, has_skipped, was_abandoned, followers) =
+            Default::default();
+        Self { history, generation, length, commits, has_skipped, was_abandoned, followers }
     }
 
     pub fn history(&self) -> &History {
@@ -55,6 +58,11 @@ impl Journal {
         self.length
     }
 
+    /// How many objects it has in each bucket.
+    pub fn remote_objects(&self) -> u64 {
+        if self.followers.iter().any(|member| member.is_remote()) { self.commits } else { 0 }
+    }
+
     /// Succeeds once a quorum has the records. They count as written even if it fails: a member
     /// that lacks them falls behind, and only a checkpoint catches it up.
     pub fn commit(&mut self, members: &Members, records: Vec<Record>) -> Result<()> {
@@ -66,6 +74,7 @@ impl Journal {
         let (offset, bytes) = frames.unwrap_or_default();
         let bytes = Bytes::from(bytes);
         self.length += bytes.len() as u64;
+        self.commits += 1;
         self.followers.retain(|member| member.can_write());
         members.those(Member::is_behind).iter().for_each(|it| it.apply(Event::MissedCommit));
         let append = |member| members.append(member, &name, offset, bytes.clone());
@@ -147,7 +156,7 @@ impl Journal {
         }
         (self.history.last_commit, self.has_skipped) = (last_commit, false);
         let generation = self.next_generation();
-        (self.generation, self.length) = (Some(generation), 0);
+        (self.generation, self.length, self.commits) = (Some(generation), 0, 0);
         self.followers = members.those(Member::can_write);
         members.those(|it| !it.can_write()).iter().for_each(|it| it.apply(Event::MissedCommit));
         let head = Head { history: self.history.clone(), generation, roster: members.roster() };

@@ -3,12 +3,12 @@
 //! All copies of an object have the same bytes at the same offsets, so each frame can come from
 //! whichever copy has it intact.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use super::frame::{self, Frame};
 use crate::backend;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::members::{Event, Head, History, Member, Members, TreeCopy};
 use crate::wire;
 
@@ -52,9 +52,23 @@ pub fn key(name: &str) -> u64 {
 
 /// Whether a member has the checkpoint that its label names.
 pub fn holds_checkpoint(members: &Members, member: &Arc<Member>) -> Result<bool> {
-    let name = member.state().head().map(checkpoint_name);
-    let found = backend::answer(members.list(member, FOLDER).wait())?.unwrap_or_default();
-    Ok(found.iter().any(|own| Some(format!("{FOLDER}/{own}")) == name))
+    let Some(name) = member.state().head().map(checkpoint_name) else { return Ok(false) };
+    let Some(found) = backend::answer(members.list(member, FOLDER).wait())? else {
+        return Ok(false);
+    };
+    let is_listed = found.iter().any(|own| format!("{FOLDER}/{own}") == name);
+    // Such a listing could hide journals too.
+    if !is_listed
+        && member.lease().is_some()
+        && members.read_log(member, &name, 0, 1).wait().is_ok()
+    {
+        return Err(Error::Failed(format!(
+            "backend {} shows its folders as they were before another machine wrote to them; try \
+             again in a minute, when its cache has expired",
+            member.location()
+        )));
+    }
+    Ok(is_listed)
 }
 
 pub struct Reader<'a> {
@@ -65,6 +79,8 @@ pub struct Reader<'a> {
     offset: u64,
     /// A copy that exists could not be read.
     pub has_failed: bool,
+    /// The copies whose end is not known for that reason, a line for each.
+    pub unread: Vec<String>,
 }
 
 struct Copy {
@@ -79,7 +95,8 @@ impl<'a> Reader<'a> {
     pub fn new(members: &'a Members, from: &[Arc<Member>], name: String) -> Self {
         let copy = |member| Copy { member, window: Vec::new(), window_offset: 0, is_at_end: false };
         let copies = from.iter().cloned().map(copy).collect();
-        Self { members, key: key(&name), name, copies, offset: 0, has_failed: false }
+        let (offset, has_failed, unread) = Default::default();
+        Self { members, key: key(&name), name, copies, offset, has_failed, unread }
     }
 
     /// Passes the next frame to `take`. `None` where no copy has one.
@@ -126,11 +143,16 @@ impl<'a> Reader<'a> {
                 Ok(bytes) => bytes,
                 Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
                 Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
-                Err(_) => {
+                Err(error) => {
                     // It may hold commits that cannot be seen.
                     copy.member.apply(Event::TreeChecked(TreeCopy::Unusable));
                     self.has_failed = true;
-                    read_by_page(self.members, &copy.member, &self.name, offset)?
+                    let (window, is_whole) =
+                        read_by_page(self.members, &copy.member, &self.name, offset)?;
+                    let line =
+                        unread_line(&copy.member, &self.members.qualified(&self.name), &error);
+                    self.unread.extend((!is_whole && !self.unread.contains(&line)).then_some(line));
+                    window
                 }
             };
             (copy.window_offset, copy.is_at_end) = (offset, copy.window.len() < WINDOW_BYTES);
@@ -139,8 +161,17 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// A window of a copy that has bad sectors, with zeros in their place.
-fn read_by_page(members: &Members, from: &Arc<Member>, name: &str, offset: u64) -> Result<Vec<u8>> {
+pub fn unread_line(member: &Member, name: &str, error: &io::Error) -> String {
+    format!("\n  {}: {name}: {error}", member.location())
+}
+
+/// A window of a copy that has bad sectors, with zeros in their place. False if it was given up.
+fn read_by_page(
+    members: &Members,
+    from: &Arc<Member>,
+    name: &str,
+    offset: u64,
+) -> Result<(Vec<u8>, bool)> {
     let (mut window, mut bad_pages) = (Vec::new(), 0);
     let has_sectors = || from.can_read() && !from.is_remote();
     while window.len() < WINDOW_BYTES && bad_pages < MOST_BAD_PAGES && has_sectors() {
@@ -151,8 +182,9 @@ fn read_by_page(members: &Members, from: &Arc<Member>, name: &str, offset: u64) 
         let page = page.unwrap_or_else(|| vec![0; length]);
         window.extend_from_slice(&page);
         if page.len() < length {
-            break;
+            return Ok((window, true));
         }
     }
-    Ok(window)
+    let is_whole = window.len() >= WINDOW_BYTES;
+    Ok((window, is_whole))
 }

@@ -26,7 +26,7 @@ struct Candidate {
 pub struct Recovered {
     pub tree: Tree,
     pub history: History,
-    /// What is wrong, if the history ends at a gap in the journal.
+    /// What is wrong, if the journal is known to go on past the end of this history, or may.
     pub gap: Option<Error>,
 }
 
@@ -63,6 +63,9 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
             holders,
         });
     }
+    // With a quorum, the copies that were read have every commit that can matter.
+    let unread: String = candidates.iter().flat_map(|it| it.tail.unread.clone()).collect();
+    let doubt = || (!unread.is_empty() && !members.can_recover()).then(|| out_of_sight(&unread));
     let covers_all = |one: &Candidate| {
         let is_borne_out = |epoch| members.has_majority_for(epoch);
         candidates.iter().all(|other| one.tail.history.covers(&other.tail.history, is_borne_out))
@@ -75,7 +78,8 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
         }
         check_outsiders(members, chosen)?;
         if let Some(recovered) = load(members, &sources, chosen)? {
-            return Ok(Recovery::Done(Box::new(recovered)));
+            let gap = doubt().or(recovered.gap);
+            return Ok(Recovery::Done(Box::new(Recovered { gap, ..recovered })));
         }
         let epoch = chosen.tail.history.epoch();
         for holder in
@@ -85,7 +89,10 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
         }
         failure.get_or_insert_with(|| unloadable(chosen, candidates.len()));
     }
-    Err(failure.unwrap_or_else(|| diverged(&candidates)))
+    if members.those(Member::is_attached).is_empty() {
+        return Err(Error::Failed("no backend that holds the pool's tree can be used; nothing was changed. Mend the causes, and try again".into()));
+    }
+    Err(doubt().or(failure).unwrap_or_else(|| diverged(&candidates)))
 }
 
 /// A disk from a copy knows nothing of the backends that have joined since, and takes them for no
@@ -191,6 +198,14 @@ fn damaged(what: &str) -> Error {
     Error::Failed(format!(
         "the pool's metadata is damaged: no backend that can be reached has {what} intact; \
          nothing was changed. Bring back any other backends"
+    ))
+}
+
+fn out_of_sight(lines: &str) -> Error {
+    Error::Failed(format!(
+        "the pool's latest changes may be in journals that could not be read:{lines}\n\
+         Nothing was changed. Try again once they can be. If they never will, take those backends \
+         out of the configuration, and mount with --degraded"
     ))
 }
 

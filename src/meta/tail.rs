@@ -19,13 +19,15 @@ pub(super) struct Tail {
     pub is_cut_short: bool,
     /// A copy could not be listed or read, and may hold more.
     has_failed: bool,
+    /// Those of them whose end is not known, a line for each.
+    pub unread: Vec<String>,
 }
 
 pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tail> {
     let history = head.history.clone();
-    let (generations, has_failed) = journal_generations(members, from, head)?;
-    let mut tail =
-        Tail { commits: Vec::new(), history, rotten: None, is_cut_short: false, has_failed };
+    let (generations, unread) = journal_generations(members, from, head)?;
+    let (commits, has_failed) = (Vec::new(), !unread.is_empty());
+    let mut tail = Tail { commits, history, rotten: None, is_cut_short: false, has_failed, unread };
     for &generation in generations.range(head.generation..) {
         let name = log::journal_name(&head.history, generation);
         let mut reader = Reader::new(members, from, name.clone());
@@ -42,31 +44,34 @@ pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) ->
                 tail.history.last_commit = commit;
             }
         }
-        if reader.has_commit_after(tail.history.last_commit.saturating_add(1))? {
+        let is_rotten = reader.has_commit_after(tail.history.last_commit.saturating_add(1))?;
+        tail.has_failed |= reader.has_failed;
+        tail.unread.append(&mut reader.unread);
+        if is_rotten {
             return Ok(Tail { rotten: Some(name), ..tail });
         }
-        tail.has_failed |= reader.has_failed;
     }
     Ok(tail)
 }
 
-/// Also returns whether a listing has failed.
+/// Also returns a line for each listing that has failed.
 fn journal_generations(
     members: &Members,
     from: &[Arc<Member>],
     head: &Head,
-) -> Result<(BTreeSet<u32>, bool)> {
+) -> Result<(BTreeSet<u32>, Vec<String>)> {
     let prefix = log::prefix("journal", &head.history);
     let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
-    let (mut generations, mut has_failed) = (BTreeSet::new(), false);
-    for listing in listings {
-        let names = backend::answer(listing.wait())?;
-        has_failed |= names.is_none();
-        let names = names.unwrap_or_default();
+    let (mut generations, mut unread) = (BTreeSet::new(), Vec::new());
+    for (member, listing) in from.iter().zip(listings) {
+        let listed = listing.wait().inspect_err(|error| {
+            unread.push(log::unread_line(member, &members.qualified(log::FOLDER), error));
+        });
+        let names = backend::answer(listed)?.unwrap_or_default();
         generations
             .extend(names.iter().filter_map(|n| n.strip_prefix(&prefix)?.parse::<u32>().ok()));
     }
-    Ok((generations, has_failed))
+    Ok((generations, unread))
 }
 
 /// How far the metadata on one member goes. `None` if some of it cannot be read, so that it may go

@@ -9,24 +9,41 @@ use std::sync::atomic::Ordering;
 use super::Pool;
 use crate::error::{Error, Result};
 use crate::members::{Event, Member};
-use crate::meta::{self, Promise};
+use crate::meta::{self, Journal, Promise};
 use crate::store::Reserve;
+
+/// A mount after a crash makes a request for each object of a journal in a bucket.
+const MOST_JOURNAL_OBJECTS: u64 = 512;
+/// As with its bytes, a large tree earns more: one for this much of a checkpoint.
+const CHECKPOINT_BYTES_PER_OBJECT: u64 = 64 << 10;
 
 impl Pool {
     /// A checkpoint costs its length, so a large tree earns a long journal.
-    pub(super) fn journal_limit(&self) -> u64 {
+    fn journal_limit(&self) -> u64 {
         let checkpoint_bytes = self.store.checkpoint_bytes.load(Ordering::Relaxed);
         self.store.capacity().journal_limit_bytes.max(checkpoint_bytes / 2)
     }
 
+    /// Whether the journal is past this many times its limit, in bytes or in objects.
+    pub(super) fn is_past_limit(&self, journal: &Journal, times: u64) -> bool {
+        let earned =
+            self.store.checkpoint_bytes.load(Ordering::Relaxed) / CHECKPOINT_BYTES_PER_OBJECT;
+        journal.length() > times * self.journal_limit()
+            || journal.remote_objects() > times * earned.max(MOST_JOURNAL_OBJECTS)
+    }
+
     /// Writes a checkpoint if the journal has reached its limit.
     pub fn trim_journal(&self) -> Result<()> {
-        self.trim_journal_beyond(self.journal_limit())
+        self.trim_journal_if(|journal| self.is_past_limit(journal, 1))
     }
 
     pub fn trim_journal_beyond(&self, limit_bytes: u64) -> Result<()> {
+        self.trim_journal_if(|journal| journal.length() > limit_bytes)
+    }
+
+    fn trim_journal_if(&self, is_due: impl FnOnce(&Journal) -> bool) -> Result<()> {
         let _membership = self.membership.lock();
-        let is_due = self.journal.lock().length() > limit_bytes;
+        let is_due = is_due(&self.journal.lock());
         if is_due && self.members.can_commit() { self.checkpoint() } else { Ok(()) }
     }
 

@@ -105,7 +105,7 @@ impl Pool {
         if self.state.lock().durable < target {
             self.commit(&mut journal, Goal::Commit)?;
         }
-        let is_overlong = journal.length() > 2 * self.journal_limit();
+        let is_overlong = self.is_past_limit(&journal, 2);
         drop(journal);
         if is_overlong {
             // The caller's changes are durable whatever comes of this.

@@ -165,8 +165,20 @@ impl Pool {
         tree.apply(&Record::Create { ino: Ino::ROOT, kind: Kind::Directory, attributes })?;
         let pool =
             Self::assemble(config, connect, members, tree, History::default(), Access::ReadWrite);
-        pool.checkpoint()?;
-        Ok(pool)
+        let outcome = pool.checkpoint();
+        let failures = pool.members.write_failures();
+        if outcome.is_ok() && failures.is_empty() {
+            return Ok(pool);
+        }
+        // So that the next attempt finds them vacant.
+        pool.members.all().iter().for_each(|member| pool.members.erase(member));
+        Err(match outcome {
+            Err(error) if failures.is_empty() => error,
+            _ => Error::Failed(format!(
+                "cannot create the pool, as these backends could not be written:{failures}\n\
+                 Mend the causes, and try again"
+            )),
+        })
     }
 
     fn assemble(

@@ -251,7 +251,7 @@ mod tests {
         let config = Config::parse("/dirs.toml".as_ref(), "backends = ['a', 'b']").unwrap();
         let store = || Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
         let stores = [store(), store()];
-        let (shared, timeout) = (stores.clone(), config.io_timeout);
+        let (shared, timeout) = (stores.clone(), config.lease_time);
         let bucket =
             move |index: usize| Box::new(Bucket::in_store(shared[index].clone(), timeout)) as _;
         let pool = Arc::new(Pool::open_over(&config, bucket, Access::ReadWrite).unwrap());

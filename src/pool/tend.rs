@@ -4,6 +4,9 @@ use super::Pool;
 use crate::config::Heal;
 use crate::members::{Event, Member, Recreation, Return};
 
+/// While changes cannot be saved, a quota is tried again after this many times `io_timeout`.
+const QUOTA_RETRY_TIMEOUTS: u32 = 3;
+
 impl Pool {
     /// Notices backends that have gone, attaches those that are back or can be recreated, and
     /// catches them up. True while one of them only needs more time.
@@ -13,7 +16,9 @@ impl Pool {
             return false;
         }
         members.probe_routinely();
-        if self.is_out_of_room() && self.free_room_early() {
+        // A quota may have been raised, or lag behind deletions.
+        let has_retry = || members.forget_quotas(self.config.io_timeout * QUOTA_RETRY_TIMEOUTS);
+        if self.is_out_of_room() && (self.free_room_early() || has_retry()) {
             members.reset_backoff();
         }
         let may_recreate = heal != Heal::Off && members.can_commit();

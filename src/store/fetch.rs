@@ -1,6 +1,5 @@
 //! Verified reads, durable writes and deletions of single shards.
 
-use std::collections::BTreeMap;
 use std::convert::identity;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -14,7 +13,6 @@ use super::shard::{self, Key};
 use super::{Flaw, Store, count};
 use crate::backend::{self, Attempt};
 use crate::error::Result;
-use crate::ids::BackendId;
 use crate::layout::{BLOCK_BYTES, Shard, ShardId, Stripe};
 use crate::members::{Caching, Call, Member};
 use crate::planted::Fault;
@@ -263,20 +261,14 @@ impl Store {
 
     /// Deletes shards that nothing points at. What a backend misses goes after its next inventory.
     pub fn remove(&self, shards: &[Shard]) {
-        let mut by_backend = BTreeMap::<BackendId, Vec<ShardId>>::new();
-        shards.iter().for_each(|it| by_backend.entry(it.backend).or_default().push(it.id));
         // One that is behind may need this room for the checkpoint that catches it up.
         let attached = self.members.those(Member::is_attached);
-        // A call for each, so that a slow disk is seen to make progress.
-        let mut start = |member: &Arc<Member>| {
-            Some(self.members.remove(member, &shard::name(by_backend.get_mut(&member.id)?.pop()?)))
+        let start = |member: &Arc<Member>| {
+            let mut own = shards.iter().filter(|it| it.backend == member.id).peekable();
+            own.peek()?;
+            Some(self.members.remove(member, own.map(|it| shard::name(it.id))))
         };
-        loop {
-            let calls: Vec<_> = attached.iter().filter_map(&mut start).collect();
-            if calls.is_empty() {
-                return;
-            }
-            calls.into_iter().for_each(|call| drop(call.wait()));
-        }
+        let calls: Vec<_> = attached.iter().filter_map(start).collect();
+        calls.into_iter().for_each(|call| drop(call.wait()));
     }
 }

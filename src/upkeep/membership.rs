@@ -112,9 +112,10 @@ impl Upkeep {
         if !member.state().trust().is_newcomer() {
             return Ok(member);
         }
+        let answer = member.why_unwritten().map(|it| format!(" ({it})")).unwrap_or_default();
         self.leave(&member, watcher)?;
         Err(Error::Failed(format!(
-            "{name} could not take the pool's metadata, and has not joined; check that its disk works \
+            "{name} could not take the pool's metadata{answer}, and has not joined; check that its disk works \
              and has room, or give another"
         )))
     }

@@ -26,7 +26,7 @@ mod threads;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once, OnceLock, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
@@ -320,6 +320,7 @@ impl Upkeep {
                 "it is mounted with -o ro; remount it with rw to repair it",
             ));
         }
+        self.pool.members.forget_quotas(Duration::ZERO);
         // Backends that are on their way back may make force needless.
         self.await_backends(Heal::Auto, watcher)?;
         self.pool.force()?;

@@ -324,9 +324,12 @@ fn a_reader_becomes_the_writer_only_if_nobody_has_written_meanwhile() {
 
     first.mount_with(&["-o", "ro"]);
     second.mount();
-    remount("rw").exits(1).says("in use by another");
+    // By the lease or by the label, whichever it has noticed first.
+    remount("rw").exits(1).says("mount it again");
     second.sh("echo 3 >>mnt/log");
     second.umount();
+    remount("rw").exits(1).says("has been written since");
+    eventually("it has let go of them", || !first.states().contains(&"online".into()));
     remount("rw").exits(1).says("has been written since");
     assert_eq!(errno(fs::write(first.at("log"), "")), libc::EROFS);
     first.remount();

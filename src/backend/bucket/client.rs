@@ -1,30 +1,32 @@
-//! Requests to one prefix of a bucket, with errors as the [`Backend`](super::Backend) trait has them.
+//! Requests to one prefix of a bucket. Each answer counts as progress of the call that waits for it.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
-use object_store::{
-    BackoffConfig, ClientOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutResult,
-    RetryConfig, UpdateVersion,
-};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use tokio::runtime::Runtime;
 
-use super::credentials;
-use crate::backend::is_local_limit;
+use super::credentials::Keys;
+use super::room::Room;
+use super::{connect, refusal};
+use crate::backend::{is_full, is_local_limit, progress};
 use crate::config::BucketConfig;
 use crate::error::{Error, Result};
 
-const RETRIES: usize = 3;
+const PARALLEL_REQUESTS: usize = 32;
+/// Cloudflare R2 takes one write a second to a key.
+const THROTTLED_PAUSE: Duration = Duration::from_millis(1100);
+const THROTTLED_RETRIES: usize = 4;
 
 /// Started by the first request, so that a pool of directories has no runtime at all.
-pub fn runtime() -> io::Result<&'static Runtime> {
+fn runtime() -> io::Result<&'static Runtime> {
     static RUNTIME: OnceLock<Runtime> = OnceLock::new();
     if let Some(runtime) = RUNTIME.get() {
         return Ok(runtime);
@@ -34,116 +36,74 @@ pub fn runtime() -> io::Result<&'static Runtime> {
     Ok(RUNTIME.get_or_init(|| started.take().expect("it was set just above")))
 }
 
-pub fn block_on<T>(request: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+fn block_on<T>(request: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     runtime()?.block_on(request)
 }
 
-pub fn if_still(found: ObjectMeta) -> PutMode {
-    PutMode::Update(UpdateVersion { e_tag: found.e_tag, version: found.version })
+/// The answers come in any order.
+fn in_parallel<T>(
+    requests: impl Iterator<Item: Future<Output = io::Result<T>>>,
+) -> io::Result<Vec<T>> {
+    block_on(stream::iter(requests).buffer_unordered(PARALLEL_REQUESTS).try_collect())
 }
 
 pub struct Client {
     store: Arc<dyn ObjectStore>,
+    /// What `store` was made from.
+    origin: Option<(AmazonS3Builder, Arc<Keys>)>,
+    /// Set once the store has refused to delete many objects in one request.
+    deleting_singly: OnceLock<Arc<dyn ObjectStore>>,
     prefix: Path,
-    /// Servers quote these in their errors, which end up in logs and in `status`.
-    secrets: Vec<String>,
+    pub room: Room,
+    pub keeps_versions: AtomicBool,
+    pub has_throttled_writes: AtomicBool,
 }
 
 impl Client {
     pub fn connect(config: &BucketConfig, io_timeout: Duration) -> Result<Self> {
-        let keys = credentials::load(config)?;
-        let backoff = BackoffConfig {
-            init_backoff: io_timeout / 100,
-            max_backoff: io_timeout / 8,
-            base: 2.0,
-        };
-        let options =
-            ClientOptions::new().with_connect_timeout(io_timeout / 2).with_timeout(6 * io_timeout);
-        // With keys given, the client never asks a cloud's metadata service for any.
-        let mut builder = AmazonS3Builder::new()
-            .with_client_options(options.with_allow_http(true))
-            .with_retry(RetryConfig {
-                backoff,
-                max_retries: RETRIES,
-                retry_timeout: io_timeout / 2,
-            })
-            .with_bucket_name(&config.bucket)
-            .with_region(&config.region)
-            .with_access_key_id(&keys.id)
-            .with_secret_access_key(&keys.secret)
-            // Blocks and frames have their own checksums, and hashing them again costs more than coding.
-            .with_unsigned_payload(true);
-        if let Some(endpoint) = &config.endpoint {
-            builder = builder.with_endpoint(endpoint);
-        }
-        if let Some(token) = &keys.token {
-            builder = builder.with_token(token);
-        }
-        let store = builder
-            .build()
+        let keys = Arc::new(Keys::load(config)?);
+        let builder = connect::builder(config, Arc::clone(&keys), io_timeout)?;
+        let store = (builder.clone().build())
             .map_err(|error| Error::Config(format!("bucket {}: {error}", config.bucket)))?;
-        Ok(Self::over(
-            Arc::new(store),
-            &config.prefix,
-            [keys.id, keys.secret].into_iter().chain(keys.token).collect(),
-        ))
+        Ok(Self { origin: Some((builder, keys)), ..Self::over(Arc::new(store), config) })
     }
 
-    pub fn over(store: Arc<dyn ObjectStore>, prefix: &str, secrets: Vec<String>) -> Self {
-        Self { store, prefix: prefix.into(), secrets }
+    pub fn over(store: Arc<dyn ObjectStore>, config: &BucketConfig) -> Self {
+        Self {
+            store,
+            origin: None,
+            deleting_singly: OnceLock::new(),
+            prefix: config.prefix.as_str().into(),
+            room: Room::new(config.capacity_bytes),
+            keeps_versions: AtomicBool::default(),
+            has_throttled_writes: AtomicBool::default(),
+        }
     }
 
     fn path(&self, name: &str) -> Path {
         self.prefix.parts().chain(Path::from(name).parts()).collect()
     }
 
-    /// Only the server's word that one object is absent is `NotFound`. All else is no answer, or a
-    /// limit of this machine.
-    fn failure(&self, error: object_store::Error) -> io::Error {
-        use object_store::Error::*;
-        let mut cause: &dyn std::error::Error = &error;
-        while let Some(deeper) = cause.source() {
-            cause = deeper;
-            if let Some(limit) = cause.downcast_ref().filter(|it| is_local_limit(it)) {
-                return limit
-                    .raw_os_error()
-                    .map_or(limit.kind().into(), io::Error::from_raw_os_error);
-            }
-        }
-        let text = cause.to_string();
-        let element = |tag: &str| Some(text.split_once(&format!("<{tag}>"))?.1.split_once("</")?.0);
-        let (kind, what) = match error {
-            NotFound { .. } if element("Code") != Some("NoSuchBucket") => {
-                (ErrorKind::NotFound, "not found")
-            }
-            AlreadyExists { .. } | Precondition { .. } => (ErrorKind::WouldBlock, "it is taken"),
-            PermissionDenied { .. } | Unauthenticated { .. } => {
-                (ErrorKind::NotConnected, "access denied")
-            }
-            _ if text.contains("403 Forbidden") => (ErrorKind::NotConnected, "access denied"),
-            _ if text.contains("416 Range Not") || text.contains("range starting at") => {
-                (ErrorKind::UnexpectedEof, "past the end")
-            }
-            _ => (ErrorKind::NotConnected, "request failed"),
-        };
-        let redact = |text: String, secret: &String| text.replace(secret, "(redacted)");
-        let detail =
-            self.secrets.iter().fold(element("Message").unwrap_or(&text).to_owned(), redact);
-        io::Error::new(kind, format!("{what}: {}", detail.chars().take(300).collect::<String>()))
+    fn answer<T>(&self, outcome: object_store::Result<T>) -> io::Result<T> {
+        progress::note();
+        let redact = |text: &str| self.origin.as_ref().map_or(text.into(), |it| it.1.redact(text));
+        outcome.map_err(|error| refusal::to_error(&error, redact))
     }
 
-    pub async fn get(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
-        let length = (range.end - range.start) as usize;
+    /// A listing that fails never shows that something is absent.
+    fn listing<T>(&self, outcome: object_store::Result<T>) -> io::Result<T> {
+        self.answer(outcome).map_err(|error| match error {
+            limit if is_local_limit(&limit) => limit,
+            other => io::Error::new(ErrorKind::NotConnected, other),
+        })
+    }
+
+    async fn range(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
         // A request cannot ask for nothing.
         let asked = range.start..range.end.max(range.start + 1);
-        match self
-            .store
-            .get_range(&self.path(name), asked)
-            .await
-            .map_err(|error| self.failure(error))
-        {
+        match self.answer(self.store.get_range(&self.path(name), asked).await) {
             Ok(mut bytes) => {
-                bytes.truncate(length);
+                bytes.truncate((range.end - range.start) as usize);
                 Ok(bytes.into())
             }
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(Vec::new()),
@@ -151,77 +111,132 @@ impl Client {
         }
     }
 
-    /// A short object, and what the server says of it.
-    pub async fn get_small(&self, name: &str) -> io::Result<(ObjectMeta, Bytes)> {
-        let options =
-            object_store::GetOptions { range: Some((0..1024).into()), ..Default::default() };
-        let found = self
-            .store
-            .get_opts(&self.path(name), options)
-            .await
-            .map_err(|error| self.failure(error))?;
-        Ok((found.meta.clone(), found.bytes().await.map_err(|error| self.failure(error))?))
+    pub fn get(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        block_on(self.range(name, range))
     }
 
-    /// The condition that an object is still as it is now, be that absent.
-    pub async fn if_unchanged(&self, name: &str) -> io::Result<PutMode> {
-        match self.store.head(&self.path(name)).await.map_err(|error| self.failure(error)) {
-            Ok(found) => Ok(if_still(found)),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(PutMode::Create),
-            Err(error) => Err(error),
+    /// Each answer comes with the `T` of its request.
+    pub fn get_all<T>(
+        &self,
+        wanted: impl Iterator<Item = (T, String, Range<u64>)>,
+    ) -> io::Result<Vec<(T, Vec<u8>)>> {
+        in_parallel(
+            wanted.map(async |(tag, name, range)| Ok((tag, self.range(&name, range).await?))),
+        )
+    }
+
+    /// The start of an object, and what the server says of it.
+    pub fn get_start(&self, name: &str, length: u64) -> io::Result<Option<(ObjectMeta, Bytes)>> {
+        let options = GetOptions { range: Some((0..length).into()), ..Default::default() };
+        let get = async {
+            let found = self.answer(self.store.get_opts(&self.path(name), options).await)?;
+            // Garage and R2 name a version in the answer to any PUT, so only a GET tells.
+            let is_version = found.meta.version.as_ref().is_some_and(|it| it != "null");
+            self.keeps_versions.store(is_version, Ordering::Relaxed);
+            Ok((found.meta.clone(), self.answer(found.bytes().await)?))
+        };
+        if_found(block_on(get))
+    }
+
+    pub fn head(&self, name: &str) -> io::Result<Option<ObjectMeta>> {
+        block_on(self.head_of(name))
+    }
+
+    async fn head_of(&self, name: &str) -> io::Result<Option<ObjectMeta>> {
+        if_found(self.answer(self.store.head(&self.path(name)).await))
+    }
+
+    /// The bytes in those of these objects that exist.
+    pub fn sizes<'a>(&self, names: &'a [String]) -> io::Result<Vec<(&'a String, u64)>> {
+        let size = async |name| {
+            Ok((name, self.head_of(String::as_str(name)).await?.map_or(0, |it| it.size)))
+        };
+        in_parallel(names.iter().map(size))
+    }
+
+    pub fn put(&self, name: &str, bytes: &Bytes, mode: &PutMode) -> io::Result<()> {
+        let path = self.path(name);
+        let put = || self.store.put_opts(&path, bytes.clone().into(), mode.clone().into());
+        let outcome =
+            self.unless_throttled(|| block_on(async { self.answer(put().await).map(drop) }));
+        outcome.inspect_err(|error| {
+            if is_full(error) {
+                self.room.note_refusal(error);
+            }
+        })
+    }
+
+    /// Succeeds for objects that are absent.
+    pub fn delete(&self, names: &[String]) -> io::Result<()> {
+        let delete = |store: &Arc<dyn ObjectStore>| {
+            self.unless_throttled(|| {
+                let paths = Vec::from_iter(names.iter().map(|name| Ok(self.path(name))));
+                let answers = store.delete_stream(stream::iter(paths).boxed());
+                block_on(answers.map(|it| if_found(self.answer(it)).map(drop)).try_collect::<()>())
+            })
+        };
+        if let Some(store) = self.deleting_singly.get() {
+            return delete(store);
+        }
+        match (delete(&self.store), &self.origin) {
+            (Err(error), Some((builder, _))) if refusal::is_not_implemented(&error) => {
+                let store = self.answer(builder.clone().with_disable_bulk_delete(true).build())?;
+                delete(self.deleting_singly.get_or_init(|| Arc::new(store)))
+            }
+            (outcome, _) => outcome,
         }
     }
 
-    pub async fn put(&self, name: &str, bytes: Bytes, mode: PutMode) -> io::Result<PutResult> {
-        self.store
-            .put_opts(&self.path(name), bytes.into(), mode.into())
-            .await
-            .map_err(|error| self.failure(error))
+    pub fn deletes_in_batches(&self) -> bool {
+        self.deleting_singly.get().is_none()
     }
 
-    /// The names directly in a folder, through all pages, each with its size if it is an object.
-    pub async fn list(&self, folder: &str) -> io::Result<Vec<(String, Option<u64>)>> {
-        let listed = self.store.list_with_delimiter(Some(&self.path(folder))).await;
-        let listed = listed.map_err(|error| self.listing_failure(error))?;
-        let objects = listed.objects.iter().map(|object| (&object.location, Some(object.size)));
-        let all = objects.chain(listed.common_prefixes.iter().map(|folder| (folder, None)));
-        Ok(all.filter_map(|(path, size)| Some((path.filename()?.to_owned(), size))).collect())
+    /// The client's own retries come too soon for a store that counts by the second.
+    fn unless_throttled(&self, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        const SLICES: u32 = 20;
+        for _ in 0..THROTTLED_RETRIES {
+            match write() {
+                Err(error) if refusal::is_too_often(&error) => {}
+                outcome => return outcome,
+            }
+            self.has_throttled_writes.store(true, Ordering::Relaxed);
+            for _ in 0..SLICES {
+                std::thread::sleep(THROTTLED_PAUSE / SLICES);
+                progress::note();
+            }
+        }
+        write()
+    }
+
+    /// The objects and folders directly in a folder. There must be few.
+    pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let path = self.path(folder);
+        let listed =
+            block_on(async { self.listing(self.store.list_with_delimiter(Some(&path)).await) })?;
+        let all =
+            listed.objects.iter().map(|object| &object.location).chain(&listed.common_prefixes);
+        Ok(all.filter_map(|path| Some(path.filename()?.to_owned())).collect())
     }
 
     /// The objects directly in a folder, with their sizes. A page is requested when it is needed.
-    pub fn scan(self: &Arc<Self>, folder: &str) -> BoxStream<'static, io::Result<(String, u64)>> {
+    pub fn scan(
+        self: &Arc<Self>,
+        folder: &str,
+    ) -> impl Iterator<Item = io::Result<(String, u64)>> + Send + use<> {
         let (client, folder) = (Arc::clone(self), self.path(folder));
-        let objects = self.store.list(Some(&folder)).map_err(move |it| client.listing_failure(it));
-        let if_direct = move |object: ObjectMeta| {
-            let name = object
-                .location
-                .filename()
-                .filter(|_| object.location.parent().as_ref() == Some(&folder));
-            std::future::ready(Ok(name.map(|name| (name.to_owned(), object.size))))
+        let mut pages = self.store.list(Some(&folder));
+        let next = move || block_on(async { client.listing(pages.try_next().await) }).transpose();
+        let if_direct = move |ObjectMeta { location, size, .. }| {
+            let name = location.filename().filter(|_| location.parent().as_ref() == Some(&folder));
+            name.map(|name| (name.to_owned(), size))
         };
-        objects.try_filter_map(if_direct).boxed()
+        std::iter::from_fn(next).filter_map(move |object| object.map(&if_direct).transpose())
     }
+}
 
-    /// A listing that fails never shows that something is absent.
-    fn listing_failure(&self, error: object_store::Error) -> io::Error {
-        match self.failure(error) {
-            limit if is_local_limit(&limit) => limit,
-            other => io::Error::new(ErrorKind::NotConnected, other),
-        }
-    }
-
-    /// Returns the bytes that it has freed.
-    pub async fn delete(&self, name: &str) -> io::Result<u64> {
-        match self.store.head(&self.path(name)).await.map_err(|error| self.failure(error)) {
-            Ok(found) => self.delete_all(vec![name.into()]).await.map(|()| found.size),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(0),
-            Err(error) => Err(error),
-        }
-    }
-
-    pub async fn delete_all(&self, names: Vec<String>) -> io::Result<()> {
-        let paths: Vec<_> = names.iter().map(|name| Ok(self.path(name))).collect();
-        let deleted = self.store.delete_stream(stream::iter(paths).boxed());
-        deleted.try_collect::<Vec<_>>().await.map(drop).map_err(|error| self.failure(error))
+fn if_found<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
     }
 }

@@ -99,14 +99,8 @@ impl Garage {
         )
     }
 
-    /// A plain client, as another program would have.
     pub fn client(&self, bucket: &str) -> AmazonS3 {
-        let builder = AmazonS3Builder::new().with_endpoint(&self.endpoint).with_allow_http(true);
-        let builder = builder
-            .with_access_key_id(KEY_ID)
-            .with_secret_access_key(SECRET)
-            .with_unsigned_payload(true);
-        builder.with_region("garage").with_bucket_name(bucket).build().unwrap()
+        client_at(&self.endpoint, bucket)
     }
 
     pub fn objects(&self, bucket: &str) -> Vec<object_store::ObjectMeta> {
@@ -114,12 +108,26 @@ impl Garage {
     }
 
     pub fn empty(&self, bucket: &str) {
-        let paths: Vec<_> =
-            self.objects(bucket).into_iter().map(|object| Ok(object.location)).collect();
+        self.empty_prefix(bucket, "");
+    }
+
+    pub fn empty_prefix(&self, bucket: &str, prefix: &str) {
+        let all = self.objects(bucket).into_iter().map(|object| object.location);
+        let paths: Vec<_> = all.filter(|it| it.as_ref().starts_with(prefix)).map(Ok).collect();
         block_on(
             self.client(bucket).delete_stream(futures_util::stream::iter(paths).boxed()).count(),
         );
     }
+}
+
+/// A plain client, as another program would have.
+pub fn client_at(endpoint: &str, bucket: &str) -> AmazonS3 {
+    let builder = AmazonS3Builder::new().with_endpoint(endpoint).with_allow_http(true);
+    let builder = builder
+        .with_access_key_id(KEY_ID)
+        .with_secret_access_key(SECRET)
+        .with_unsigned_payload(true);
+    builder.with_region("garage").with_bucket_name(bucket).build().unwrap()
 }
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {

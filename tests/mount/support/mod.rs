@@ -2,6 +2,8 @@
 
 mod fake;
 pub mod garage;
+pub mod moto;
+pub mod proxy;
 mod rig;
 mod trees;
 

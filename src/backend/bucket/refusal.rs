@@ -1,0 +1,115 @@
+//! Turns a store's answer into an error as the [`Backend`](super::Backend) trait has them.
+
+use std::io::{self, ErrorKind};
+
+use crate::backend::is_local_limit;
+
+const MOST_QUOTED_CHARACTERS: usize = 300;
+
+/// A request that a store has refused, or not answered.
+#[derive(Debug, thiserror::Error)]
+#[error("{summary}: {answer}")]
+struct Refusal {
+    summary: &'static str,
+    status: Option<u16>,
+    /// In the store's own words.
+    answer: String,
+}
+
+/// Only the server's word that one object is absent is `NotFound`. All that is not understood is no
+/// answer.
+pub fn to_error(error: &object_store::Error, redact: impl Fn(&str) -> String) -> io::Error {
+    use object_store::Error::*;
+    let mut cause: &dyn std::error::Error = error;
+    while let Some(deeper) = cause.source() {
+        cause = deeper;
+        if let Some(limit) = cause.downcast_ref().filter(|it| is_local_limit(it)) {
+            return limit.raw_os_error().map_or(limit.kind().into(), io::Error::from_raw_os_error);
+        }
+    }
+    // The client gives the status and the body only as text.
+    let text = redact(&cause.to_string());
+    let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
+    let element = |tag: &str| Some(text.split_once(&format!("<{tag}>"))?.1.split_once("</")?.0);
+    let (code, message) = (element("Code"), element("Message").filter(|it| !it.is_empty()));
+    let answer = match (status, code, message) {
+        (Some(status), Some(code), Some(message)) => format!("{status} {code}, {message}"),
+        (Some(status), Some(code), None) => format!("{status} {code}"),
+        _ if text.contains("UnknownIssuer") => {
+            format!("{text}; if a private CA has signed it, set `ca_file`")
+        }
+        _ => text.clone(),
+    };
+    let (kind, summary) = match (error, status) {
+        (NotFound { .. }, _) if code != Some("NoSuchBucket") => (ErrorKind::NotFound, "not found"),
+        (_, Some(status)) if is_about_room(status, &answer) => (ErrorKind::QuotaExceeded, "full"),
+        (AlreadyExists { .. } | Precondition { .. }, _) => (ErrorKind::WouldBlock, "it is taken"),
+        (_, Some(401 | 403)) => (ErrorKind::NotConnected, "access denied"),
+        _ if status == Some(416) || text.contains("range starting at") => {
+            (ErrorKind::UnexpectedEof, "past the end")
+        }
+        _ => (ErrorKind::NotConnected, "request failed"),
+    };
+    let answer = answer.chars().take(MOST_QUOTED_CHARACTERS).collect();
+    io::Error::new(kind, Refusal { summary, status, answer })
+}
+
+/// S3 has no code for it, and several stores say `AccessDenied`. A quota on requests or downloads is
+/// another matter.
+fn is_about_room(status: u16, answer: &str) -> bool {
+    let answer = answer.to_lowercase();
+    let says = |words: &[&str]| words.iter().any(|word| answer.contains(word));
+    let is_traffic = status == 429 || says(&["throttl", "slowdown", "bandwidth", "download"]);
+    status == 507 || (says(&["quota", "storage cap", "storagefull"]) && !is_traffic)
+}
+
+fn refusal(error: &io::Error) -> Option<&Refusal> {
+    error.get_ref()?.downcast_ref()
+}
+
+/// Whether the store does not know a header or a request.
+pub fn is_not_implemented(error: &io::Error) -> bool {
+    refusal(error).is_some_and(|it| {
+        matches!(it.status, Some(405 | 501)) || it.answer.contains("NotImplemented")
+    })
+}
+
+pub fn is_too_often(error: &io::Error) -> bool {
+    refusal(error).is_some_and(|it| it.status == Some(429) || it.answer.contains("SlowDown"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn answered(status: u16, code: &str, message: &str) -> io::Error {
+        let source = format!(
+            "Server returned non-2xx status code: {status} X: <Error><Code>{code}</Code>\
+             <Message>{message}</Message></Error>"
+        );
+        to_error(
+            &object_store::Error::Generic { store: "S3", source: source.into() },
+            str::to_owned,
+        )
+    }
+
+    #[test]
+    fn each_store_has_its_own_words_for_full() {
+        for (status, code, message, is_full) in [
+            (403, "QuotaExceeded", "", true),
+            (403, "QuotaExceeded", "Your request was denied due to quota exceeded.", true),
+            (403, "AccessDenied", "Forbidden: Bucket size quota is reached", true),
+            (403, "AccessDenied", "Cannot upload files, storage cap exceeded.", true),
+            (400, "XMinioAdminBucketQuotaExceeded", "Bucket quota exceeded", true),
+            (507, "XMinioStorageFull", "Storage backend has reached its minimum", true),
+            (403, "AccessDenied", "Access Denied", false),
+            (403, "AccessDenied", "download bandwidth or transaction cap exceeded", false),
+            (429, "TooManyRequests", "quota exceeded", false),
+            (400, "BucketThrottleQuotaExceeded", "Throttle quota exceeded", false),
+        ] {
+            let error = answered(status, code, message);
+            assert_eq!(crate::backend::is_full(&error), is_full, "{error}");
+            assert!(error.to_string().contains(&format!("{status} {code}")), "{error}");
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! A lease in a directory, for filesystems whose `flock` does not reach other machines.
+//!
+//! A new holder brings a new file, and a renewal writes into the file in which it has just read its own
+//! name. So a holder that has been replaced can never get its name back in.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, OFlags};
+
+use super::lease::{CLOCK, Found, NAME, Slot, TEXT_BYTES};
+use super::root::Root;
+use super::{LABEL, MAX_LABEL_BYTES, progress, readers};
+
+/// NFS caches what it knows of a file for up to this long by default, and sshfs for 20 s.
+pub const CACHE_TIME: Duration = Duration::from_secs(60);
+
+pub struct LeaseFile {
+    root: Arc<Root>,
+    /// Opening empties the page cache, and a read of the file before must not fill it again.
+    opening: Mutex<()>,
+}
+
+impl LeaseFile {
+    pub fn new(root: Arc<Root>) -> Self {
+        Self { root, opening: Mutex::default() }
+    }
+
+    fn open(&self, name: &str, flags: OFlags) -> io::Result<Option<File>> {
+        let opened = self.root.open(name.as_ref(), flags);
+        progress::note();
+        match opened {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+
+    fn create(&self, name: &str, text: &str) -> io::Result<File> {
+        let file = self.root.open(name.as_ref(), OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        write(&file, text).inspect_err(|_| self.unlink(name)).map(|()| file)
+    }
+
+    fn unlink(&self, name: &str) {
+        let _ = rustix::fs::unlinkat(&self.root.file, name, AtFlags::empty());
+        progress::note();
+    }
+}
+
+fn write(file: &File, text: &str) -> io::Result<()> {
+    file.write_all_at(text.as_bytes(), 0)?;
+    file.sync_data().inspect(|()| progress::note())
+}
+
+fn text_of(file: &File) -> io::Result<String> {
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    Ok(String::from_utf8_lossy(&readers::read(file, 0, TEXT_BYTES)?).into_owned())
+}
+
+fn taken() -> io::Error {
+    io::Error::new(ErrorKind::WouldBlock, "another process has taken its lease")
+}
+
+pub fn unique(name: &str) -> io::Result<String> {
+    Ok(format!("{name}-{:016x}", crate::ids::nonce()?))
+}
+
+impl Slot for LeaseFile {
+    fn read(&self) -> io::Result<Option<Found>> {
+        let _opening = self.opening.lock();
+        let Some(file) = self.open(NAME, OFlags::RDONLY)? else { return Ok(None) };
+        let (text, modified) = (text_of(&file)?, file.metadata()?.modified()?);
+        let written_by = modified.checked_add(CACHE_TIME).unwrap_or(modified);
+        Ok(Some(Found { text, written_by, e_tag: None }))
+    }
+
+    fn replace(&self, old: Option<&Found>, text: &str) -> io::Result<()> {
+        let _opening = self.opening.lock();
+        if old.is_none() {
+            let is_taken = |error: &io::Error| error.kind() == ErrorKind::AlreadyExists;
+            return self
+                .create(NAME, text)
+                .map(drop)
+                .map_err(|it| if is_taken(&it) { taken() } else { it });
+        }
+        // Not deleted first: its holder would take that for the loss of the backend.
+        let (staged, root) = (unique(NAME)?, &self.root.file);
+        self.create(&staged, text)?;
+        Ok(rustix::fs::renameat(root, &staged, root, NAME).inspect_err(|_| self.unlink(&staged))?)
+    }
+
+    fn renew(&self, own: &Found, text: &str) -> io::Result<()> {
+        let _opening = self.opening.lock();
+        let file = self.open(NAME, OFlags::RDWR)?.ok_or(ErrorKind::NotFound)?;
+        if text_of(&file)? == own.text { write(&file, text) } else { Err(taken()) }
+    }
+
+    fn delete(&self) -> io::Result<()> {
+        Ok(rustix::fs::unlinkat(&self.root.file, NAME, AtFlags::empty())?)
+    }
+
+    fn server_time(&self) -> io::Result<SystemTime> {
+        // A new name, of which nothing can be cached.
+        let name = unique(CLOCK)?;
+        let time = self.create(&name, "now")?.metadata().and_then(|found| found.modified());
+        self.unlink(&name);
+        time
+    }
+
+    fn label(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        if let Some(file) = self.open(LABEL, OFlags::RDONLY)? {
+            file.take(MAX_LABEL_BYTES as u64).read_to_end(&mut bytes)?;
+        }
+        Ok(bytes)
+    }
+}
