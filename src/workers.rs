@@ -3,7 +3,9 @@
 //! A fixed pool would fill up with such calls, so this one grows on demand and shrinks when idle.
 //! It stays bounded because callers wait for their calls, and stop calling a backend that hangs.
 
+use std::cell::Cell;
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -32,6 +34,20 @@ pub fn spawn<T: Send + 'static>(
     let worker = idle.map_or_else(start_worker, Ok)?;
     worker.send(job).map_err(|_| io::Error::other("a worker thread has ended"))?;
     Ok(receiver)
+}
+
+thread_local!(static CONTAINS_PANIC: Cell<bool> = const { Cell::new(false) });
+
+/// `None` if `work` panics. It is for other crates' code, and must hold no lock of the pool.
+pub fn containing_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let before = CONTAINS_PANIC.replace(true);
+    let outcome = std::panic::catch_unwind(AssertUnwindSafe(work));
+    CONTAINS_PANIC.set(before);
+    outcome.ok()
+}
+
+pub fn is_panic_contained() -> bool {
+    CONTAINS_PANIC.get()
 }
 
 /// Runs `work` on all items at once, and gives up on those that take longer than `patience`.

@@ -112,7 +112,7 @@ fn a_directory() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("not/yet");
     fulfils_the_contract(
-        || Directory::new(&path, None, LEASE_TIME),
+        || Directory::new(&path, None, LEASE_TIME).unwrap(),
         || std::fs::remove_dir_all(&path).unwrap(),
     );
 }
@@ -122,7 +122,7 @@ fn a_shared_directory() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("pool");
     let wipe = || std::fs::remove_dir_all(&path).unwrap();
-    fulfils_the_contract(|| Directory::new(&path, Some(true), LEASE_TIME), wipe);
+    fulfils_the_contract(|| Directory::new(&path, Some(true), LEASE_TIME).unwrap(), wipe);
 }
 
 #[test]
@@ -193,8 +193,8 @@ fn read_from_a_server_that_answers(codes: &'static [u16]) -> (io::Result<Vec<u8>
     };
     let answer = |(client, code): (TcpStream, _)| {
         BufReader::new(&client).lines().find(|line| line.as_ref().unwrap().is_empty());
-        write!(&client, "HTTP/1.1 {code} X\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")
-            .unwrap();
+        let body = "<Error><Code>NoSuchKey</Code></Error>";
+        write!(&client, "HTTP/1.1 {code} X\r\nConnection: close\r\n\r\n{body}").unwrap();
     };
     std::thread::scope(|scope| {
         let serving =

@@ -1,8 +1,8 @@
 //! One writer for a place that several machines can reach: an object that names its holder, and
 //! expires unless renewed.
 //!
-//! Safety does not rest on clocks. A write counts only if the lease still names its writer afterwards,
-//! so whoever takes the lease next sees every write that counted.
+//! Safety does not rest on clocks. A commit counts only if the lease still names its writer afterwards,
+//! so whoever takes the lease next sees every commit that counted.
 
 use std::io::{self, ErrorKind};
 use std::num::NonZeroUsize;
@@ -33,10 +33,12 @@ const REMEMBERED_TEXTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// Whether a name at the top of a backend is that of the lease, or of something that it needs.
 pub fn is_part(name: &str) -> bool {
-    let own = name
-        .rsplit_once('-')
-        .filter(|(_, nonce)| nonce.len() == 16 && u64::from_str_radix(nonce, 16).is_ok());
-    [NAME, CLOCK].contains(&own.map_or(name, |(stem, _)| stem))
+    let scratch = name.rsplit_once('-').filter(|(_, nonce)| is_nonce(nonce));
+    [NAME, CLOCK].contains(&scratch.map_or(name, |(stem, _)| stem))
+}
+
+fn is_nonce(text: &str) -> bool {
+    text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 /// Where a lease is kept.
@@ -68,6 +70,15 @@ pub struct Found {
 impl Found {
     fn word(&self, index: usize) -> &str {
         self.text.split_whitespace().nth(index).unwrap_or_default()
+    }
+
+    /// It is empty for a moment while a file is created.
+    fn is_lease(&self) -> bool {
+        self.text.is_empty()
+            || self
+                .word(0)
+                .split_once('-')
+                .is_some_and(|(taker, term)| is_nonce(taker) && is_nonce(term))
     }
 
     fn lifetime(&self) -> Duration {
@@ -111,17 +122,22 @@ enum State {
     #[default]
     Released,
     /// Free, but it could not be written. Deleting is allowed, since that may make the room.
-    Awaited {
-        label: Vec<u8>,
-    },
+    Awaited(Traces),
     Held(Arc<Term>),
 }
 
+/// What another writer would change, by beginning or by going on.
+#[derive(Clone, PartialEq)]
+struct Traces {
+    label: Vec<u8>,
+    lease: Option<String>,
+}
+
 impl Lease {
-    /// Does no I/O.
-    pub fn new(slot: Arc<dyn Slot>, backend: String, lifetime: Duration) -> io::Result<Self> {
+    /// Does no I/O. A `taker` may take back what it has left behind.
+    pub fn new(slot: Arc<dyn Slot>, backend: String, taker: u64, lifetime: Duration) -> Self {
         let (state, taking) = Default::default();
-        Ok(Self { slot, backend, taker: ids::nonce()?, lifetime, state, taking })
+        Self { slot, backend, taker, lifetime, state, taking }
     }
 
     pub fn lifetime(&self) -> Duration {
@@ -151,7 +167,9 @@ impl Lease {
         let state = match self.begin_term() {
             Err(error) if is_unwritable(&error) => {
                 self.check_free()?;
-                State::Awaited { label: self.slot.label()? }
+                // That needs no room, and stops a holder that has only stalled.
+                let _ = self.slot.delete();
+                State::Awaited(self.traces()?)
             }
             term => State::Held(term?),
         };
@@ -175,9 +193,11 @@ impl Lease {
         let term = match self.state() {
             State::Released => return Err(ErrorKind::NotFound.into()),
             State::Held(term) => term,
-            State::Awaited { label } => {
+            State::Awaited(traces) => {
+                require_same(self.traces()? == traces)?;
                 let term = self.begin_term()?;
-                self.check_unwritten(&label).inspect_err(|_| drop(term.end()))?;
+                let is_same = self.slot.label().is_ok_and(|label| label == traces.label);
+                require_same(is_same).inspect_err(|_| drop(term.end()))?;
                 *self.state.lock() = State::Held(Arc::clone(&term));
                 term
             }
@@ -188,9 +208,7 @@ impl Lease {
     pub fn allow_deletion(&self) -> io::Result<()> {
         match self.state() {
             State::Released => Err(ErrorKind::NotFound.into()),
-            State::Awaited { label } => {
-                self.check_free().and_then(|()| self.check_unwritten(&label))
-            }
+            State::Awaited(traces) => require_same(self.traces()? == traces),
             State::Held(_) => self.check(),
         }
     }
@@ -202,22 +220,23 @@ impl Lease {
         term.keep_current().or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })
     }
 
-    pub fn is_held(&self) -> bool {
-        matches!(*self.state.lock(), State::Held(_))
+    /// For how long it has been held.
+    pub fn age(&self) -> Option<Duration> {
+        let State::Held(term) = self.state() else { return None };
+        Some(term.began.elapsed())
     }
 
     /// Why it is not being renewed.
     pub fn problem(&self) -> Option<String> {
         match self.state() {
             State::Released => None,
-            State::Awaited { .. } => Some("its lease cannot be written".into()),
+            State::Awaited(_) => Some("its lease cannot be written".into()),
             State::Held(term) => term.renewal.lock().problem.clone(),
         }
     }
 
-    fn check_unwritten(&self, label: &[u8]) -> io::Result<()> {
-        let is_same = self.slot.label()? == label;
-        is_same.then_some(()).ok_or_else(|| io::Error::other("another process has written to it"))
+    fn traces(&self) -> io::Result<Traces> {
+        Ok(Traces { label: self.slot.label()?, lease: self.slot.read()?.map(|found| found.text) })
     }
 
     fn state(&self) -> State {
@@ -231,6 +250,9 @@ impl Lease {
 
     fn begin_term(&self) -> io::Result<Arc<Term>> {
         let old = self.slot.read()?;
+        if old.as_ref().is_some_and(|it| !it.is_lease()) && self.slot.label()?.is_empty() {
+            return Err(io::Error::other("it is not empty: it holds someone's file named `lease`"));
+        }
         if let Some(foreign) = old.as_ref().filter(|found| !self.is_own(found)) {
             foreign.require_expired(self.slot.server_time()?)?;
         }
@@ -240,6 +262,7 @@ impl Lease {
             backend: self.backend.clone(),
             holder: format!("{:016x}-{:016x}", self.taker, ids::nonce()?),
             lifetime: self.lifetime,
+            began: Instant::now(),
             ending: OnceLock::new(),
             renewal: Mutex::new(Renewal { began: clock::since_boot(), problem: None }),
             writing: Mutex::default(),
@@ -263,6 +286,10 @@ impl Lease {
     }
 }
 
+fn require_same(is_same: bool) -> io::Result<()> {
+    is_same.then_some(()).ok_or_else(|| io::Error::other("another process has written to it"))
+}
+
 impl Drop for Lease {
     /// A command that fails must not keep the next one waiting for its lease to expire.
     fn drop(&mut self) {
@@ -280,6 +307,7 @@ pub struct Term {
     backend: String,
     holder: String,
     lifetime: Duration,
+    began: Instant,
     ending: OnceLock<Ending>,
     renewal: Mutex<Renewal>,
     /// Keeps a renewal from bringing back a lease that is being given up.
@@ -292,6 +320,15 @@ struct Renewal {
     began: Duration,
     /// With the last one, if that failed.
     problem: Option<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Unrenewed(String);
+
+/// Such a backend may still be read.
+pub fn is_unrenewed(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|it| it.is::<Unrenewed>())
 }
 
 /// The two must not be confused: a pool counts on a deleted backend having no other writer.
@@ -367,7 +404,11 @@ impl Term {
         if renewal.problem.replace(problem.clone()).is_none() {
             tracing::warn!(?backend, %error, "cannot renew the lease");
         }
-        Err(if is_local_limit(&error) { error } else { io::Error::new(error.kind(), problem) })
+        Err(if is_local_limit(&error) {
+            error
+        } else {
+            io::Error::new(error.kind(), Unrenewed(problem))
+        })
     }
 
     fn end(&self) -> io::Result<()> {
@@ -432,7 +473,7 @@ mod tests {
 
     fn rivals() -> (Arc<Memory>, [Lease; 2]) {
         let slot = Arc::new(Memory::default());
-        let leases = [(); 2].map(|()| Lease::new(slot.clone(), "backend".into(), MINUTE).unwrap());
+        let leases = [1, 2].map(|taker| Lease::new(slot.clone(), "backend".into(), taker, MINUTE));
         (slot, leases)
     }
 
@@ -477,6 +518,16 @@ mod tests {
         assert!(lease.allow_write().is_err() && lease.allow_deletion().is_ok());
         *slot.write_error.lock() = None;
         assert!(lease.allow_write().is_ok() && lease.problem().is_none());
+    }
+
+    #[test]
+    fn a_file_of_that_name_is_replaced_only_beside_a_label() {
+        let (slot, [lease, _]) = rivals();
+        *slot.text.lock() = Some("of the flat".into());
+        assert!(lease.take().unwrap_err().to_string().contains("not empty"));
+        slot.label.lock().push(1);
+        FIRST_SEEN.lock().put("of the flat".into(), Instant::now() - Duration::from_secs(2));
+        lease.take().unwrap();
     }
 
     #[test]

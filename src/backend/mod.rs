@@ -4,18 +4,11 @@ mod bucket;
 #[cfg(test)]
 mod contract;
 mod directory;
-mod folders;
 mod lease;
-mod lease_file;
-mod lock;
 mod medium;
-mod names;
 pub mod progress;
-mod readers;
-mod root;
 #[cfg(test)]
 pub mod simulated;
-mod watch;
 
 use std::io::{self, IoSlice};
 use std::sync::Arc;
@@ -25,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use bucket::Bucket;
 pub use directory::Directory;
-pub use lease::Lease;
+pub use lease::{Lease, is_unrenewed};
 pub use medium::Medium;
 
 use crate::error::Holder;
@@ -116,6 +109,9 @@ pub trait Backend: Send + Sync {
     fn store_traits(&self) -> Option<StoreTraits> {
         None
     }
+
+    /// Tells one that counts its own room of bytes that no `scan` has shown it yet.
+    fn expect_unlisted(&self, _bytes: u64) {}
 
     /// Lets the next write find out again whether a quota holds that was met at least `age` ago.
     /// True if there was one.

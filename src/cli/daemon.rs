@@ -72,6 +72,9 @@ pub fn serve(
 ) -> Result<Exit> {
     // After a panic the tree cannot be trusted, and a crash is something that the pool survives.
     std::panic::set_hook(Box::new(|panic| {
+        if crate::workers::is_panic_contained() {
+            return;
+        }
         // Standard error may lead nowhere.
         tracing::error!(%panic, backtrace = %Backtrace::force_capture(), "crashed");
         std::process::abort();

@@ -100,7 +100,11 @@ impl Members {
             return member.state().space.free_bytes = 0;
         }
         member.state().has_denied_read |= blame != Blame::Writing && backend::is_denied(error);
-        let blame = if backend::is_unreachable(error) { Blame::Backend } else { blame };
+        let blame = match error {
+            _ if backend::is_unrenewed(error) => Blame::Writing,
+            _ if backend::is_unreachable(error) => Blame::Backend,
+            _ => blame,
+        };
         member.apply(match blame {
             _ if backend::is_local_limit(error) => return,
             Blame::Object => return,

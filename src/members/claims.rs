@@ -10,14 +10,15 @@ use crate::error::{Error, Result};
 impl Members {
     /// A reader has the locks, but no leases, so another machine may have written the pool since its
     /// tree was read.
-    pub fn claim_for_writing(&self) -> Result<()> {
+    /// `is_known` says whether that tree has all that a member holds.
+    pub fn claim_for_writing(&self, is_known: impl Fn(&Arc<Member>) -> bool) -> Result<()> {
         let all = self.all();
         let give_up = |backend: &dyn Backend| {
             backend.lease().iter().for_each(|lease| lease.give_up());
             Ok(())
         };
         for member in all.iter() {
-            let Some(problem) = self.take_over(member) else { continue };
+            let Some(problem) = self.take_over(member, &is_known) else { continue };
             all.iter().for_each(|member| drop(self.call(member, Blame::Object, give_up).wait()));
             return Err(Error::Failed(format!(
                 "backend {} {problem}; unmount the pool, and mount it again",
@@ -29,7 +30,11 @@ impl Members {
     }
 
     /// Says what is in the way, if anything.
-    fn take_over(&self, member: &Arc<Member>) -> Option<String> {
+    fn take_over(
+        &self,
+        member: &Arc<Member>,
+        is_known: impl Fn(&Arc<Member>) -> bool,
+    ) -> Option<String> {
         let written = || "has been written since the pool was mounted".to_owned();
         if !member.is_attached() {
             // A probe lets go of a member whose label has changed.
@@ -42,7 +47,11 @@ impl Members {
         let take_and_look =
             move |backend: &dyn Backend| lease.take().and_then(|()| site::look(backend));
         match self.call(member, Blame::Object, take_and_look).wait() {
-            Ok(found) => (found.label.ok() != member.state().label).then(written),
+            // A writer that had only stalled commits without a new label.
+            Ok(found) => {
+                let has_same_label = found.label.ok() == member.state().label;
+                (!has_same_label || !is_known(member)).then(written)
+            }
             Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
                 Some(format!("is in use by {}", backend::holder(&error)))
             }

@@ -158,6 +158,11 @@ impl Member {
         }
     }
 
+    /// A bucket does not say what it holds, so until its inventory has ended it goes by this.
+    pub fn expect_unlisted(&self, bytes: u64) {
+        self.site.iter().for_each(|site| site.backend.expect_unlisted(bytes));
+    }
+
     pub fn lease(&self) -> Option<Arc<Lease>> {
         self.site.as_ref()?.backend.lease()
     }

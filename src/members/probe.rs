@@ -17,9 +17,12 @@ impl Members {
 
     /// Like `probe`, but makes no request to buckets, which count their space themselves.
     pub fn probe_local(&self) {
-        let attached = self.those(Member::is_attached).into_iter();
-        let (buckets, local): (Vec<_>, Vec<_>) = attached.partition(|it| it.is_remote());
-        self.probe_those(&local, 1);
+        self.probe_those(&self.those(|member| member.is_attached() && !member.is_remote()), 1);
+        self.count_buckets();
+    }
+
+    pub fn count_buckets(&self) {
+        let buckets = self.those(|member| member.is_attached() && member.is_remote());
         self.note_spaces(self.ask_unless_late(&buckets, |it| it.check()));
     }
 
@@ -92,7 +95,7 @@ impl Members {
     pub fn forget_quotas(&self, age: Duration) -> bool {
         let limited = self.those(|it| it.site.iter().any(|site| site.backend.forget_quota(age)));
         if !limited.is_empty() {
-            self.probe_local();
+            self.count_buckets();
         }
         !limited.is_empty()
     }

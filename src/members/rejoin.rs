@@ -92,9 +92,9 @@ impl Members {
             member.apply(Event::ShardsUnseen);
             return Return::No;
         };
-        let is_quiet = self.is_quiet(member, fingerprint);
+        let (is_quiet, is_due) = (self.is_quiet(member, fingerprint), self.is_due(member));
         let is_wanted = |it: &Sighting| it.label.is_ok() || recreation == Recreation::Allowed;
-        let outcome = match sighting.filter(|it| is_wanted(it) && self.is_due(member)) {
+        let outcome = match sighting.filter(|it| is_wanted(it) && is_due) {
             None => Return::No,
             Some(sighting) if is_quiet => self.try_to_attach(member, sighting, vet),
             Some(_) => {
@@ -102,7 +102,7 @@ impl Members {
                 Return::Soon
             }
         };
-        if is_quiet && outcome == Return::No && (member.can_read() || self.is_due(member)) {
+        if is_quiet && outcome == Return::No && (member.can_read() || is_due) {
             self.look_for_shards(member);
         }
         outcome

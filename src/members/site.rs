@@ -55,7 +55,7 @@ impl Site {
     pub fn open(entry: &BackendConfig, config: &Config) -> crate::error::Result<Arc<Self>> {
         let backend: Box<dyn Backend> = match &entry.kind {
             BackendKind::Directory(path) => {
-                Box::new(Directory::new(path, entry.is_shared, config.lease_time))
+                Box::new(Directory::new(path, entry.is_shared, config.lease_time)?)
             }
             BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, &entry.location, config)?),
         };

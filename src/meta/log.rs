@@ -79,8 +79,24 @@ pub struct Reader<'a> {
     offset: u64,
     /// A copy that exists could not be read.
     pub has_failed: bool,
-    /// The copies whose end is not known for that reason, a line for each.
-    pub unread: Vec<String>,
+    pub unread: Vec<Unread>,
+}
+
+/// A copy that has failed so that its end is not known.
+#[derive(Clone)]
+pub struct Unread {
+    pub member: Arc<Member>,
+    /// What could not be read, and why.
+    pub problem: String,
+}
+
+impl Unread {
+    pub fn new(members: &Members, member: &Arc<Member>, name: &str, error: &io::Error) -> Self {
+        Self {
+            member: Arc::clone(member),
+            problem: format!("{}: {error}", members.qualified(name)),
+        }
+    }
 }
 
 struct Copy {
@@ -149,9 +165,8 @@ impl<'a> Reader<'a> {
                     self.has_failed = true;
                     let (window, is_whole) =
                         read_by_page(self.members, &copy.member, &self.name, offset)?;
-                    let line =
-                        unread_line(&copy.member, &self.members.qualified(&self.name), &error);
-                    self.unread.extend((!is_whole && !self.unread.contains(&line)).then_some(line));
+                    let unread = || Unread::new(self.members, &copy.member, &self.name, &error);
+                    self.unread.extend((!is_whole).then(unread));
                     window
                 }
             };
@@ -159,10 +174,6 @@ impl<'a> Reader<'a> {
         }
         Ok(copy.window.get((offset - copy.window_offset) as usize..).unwrap_or_default())
     }
-}
-
-pub fn unread_line(member: &Member, name: &str, error: &io::Error) -> String {
-    format!("\n  {}: {name}: {error}", member.location())
 }
 
 /// A window of a copy that has bad sectors, with zeros in their place. False if it was given up.

@@ -1,15 +1,18 @@
 //! Rebuilds the tree from whatever copies of the metadata can be read. It writes nothing.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::frame::Frame;
-use super::log::{self, Reader};
+use super::log::{self, Reader, Unread};
 use super::tail::{Tail, read_tail};
 use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::members::{Event, Head, History, Member, Members, Outsider, Roster, TreeCopy};
+use crate::members::{
+    Event, Head, History, Member, MemberState, Members, Outsider, Roster, TreeCopy,
+};
 use crate::planted::Fault;
 use crate::{wire, workers};
 
@@ -39,6 +42,8 @@ pub enum Recovery {
 /// The `members` are those of `roster`.
 pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
     let attached = members.those(Member::is_attached);
+    // A backend that has lost only its label still has good copies.
+    let sources = members.those(|member| member.is_attached() || member.is_missing());
     let mut labelled = Vec::new();
     for member in &attached {
         if !log::holds_checkpoint(members, member)? {
@@ -48,8 +53,6 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
         let head = state.head().cloned();
         labelled.extend(head.map(|head| (head, state.enrolment.location.clone())));
     }
-    // A backend that has lost only its label still has good copies.
-    let sources = members.those(|member| member.is_attached() || member.is_missing());
     labelled.sort_by_key(|(head, _)| {
         Reverse((head.history.epoch().map(|e| (e.number, e.nonce)), head.generation))
     });
@@ -63,9 +66,7 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
             holders,
         });
     }
-    // With a quorum, the copies that were read have every commit that can matter.
-    let unread: String = candidates.iter().flat_map(|it| it.tail.unread.clone()).collect();
-    let doubt = || (!unread.is_empty() && !members.can_recover()).then(|| out_of_sight(&unread));
+    let doubt = || check_read(members, &candidates).err();
     let covers_all = |one: &Candidate| {
         let is_borne_out = |epoch| members.has_majority_for(epoch);
         candidates.iter().all(|other| one.tail.history.covers(&other.tail.history, is_borne_out))
@@ -90,9 +91,44 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
         failure.get_or_insert_with(|| unloadable(chosen, candidates.len()));
     }
     if members.those(Member::is_attached).is_empty() {
-        return Err(Error::Failed("no backend that holds the pool's tree can be used; nothing was changed. Mend the causes, and try again".into()));
+        return Err(doubt().unwrap_or_else(|| {
+            Error::Failed(
+                "no backend that holds the pool's tree can be used, and nothing was changed".into(),
+            )
+        }));
     }
     Err(doubt().or(failure).unwrap_or_else(|| diverged(&candidates)))
+}
+
+/// Fails if a journal that could not be read may hold commits that the others lack.
+fn check_read(members: &Members, candidates: &[Candidate]) -> Result<()> {
+    let has_own_commits = |unread: &&Unread| {
+        let Some(epoch) = unread.member.state().head().map(|head| head.history.epoch()) else {
+            return false;
+        };
+        // A forced epoch has acknowledged commits on fewer, so only those who know of it can tell.
+        let forced = epoch.filter(|it| it.is_forced);
+        let can_tell = |state: &MemberState| {
+            let knows =
+                |epoch| state.head().is_some_and(|head| head.history.epochs.contains(&epoch));
+            state.trust().hides_no_commit() && forced.is_none_or(knows)
+        };
+        // Half is a quorum only if the other half has been deleted.
+        let witnesses = members.those(|member| can_tell(&member.state())).len();
+        2 * witnesses <= members.all().len() || !members.is_quorum(|_, state| can_tell(state))
+    };
+    let unread = candidates.iter().flat_map(|it| &it.tail.unread).filter(has_own_commits);
+    let problems = BTreeMap::from_iter(unread.map(|it| (it.member.location(), &it.problem)));
+    if problems.is_empty() {
+        return Ok(());
+    }
+    let lines: String =
+        problems.iter().map(|(place, problem)| format!("\n  {place}: {problem}")).collect();
+    Err(Error::Failed(format!(
+        "the pool's latest changes may be in journals that could not be read:{lines}\n\
+         Nothing was changed. Try again once they can be. To give those changes up, move the journals \
+         or their backends away, and mount with --degraded"
+    )))
 }
 
 /// A disk from a copy knows nothing of the backends that have joined since, and takes them for no
@@ -198,14 +234,6 @@ fn damaged(what: &str) -> Error {
     Error::Failed(format!(
         "the pool's metadata is damaged: no backend that can be reached has {what} intact; \
          nothing was changed. Bring back any other backends"
-    ))
-}
-
-fn out_of_sight(lines: &str) -> Error {
-    Error::Failed(format!(
-        "the pool's latest changes may be in journals that could not be read:{lines}\n\
-         Nothing was changed. Try again once they can be. If they never will, take those backends \
-         out of the configuration, and mount with --degraded"
     ))
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::log::{self, Reader};
+use super::log::{self, Reader, Unread};
 use crate::backend;
 use crate::error::Result;
 use crate::members::{Event, Head, History, Member, Members, TreeCopy};
@@ -19,8 +19,7 @@ pub(super) struct Tail {
     pub is_cut_short: bool,
     /// A copy could not be listed or read, and may hold more.
     has_failed: bool,
-    /// Those of them whose end is not known, a line for each.
-    pub unread: Vec<String>,
+    pub unread: Vec<Unread>,
 }
 
 pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Tail> {
@@ -54,22 +53,27 @@ pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) ->
     Ok(tail)
 }
 
-/// Also returns a line for each listing that has failed.
+/// Also returns the listings that have failed.
 fn journal_generations(
     members: &Members,
     from: &[Arc<Member>],
     head: &Head,
-) -> Result<(BTreeSet<u32>, Vec<String>)> {
+) -> Result<(BTreeSet<u32>, Vec<Unread>)> {
     let prefix = log::prefix("journal", &head.history);
     let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
     let (mut generations, mut unread) = (BTreeSet::new(), Vec::new());
     for (member, listing) in from.iter().zip(listings) {
         let listed = listing.wait().inspect_err(|error| {
-            unread.push(log::unread_line(member, &members.qualified(log::FOLDER), error));
+            unread.push(Unread::new(members, member, log::FOLDER, error));
         });
         let names = backend::answer(listed)?.unwrap_or_default();
         generations
             .extend(names.iter().filter_map(|n| n.strip_prefix(&prefix)?.parse::<u32>().ok()));
+    }
+    // A network filesystem's listing may be older than the latest journal.
+    if from.iter().any(|member| member.lease().is_some() && !member.is_remote()) {
+        let last = generations.last().map_or(head.generation, |last| head.generation.max(*last));
+        generations.extend([head.generation, last.saturating_add(1)]);
     }
     Ok((generations, unread))
 }

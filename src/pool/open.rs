@@ -113,7 +113,7 @@ impl Pool {
             recover(discovery, &sites, id, &config, claim)?;
         if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
             return Err(members.with_offline(Error::Failed(format!(
-                "{error}; `udlrcfs extract` can still copy out the files from before the damage"
+                "{error}; `udlrcfs extract` can still copy out the files as far as the journal can be read"
             ))));
         }
         if access != Access::Salvage && !members.can_recover() {
@@ -124,6 +124,10 @@ impl Pool {
             has_lost_tail: gap.is_some(),
             ..Self::assemble(config, connect, members, tree, history, access)
         };
+        for (id, bytes) in pool.shard_bytes() {
+            pool.members.get(id).inspect(|member| member.expect_unlisted(bytes));
+        }
+        pool.members.count_buckets();
         pool.review_history();
         if !access.is_read_only() {
             pool.check_history()?;

@@ -20,7 +20,10 @@ impl Pool {
         let membership = self.membership.lock();
         self.check_history()?;
         if self.access().is_read_only() {
-            self.members.claim_for_writing()?;
+            self.members.claim_for_writing(|member| {
+                let label = member.state().label.clone();
+                label.is_none_or(|label| self.vet(member, &label).is_ok())
+            })?;
         }
         *self.access.lock() = access;
         // Disks that are read-only drop out.

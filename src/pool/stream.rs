@@ -23,6 +23,8 @@ const STREAMING_REQUEST_BYTES: u64 = 128 << 10;
 const WINDOW_BYTES: u64 = 4 << 20;
 /// A stripe is read once the stream is this close to it, and has read as far as it has left to go.
 const LEAD_BYTES: u64 = 32 << 20;
+/// With buckets, so that round trips overlap.
+const REMOTE_LEAD_BYTES: u64 = 48 << 20;
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
 /// A hard disk spends two thirds of its time seeking if it reads no more than this at each place.
 pub const FRAGMENT_BYTES: u64 = 512 << 10;
@@ -201,7 +203,9 @@ impl Pool {
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
         let state = self.state.lock();
         let Ok(file) = state.tree.get(ino) else { return };
-        let horizon = stream.position.saturating_add(stream.streamed_bytes.min(LEAD_BYTES));
+        let has_buckets = self.members.all().iter().any(|member| member.is_remote());
+        let lead = if has_buckets { REMOTE_LEAD_BYTES } else { LEAD_BYTES };
+        let horizon = stream.position.saturating_add(stream.streamed_bytes.min(lead));
         let extents = file.extents().within(stream.planned.max(stream.position)..u64::MAX);
         for extent in extents.take_while(|extent| extent.offset < horizon) {
             if let Place::Stripe(id, start) = extent.place

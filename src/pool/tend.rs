@@ -1,11 +1,13 @@
 //! Notices backends that have gone, and brings them back into the pool.
 
+use std::time::Duration;
+
 use super::Pool;
 use crate::config::Heal;
 use crate::members::{Event, Member, Recreation, Return};
 
-/// While changes cannot be saved, a quota is tried again after this many times `io_timeout`.
-const QUOTA_RETRY_TIMEOUTS: u32 = 3;
+/// While changes cannot be saved, a quota is tried again after this. Each try holds writers up.
+const QUOTA_PAUSE: Duration = Duration::from_secs(30);
 
 impl Pool {
     /// Notices backends that have gone, attaches those that are back or can be recreated, and
@@ -17,7 +19,7 @@ impl Pool {
         }
         members.probe_routinely();
         // A quota may have been raised, or lag behind deletions.
-        let has_retry = || members.forget_quotas(self.config.io_timeout * QUOTA_RETRY_TIMEOUTS);
+        let has_retry = || members.forget_quotas(QUOTA_PAUSE);
         if self.is_out_of_room() && (self.free_room_early() || has_retry()) {
             members.reset_backoff();
         }

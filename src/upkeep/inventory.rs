@@ -169,6 +169,7 @@ impl Pass {
     fn finish(self, pool: &Pool) {
         let member = &self.listing.member;
         pool.confirm_checkpoint(member);
+        member.expect_unlisted(0);
         let inventory = &mut member.state().inventory;
         if inventory.request_count == self.request_count {
             inventory.finish(self.kept_strays);

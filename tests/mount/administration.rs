@@ -237,7 +237,7 @@ fn extract_gets_past_a_journal_that_no_mount_accepts() {
     rig.sh("sed -i s/MIDDLE/ROTTEN/ d*/pool/*/meta/journal-*");
     rig.try_sh("udlrcfs extract --backends dirs.toml out")
         .exits(4)
-        .says("before its latest changes");
+        .says("may lack its latest changes");
     assert_eq!(rig.sh("cat out/*").out, "early\n");
 }
 

@@ -67,6 +67,51 @@ fn a_machine_that_was_replaced_gets_nothing_acknowledged() {
 }
 
 #[test]
+fn a_length_that_was_cached_hides_no_commit() {
+    let server = Rig::new(3, SETTINGS);
+    let [(first, _a), (second, _b)] = [(); 2].map(|()| machine(&server));
+    first.mount();
+    let look = "find nas -type f -printf '%s\\n'";
+    for name in ["one", "two", "three"] {
+        second.sh(look);
+        first.sh(&format!("echo {name} >>mnt/log; sync mnt/log"));
+    }
+    first.crash();
+    server.sh("rm d?/pool/lease");
+    second
+        .sh(&format!("{look} || true; udlrcfs extract --backends dirs.toml copy; {look} || true"));
+    second.mount();
+    for log in [second.root.join("copy/log"), second.at("log")] {
+        assert_holds(&log, b"one\ntwo\nthree\n");
+    }
+}
+
+#[test]
+fn a_reader_does_not_take_over_from_a_writer_that_woke_and_committed() {
+    let server = Rig::new(3, SETTINGS);
+    let [(first, _a), (second, _b)] = [(); 2].map(|()| machine(&server));
+    first.mount();
+    first.signal(Signal::STOP);
+    second.mount_with(&["-o", "ro"]);
+    first.signal(Signal::CONT);
+    first.sh("echo late >mnt/log; sync mnt/log");
+    first.crash();
+    server.sh("rm d?/pool/lease");
+    eventually("the leases are seen to be gone", || {
+        second
+            .try_sh("stat nas/d0/pool/lease || stat nas/d1/pool/lease || stat nas/d2/pool/lease")
+            .code
+            != 0
+    });
+    second
+        .try_sh("udlrcfs mount mnt --backends dirs.toml -o remount,rw")
+        .exits(1)
+        .says("has been written since");
+    second.remount();
+    assert_holds(&second.at("log"), b"late\n");
+}
+
+#[test]
 fn the_file_server_can_take_leases_too_and_a_reader_has_none() {
     let server = Rig::new(0, "");
     let entry = |index| format!("[[backends]]\npath = 'd{index}/pool'\nshared = true\n");
@@ -101,14 +146,13 @@ fn the_file_server_can_take_leases_too_and_a_reader_has_none() {
 
 #[test]
 fn a_full_file_server_still_lets_the_pool_mount_and_delete() {
-    let rig = Rig::new(0, "");
-    let entry = |index| format!("[[backends]]\npath = 'd{index}/pool'\nshared = true\n");
-    fs::write(rig.root.join("dirs.toml"), [entry(0), entry(1), entry(2)].concat()).unwrap();
-    (0..3).for_each(|index| rig.plug_in(index, "size=32M"));
+    let server = Rig::new(0, "");
+    (0..3).for_each(|index| server.plug_in(index, "size=32M"));
+    let (rig, _sshfs) = machine(&server);
     rig.mount();
     rig.sh("head -c 30M /dev/urandom >mnt/large; echo kept >mnt/small");
     rig.umount();
-    rig.sh("for disk in d?; do cat /dev/zero >$disk/filler || true; done");
+    server.sh("for disk in d?; do cat /dev/zero >$disk/filler || true; done");
     rig.mount();
     rig.sh("rm mnt/large");
     eventually("the deletion is saved", || rig.try_sh("sync mnt").code == 0);

@@ -122,6 +122,10 @@ fn a_journal_has_few_objects_and_is_never_passed_over() {
             .says("s3://one/p2")
             .says("403 InvalidObjectState");
     }
+    for refusal in [(416, "InvalidRange", ""), (404, "NoSuchKey", "")] {
+        proxy.refuse(move |it, _| it.is("GET", "/journal-").then_some(refusal));
+        rig.try_sh("udlrcfs mount mnt --backends dirs.toml").exits(1).says("could not be read");
+    }
     rig.try_sh("udlrcfs extract --backends dirs.toml out").exits(4).says("may lack its latest");
 
     // Reading it takes longer than `io_timeout`.
@@ -130,6 +134,48 @@ fn a_journal_has_few_objects_and_is_never_passed_over() {
     rig.mount();
     assert_holds(&rig.at("log"), &lines);
     assert_none_went_offline(&rig);
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn the_only_journal_of_a_forced_epoch_is_not_outvoted() {
+    let (_server, proxy, rig) = on_garage(SHORT_TIMEOUT, 3);
+    let is_on_first = |it: &Request| it.target.contains("p0");
+    rig.sh("udlrcfs init --backends dirs.toml");
+    proxy.refuse(move |it, _| (!is_on_first(it) && it.method != "POST").then_some(DENIED));
+    rig.mount_with(&["--degraded"]);
+    let lines = commit_lines(&rig, 3);
+    rig.crash();
+    for part in ["/journal-", "meta"] {
+        proxy.refuse(move |it, _| (is_on_first(it) && it.is("GET", part)).then_some(DENIED));
+        rig.try_sh("udlrcfs mount mnt --backends dirs.toml").exits(1).says("could not be read");
+    }
+    proxy.allow_all();
+    rig.mount();
+    assert_holds(&rig.at("log"), &lines);
+}
+
+#[test]
+#[ignore = "needs moto: scripts/test.sh --s3"]
+fn passing_errors_are_taken_for_no_loss_and_switch_nothing_off() {
+    let (_server, proxy, rig) = on_moto(2);
+    rig.mount();
+    for refusal in [(404, "", ""), (403, "QuotaExceeded", "Egress")] {
+        proxy.refuse(move |it, _| it.target.contains("p1").then_some(refusal));
+        eventually("it is out", || rig.states()[1] != "online");
+        assert_eq!(rig.states()[1], "offline");
+        proxy.allow_all();
+        rig.assert_heals();
+    }
+    let mut statuses = [409, 409, 409, 409, 412, 412].into_iter();
+    proxy.refuse(move |it, _| {
+        it.is("PUT", "p0/lease").then(|| Some((statuses.next()?, "No", "")))?
+    });
+    let recoveries = || rig.log().matches("renewed again").count();
+    let before = recoveries();
+    eventually("it has got over them", || recoveries() > before);
+    assert_eq!(store_of(&rig)["conditional_writes"], "honoured");
+    assert!(!rig.log().contains("missing"));
 }
 
 #[test]

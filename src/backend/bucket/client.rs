@@ -14,11 +14,13 @@ use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode}
 use tokio::runtime::Runtime;
 
 use super::credentials::Keys;
+use super::refusal::Request::{self, Listing, Reading, Writing};
 use super::room::Room;
 use super::{connect, refusal};
-use crate::backend::{is_full, is_local_limit, progress};
+use crate::backend::{is_full, progress};
 use crate::config::BucketConfig;
 use crate::error::{Error, Result};
+use crate::workers;
 
 const PARALLEL_REQUESTS: usize = 32;
 /// Cloudflare R2 takes one write a second to a key.
@@ -84,25 +86,28 @@ impl Client {
         self.prefix.parts().chain(Path::from(name).parts()).collect()
     }
 
-    fn answer<T>(&self, outcome: object_store::Result<T>) -> io::Result<T> {
+    fn answer<T>(&self, request: Request, outcome: object_store::Result<T>) -> io::Result<T> {
         progress::note();
         let redact = |text: &str| self.origin.as_ref().map_or(text.into(), |it| it.1.redact(text));
-        outcome.map_err(|error| refusal::to_error(&error, redact))
+        outcome.map_err(|error| refusal::to_error(&error, request, redact))
     }
 
-    /// A listing that fails never shows that something is absent.
-    fn listing<T>(&self, outcome: object_store::Result<T>) -> io::Result<T> {
-        self.answer(outcome).map_err(|error| match error {
-            limit if is_local_limit(&limit) => limit,
-            other => io::Error::new(ErrorKind::NotConnected, other),
-        })
+    /// A bare 404 is believed once a listing shows that the store itself is answering.
+    async fn get_object(&self, name: &str, range: Range<u64>) -> io::Result<(ObjectMeta, Bytes)> {
+        let (path, options) =
+            (self.path(name), GetOptions { range: Some(range.into()), ..Default::default() });
+        let found = self.answer(Reading, self.store.get_opts(&path, options).await);
+        if found.as_ref().is_err_and(refusal::is_absent_in_doubt) {
+            self.answer(Listing, self.store.list_with_delimiter(Some(&path)).await)?;
+        }
+        let found = found?;
+        Ok((found.meta.clone(), self.answer(Reading, found.bytes().await)?))
     }
 
     async fn range(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
         // A request cannot ask for nothing.
-        let asked = range.start..range.end.max(range.start + 1);
-        match self.answer(self.store.get_range(&self.path(name), asked).await) {
-            Ok(mut bytes) => {
+        match self.get_object(name, range.start..range.end.max(range.start + 1)).await {
+            Ok((_, mut bytes)) => {
                 bytes.truncate((range.end - range.start) as usize);
                 Ok(bytes.into())
             }
@@ -115,27 +120,31 @@ impl Client {
         block_on(self.range(name, range))
     }
 
-    /// Each answer comes with the `T` of its request.
-    pub fn get_all<T>(
+    /// Ranges that a listing has shown to exist. Each answer comes with the `T` of its request.
+    pub fn get_listed<T>(
         &self,
         wanted: impl Iterator<Item = (T, String, Range<u64>)>,
     ) -> io::Result<Vec<(T, Vec<u8>)>> {
-        in_parallel(
-            wanted.map(async |(tag, name, range)| Ok((tag, self.range(&name, range).await?))),
-        )
+        let get = async |(tag, name, range): (T, String, Range<u64>)| {
+            let length = range.end - range.start;
+            let whole =
+                if_found(self.range(&name, range).await)?.filter(|it| it.len() as u64 == length);
+            let differs =
+                || io::Error::new(ErrorKind::NotConnected, "an object is not as it was listed");
+            Ok((tag, whole.ok_or_else(differs)?))
+        };
+        in_parallel(wanted.map(get))
     }
 
     /// The start of an object, and what the server says of it.
     pub fn get_start(&self, name: &str, length: u64) -> io::Result<Option<(ObjectMeta, Bytes)>> {
-        let options = GetOptions { range: Some((0..length).into()), ..Default::default() };
-        let get = async {
-            let found = self.answer(self.store.get_opts(&self.path(name), options).await)?;
+        let found = if_found(block_on(self.get_object(name, 0..length)))?;
+        if let Some((meta, _)) = &found {
             // Garage and R2 name a version in the answer to any PUT, so only a GET tells.
-            let is_version = found.meta.version.as_ref().is_some_and(|it| it != "null");
+            let is_version = meta.version.as_ref().is_some_and(|it| it != "null");
             self.keeps_versions.store(is_version, Ordering::Relaxed);
-            Ok((found.meta.clone(), self.answer(found.bytes().await)?))
-        };
-        if_found(block_on(get))
+        }
+        Ok(found)
     }
 
     pub fn head(&self, name: &str) -> io::Result<Option<ObjectMeta>> {
@@ -143,7 +152,7 @@ impl Client {
     }
 
     async fn head_of(&self, name: &str) -> io::Result<Option<ObjectMeta>> {
-        if_found(self.answer(self.store.head(&self.path(name)).await))
+        if_found(self.answer(Reading, self.store.head(&self.path(name)).await))
     }
 
     /// The bytes in those of these objects that exist.
@@ -157,12 +166,15 @@ impl Client {
     pub fn put(&self, name: &str, bytes: &Bytes, mode: &PutMode) -> io::Result<()> {
         let path = self.path(name);
         let put = || self.store.put_opts(&path, bytes.clone().into(), mode.clone().into());
-        let outcome =
-            self.unless_throttled(|| block_on(async { self.answer(put().await).map(drop) }));
-        outcome.inspect_err(|error| {
-            if is_full(error) {
-                self.room.note_refusal(error);
+        let outcome = self
+            .unless_throttled(|| block_on(async { self.answer(Writing, put().await).map(drop) }));
+        outcome.map_err(|error| match error.kind() {
+            ErrorKind::NotFound => io::Error::new(ErrorKind::NotConnected, error),
+            _ if is_full(&error) => {
+                self.room.note_refusal(&error);
+                error
             }
+            _ => error,
         })
     }
 
@@ -172,15 +184,20 @@ impl Client {
             self.unless_throttled(|| {
                 let paths = Vec::from_iter(names.iter().map(|name| Ok(self.path(name))));
                 let answers = store.delete_stream(stream::iter(paths).boxed());
-                block_on(answers.map(|it| if_found(self.answer(it)).map(drop)).try_collect::<()>())
+                let all = answers.map(|it| if_found(self.answer(Writing, it)).map(drop));
+                // The client panics at an error for a key that it has not sent.
+                let deleted = workers::containing_panic(|| block_on(all.try_collect::<()>()));
+                deleted
+                    .unwrap_or_else(|| Err(io::Error::other("it has refused to delete an object")))
             })
         };
         if let Some(store) = self.deleting_singly.get() {
             return delete(store);
         }
         match (delete(&self.store), &self.origin) {
-            (Err(error), Some((builder, _))) if refusal::is_not_implemented(&error) => {
-                let store = self.answer(builder.clone().with_disable_bulk_delete(true).build())?;
+            (Err(error), Some((builder, _))) if refusal::is_not_offered(&error) => {
+                let store =
+                    self.answer(Writing, builder.clone().with_disable_bulk_delete(true).build())?;
                 delete(self.deleting_singly.get_or_init(|| Arc::new(store)))
             }
             (outcome, _) => outcome,
@@ -211,8 +228,9 @@ impl Client {
     /// The objects and folders directly in a folder. There must be few.
     pub fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let path = self.path(folder);
-        let listed =
-            block_on(async { self.listing(self.store.list_with_delimiter(Some(&path)).await) })?;
+        let listed = block_on(async {
+            self.answer(Listing, self.store.list_with_delimiter(Some(&path)).await)
+        })?;
         let all =
             listed.objects.iter().map(|object| &object.location).chain(&listed.common_prefixes);
         Ok(all.filter_map(|path| Some(path.filename()?.to_owned())).collect())
@@ -225,7 +243,8 @@ impl Client {
     ) -> impl Iterator<Item = io::Result<(String, u64)>> + Send + use<> {
         let (client, folder) = (Arc::clone(self), self.path(folder));
         let mut pages = self.store.list(Some(&folder));
-        let next = move || block_on(async { client.listing(pages.try_next().await) }).transpose();
+        let next =
+            move || block_on(async { client.answer(Listing, pages.try_next().await) }).transpose();
         let if_direct = move |ObjectMeta { location, size, .. }| {
             let name = location.filename().filter(|_| location.parent().as_ref() == Some(&folder));
             name.map(|name| (name.to_owned(), size))

@@ -21,15 +21,15 @@ pub struct Guarded {
 #[derive(Clone, Copy, Default)]
 struct Learnt {
     refuses_if_none_match: bool,
-    if_match: Spelling,
+    /// Once it is known. Refusals after that are passing faults, or true conflicts.
+    if_match: Option<Spelling>,
     /// Whether it has refused both writes whose conditions were false.
     has_passed_trial: Option<bool>,
 }
 
 /// Of an ETag in `If-Match`, in the order in which they are tried.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Spelling {
-    #[default]
     AsGiven,
     /// Ceph RGW and DigitalOcean refuse the quotes that they have sent themselves.
     Unquoted,
@@ -52,7 +52,7 @@ impl Guarded {
     /// `None` until `try_out` has succeeded.
     pub fn conditions(&self) -> Option<Conditions> {
         let learnt = *self.learnt.lock();
-        Some(match (learnt.has_passed_trial?, learnt.if_match) {
+        Some(match (learnt.has_passed_trial?, learnt.if_match.unwrap_or(Spelling::AsGiven)) {
             _ if learnt.refuses_if_none_match => Conditions::Refused,
             (_, Spelling::Omitted) => Conditions::Refused,
             (false, _) => Conditions::Ignored,
@@ -67,12 +67,12 @@ impl Guarded {
             return Ok(());
         }
         let is_stopped = |mode: PutMode| match self.client.put(CLOCK, &"trial".into(), &mode) {
-            Err(error) if is_conflict(&error) => Ok(true),
+            Err(error) if refusal::is_false_condition(&error) => Ok(true),
             Err(error) if refusal::is_not_implemented(&error) => {
                 let mut learnt = self.learnt.lock();
                 match mode {
                     PutMode::Create => learnt.refuses_if_none_match = true,
-                    _ => learnt.if_match = Spelling::Omitted,
+                    _ => learnt.if_match = Some(Spelling::Omitted),
                 }
                 Ok(false)
             }
@@ -88,9 +88,12 @@ impl Guarded {
 
     /// `WouldBlock` if the object exists.
     pub fn create(&self, name: &str, bytes: &Bytes) -> io::Result<()> {
-        if !self.learnt.lock().refuses_if_none_match {
+        let learnt = *self.learnt.lock();
+        if !learnt.refuses_if_none_match {
             match self.client.put(name, bytes, &PutMode::Create) {
-                Err(error) if refusal::is_not_implemented(&error) => {}
+                Err(error)
+                    if refusal::is_not_implemented(&error) && learnt.has_passed_trial.is_none() => {
+                }
                 Err(error) if is_conflict(&error) => return self.unless_own(name, bytes, error),
                 outcome => return outcome,
             }
@@ -105,7 +108,8 @@ impl Guarded {
 
     /// `WouldBlock` if the object no longer has this ETag.
     pub fn update(&self, name: &str, bytes: &Bytes, e_tag: Option<&str>) -> io::Result<()> {
-        let mut spelling = self.learnt.lock().if_match;
+        let known = self.learnt.lock().if_match;
+        let mut spelling = known.unwrap_or(Spelling::AsGiven);
         loop {
             let (mode, next) = match (spelling, e_tag) {
                 (Spelling::AsGiven, Some(tag)) => (if_match(tag), Spelling::Unquoted),
@@ -116,7 +120,10 @@ impl Guarded {
             };
             let (error, next) = match self.client.put(name, bytes, &mode) {
                 Ok(()) => {
-                    self.learnt.lock().if_match = spelling;
+                    self.learnt
+                        .lock()
+                        .if_match
+                        .get_or_insert(e_tag.map_or(Spelling::Omitted, |_| spelling));
                     return Ok(());
                 }
                 Err(error) if mode == PutMode::Overwrite => return Err(error),
@@ -127,6 +134,11 @@ impl Guarded {
             // Only if the object has not changed is the spelling to blame.
             if self.client.head(name)?.and_then(|now| now.e_tag).as_deref() != e_tag {
                 return self.unless_own(name, bytes, io::Error::new(ErrorKind::WouldBlock, error));
+            }
+            let is_spelling =
+                refusal::is_false_condition(&error) || refusal::is_not_implemented(&error);
+            if known.is_some() || !is_spelling {
+                return Err(io::Error::new(ErrorKind::NotConnected, error));
             }
             spelling = next;
         }

@@ -17,7 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use object_store::PutMode;
 
-use super::lease::{self, Lease};
+use super::lease::{self, Lease, Term};
 use super::{Backend, Claim, LABEL, Names, Space, StoreTraits, Survey, is_full};
 use crate::config::{BucketConfig, Config};
 use crate::error::Result;
@@ -54,16 +54,20 @@ impl Bucket {
     ) -> io::Result<Self> {
         let client = Arc::new(client);
         let guarded = Arc::new(Guarded::new(Arc::clone(&client)));
-        let lease = Arc::new(Lease::new(guarded.clone(), location.into(), lease_time)?);
+        let lease = Arc::new(Lease::new(
+            guarded.clone(),
+            location.into(),
+            crate::ids::nonce()?,
+            lease_time,
+        ));
         Ok(Self { client, guarded, lease, anchor: bucket.endpoint.clone().unwrap_or("AWS".into()) })
     }
 
-    /// The lease also keeps a write into an emptied bucket from counting.
-    fn store(&self, name: &str, bytes: &Bytes) -> io::Result<()> {
+    fn store(&self, name: &str, bytes: &Bytes) -> io::Result<Arc<Term>> {
         let term = self.lease.allow_write()?;
         self.client.put(name, bytes, &PutMode::Overwrite)?;
         self.client.room.note_written(name, bytes.len() as u64);
-        term.confirm()
+        Ok(term)
     }
 
     /// The next holder writes a label too, which a late request must not replace.
@@ -141,11 +145,7 @@ impl Backend for Bucket {
             (first < last)
                 .then(|| (first - offset, segment_name(name, start), first - start..last - start))
         };
-        let parts = self.client.get_all(segments.into_iter().filter_map(part));
-        let parts = parts.map_err(|error| match error.kind() {
-            ErrorKind::NotFound => io::Error::other("a part of it was listed, and is not there"),
-            _ => error,
-        })?;
+        let parts = self.client.get_listed(segments.into_iter().filter_map(part))?;
         // A lost segment reads as zeros, which is what rot looks like.
         let mut log = vec![0; (end - offset) as usize];
         for (at, bytes) in parts {
@@ -175,11 +175,12 @@ impl Backend for Bucket {
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let bytes = parts.iter().map(|part| &**part).collect::<Vec<_>>().concat().into();
-        if name == LABEL { self.store_label(&bytes) } else { self.store(name, &bytes) }
+        // A new shard counts only with its commit, which confirms the lease. A healed one is right anyway.
+        if name == LABEL { self.store_label(&bytes) } else { self.store(name, &bytes).map(drop) }
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.store(&segment_name(name, offset), &Bytes::copy_from_slice(bytes))
+        self.store(&segment_name(name, offset), &Bytes::copy_from_slice(bytes))?.confirm()
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -223,6 +224,10 @@ impl Backend for Bucket {
             throttles_writes: self.client.has_throttled_writes.load(Ordering::Relaxed),
             quota: self.client.room.quota_answer(),
         })
+    }
+
+    fn expect_unlisted(&self, bytes: u64) {
+        self.client.room.expect_unlisted(bytes);
     }
 
     fn forget_quota(&self, age: Duration) -> bool {

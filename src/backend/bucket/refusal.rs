@@ -12,13 +12,28 @@ const MOST_QUOTED_CHARACTERS: usize = 300;
 struct Refusal {
     summary: &'static str,
     status: Option<u16>,
+    code: Option<String>,
     /// In the store's own words.
     answer: String,
 }
 
+/// The same answer can mean less for some requests than for others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Request {
+    /// It never shows that something is absent.
+    Listing,
+    /// It is never refused for lack of room.
+    Reading,
+    Writing,
+}
+
 /// Only the server's word that one object is absent is `NotFound`. All that is not understood is no
 /// answer.
-pub fn to_error(error: &object_store::Error, redact: impl Fn(&str) -> String) -> io::Error {
+pub fn to_error(
+    error: &object_store::Error,
+    request: Request,
+    redact: impl Fn(&str) -> String,
+) -> io::Error {
     use object_store::Error::*;
     let mut cause: &dyn std::error::Error = error;
     while let Some(deeper) = cause.source() {
@@ -28,7 +43,7 @@ pub fn to_error(error: &object_store::Error, redact: impl Fn(&str) -> String) ->
         }
     }
     // The client gives the status and the body only as text.
-    let text = redact(&cause.to_string());
+    let text = cause.to_string();
     let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
     let element = |tag: &str| Some(text.split_once(&format!("<{tag}>"))?.1.split_once("</")?.0);
     let (code, message) = (element("Code"), element("Message").filter(|it| !it.is_empty()));
@@ -40,18 +55,27 @@ pub fn to_error(error: &object_store::Error, redact: impl Fn(&str) -> String) ->
         }
         _ => text.clone(),
     };
+    // A batch gives an answer for each key, with no status.
+    let is_absent = (matches!(error, NotFound { .. }) && code != Some("NoSuchBucket"))
+        || (status.is_none() && text.contains("code: NoSuchKey"));
     let (kind, summary) = match (error, status) {
-        (NotFound { .. }, _) if code != Some("NoSuchBucket") => (ErrorKind::NotFound, "not found"),
-        (_, Some(status)) if is_about_room(status, &answer) => (ErrorKind::QuotaExceeded, "full"),
-        (AlreadyExists { .. } | Precondition { .. }, _) => (ErrorKind::WouldBlock, "it is taken"),
+        _ if is_absent && request != Request::Listing => (ErrorKind::NotFound, "not found"),
+        (_, Some(status)) if request == Request::Writing && is_about_room(status, &answer) => {
+            (ErrorKind::QuotaExceeded, "full")
+        }
+        (AlreadyExists { .. } | Precondition { .. }, _) if request == Request::Writing => {
+            (ErrorKind::WouldBlock, "it is taken")
+        }
         (_, Some(401 | 403)) => (ErrorKind::NotConnected, "access denied"),
-        _ if status == Some(416) || text.contains("range starting at") => {
+        _ if request == Request::Reading
+            && (status == Some(416) || text.contains("range starting at")) =>
+        {
             (ErrorKind::UnexpectedEof, "past the end")
         }
         _ => (ErrorKind::NotConnected, "request failed"),
     };
-    let answer = answer.chars().take(MOST_QUOTED_CHARACTERS).collect();
-    io::Error::new(kind, Refusal { summary, status, answer })
+    let answer = redact(&answer).chars().take(MOST_QUOTED_CHARACTERS).collect();
+    io::Error::new(kind, Refusal { summary, status, code: code.map(Into::into), answer })
 }
 
 /// S3 has no code for it, and several stores say `AccessDenied`. A quota on requests or downloads is
@@ -67,15 +91,36 @@ fn refusal(error: &io::Error) -> Option<&Refusal> {
     error.get_ref()?.downcast_ref()
 }
 
-/// Whether the store does not know a header or a request.
-pub fn is_not_implemented(error: &io::Error) -> bool {
+fn has(error: &io::Error, statuses: &[u16], code: &str) -> bool {
     refusal(error).is_some_and(|it| {
-        matches!(it.status, Some(405 | 501)) || it.answer.contains("NotImplemented")
+        it.status.is_some_and(|it| statuses.contains(&it)) || it.code.as_deref() == Some(code)
     })
 }
 
+/// Whether the store does not know a header.
+pub fn is_not_implemented(error: &io::Error) -> bool {
+    has(error, &[501], "NotImplemented")
+}
+
+/// Whether it does not know a kind of request.
+pub fn is_not_offered(error: &io::Error) -> bool {
+    has(error, &[405, 501], "NotImplemented")
+}
+
 pub fn is_too_often(error: &io::Error) -> bool {
-    refusal(error).is_some_and(|it| it.status == Some(429) || it.answer.contains("SlowDown"))
+    has(error, &[429], "SlowDown")
+}
+
+/// Unlike other conflicts, this says that a condition was looked at, and found false.
+pub fn is_false_condition(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::WouldBlock
+        && refusal(error).is_some_and(|it| matches!(it.status, None | Some(304 | 412)))
+}
+
+/// A gateway that has lost its way to the store says 404 too.
+pub fn is_absent_in_doubt(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::NotFound
+        && refusal(error).is_some_and(|it| it.status.is_some() && it.code.is_none())
 }
 
 #[cfg(test)]
@@ -89,6 +134,7 @@ mod tests {
         );
         to_error(
             &object_store::Error::Generic { store: "S3", source: source.into() },
+            Request::Writing,
             str::to_owned,
         )
     }

@@ -13,6 +13,8 @@ pub struct Room {
     capacity_bytes: Option<u64>,
     /// The bytes in each folder as last listed, and as changed since.
     used: Mutex<HashMap<String, u64>>,
+    /// What the folders that have not been listed are thought to hold besides.
+    unlisted_bytes: Mutex<u64>,
     quota: Mutex<Option<Quota>>,
 }
 
@@ -25,7 +27,8 @@ struct Quota {
 
 impl Room {
     pub fn new(capacity_bytes: Option<u64>) -> Self {
-        Self { capacity_bytes, used: Mutex::default(), quota: Mutex::default() }
+        let (used, unlisted_bytes, quota) = Default::default();
+        Self { capacity_bytes, used, unlisted_bytes, quota }
     }
 
     pub fn total_bytes(&self) -> u64 {
@@ -33,7 +36,8 @@ impl Room {
     }
 
     pub fn free_bytes(&self) -> u64 {
-        let used = self.used.lock().values().fold(0, |sum: u64, it| sum.saturating_add(*it));
+        let unlisted = *self.unlisted_bytes.lock();
+        let used = self.used.lock().values().fold(unlisted, |sum, it| sum.saturating_add(*it));
         let counted = self.total_bytes().saturating_sub(self.capacity_bytes.map_or(0, |_| used));
         self.quota.lock().as_ref().map_or(counted, |quota| quota.free_bytes.min(counted))
     }
@@ -44,7 +48,13 @@ impl Room {
     }
 
     pub fn note_listed(&self, folder: &str, bytes: u64) {
-        self.used.lock().insert(folder.into(), bytes);
+        let known = self.used.lock().insert(folder.into(), bytes).unwrap_or(0);
+        let mut unlisted = self.unlisted_bytes.lock();
+        *unlisted = unlisted.saturating_sub(bytes.saturating_sub(known));
+    }
+
+    pub fn expect_unlisted(&self, bytes: u64) {
+        *self.unlisted_bytes.lock() = bytes;
     }
 
     pub fn note_written(&self, name: &str, bytes: u64) {
@@ -83,5 +93,24 @@ impl Room {
     /// True if there was one of at least that age.
     pub fn forget_quota(&self, age: Duration) -> bool {
         self.quota.lock().take_if(|quota| quota.met_at.elapsed() >= age).is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_that_are_expected_count_until_they_are_listed_and_only_once() {
+        let room = Room::new(Some(100));
+        room.expect_unlisted(60);
+        room.note_written("a/new", 10);
+        assert_eq!(room.free_bytes(), 30);
+        for _ in 0..2 {
+            room.note_listed("a", 50);
+            assert_eq!(room.free_bytes(), 30);
+        }
+        room.expect_unlisted(0);
+        assert_eq!(room.free_bytes(), 50);
     }
 }

@@ -24,7 +24,7 @@ impl Request {
     }
 }
 
-/// A status, a code and a message.
+/// A status, a code and a message. Without a code there is no body.
 pub type Refusal = (u16, &'static str, &'static str);
 type Rule = Box<dyn FnMut(&Request, &[u8]) -> Option<Refusal> + Send>;
 
@@ -146,7 +146,10 @@ fn serve(mut client: TcpStream, server: &str, shared: &Mutex<Shared>) -> io::Res
             upstream.write_all(request.head.as_bytes()).and_then(|()| upstream.write_all(&body))?;
             continue;
         };
-        let xml = format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>");
+        let xml = match code {
+            "" => String::new(),
+            _ => format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>"),
+        };
         let shown = if request.method == "HEAD" { "" } else { &xml };
         let answer =
             format!("HTTP/1.1 {status} No\r\nContent-Length: {}\r\n\r\n{shown}", xml.len());

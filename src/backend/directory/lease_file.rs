@@ -4,7 +4,7 @@
 //! name. So a holder that has been replaced can never get its name back in.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -12,9 +12,10 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, OFlags};
 
-use super::lease::{CLOCK, Found, NAME, Slot, TEXT_BYTES};
+use super::readers;
 use super::root::Root;
-use super::{LABEL, MAX_LABEL_BYTES, progress, readers};
+use crate::backend::lease::{CLOCK, Found, NAME, Slot, TEXT_BYTES};
+use crate::backend::{LABEL, MAX_LABEL_BYTES, progress};
 
 /// NFS caches what it knows of a file for up to this long by default, and sshfs for 20 s.
 pub const CACHE_TIME: Duration = Duration::from_secs(60);
@@ -31,17 +32,22 @@ impl LeaseFile {
     }
 
     fn open(&self, name: &str, flags: OFlags) -> io::Result<Option<File>> {
-        let opened = self.root.open(name.as_ref(), flags);
-        progress::note();
-        match opened {
+        match self.root.open(name.as_ref(), flags) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             opened => opened.map(Some),
         }
     }
 
     fn create(&self, name: &str, text: &str) -> io::Result<File> {
-        let file = self.root.open(name.as_ref(), OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-        write(&file, text).inspect_err(|_| self.unlink(name)).map(|()| file)
+        let created = self.root.open(name.as_ref(), OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
+        let file = created.map_err(|error| self.root.unless_full(error, 0))?;
+        self.write(&file, text).inspect_err(|_| self.unlink(name)).map(|()| file)
+    }
+
+    fn write(&self, file: &File, text: &str) -> io::Result<()> {
+        let written = file.write_all_at(text.as_bytes(), 0).and_then(|()| file.sync_data());
+        progress::note();
+        written.map_err(|error| self.root.unless_full(error, 0))
     }
 
     fn unlink(&self, name: &str) {
@@ -50,14 +56,9 @@ impl LeaseFile {
     }
 }
 
-fn write(file: &File, text: &str) -> io::Result<()> {
-    file.write_all_at(text.as_bytes(), 0)?;
-    file.sync_data().inspect(|()| progress::note())
-}
-
 fn text_of(file: &File) -> io::Result<String> {
     let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-    Ok(String::from_utf8_lossy(&readers::read(file, 0, TEXT_BYTES)?).into_owned())
+    Ok(String::from_utf8_lossy(&readers::read_current(file, 0, TEXT_BYTES)?).into_owned())
 }
 
 fn taken() -> io::Error {
@@ -79,23 +80,31 @@ impl Slot for LeaseFile {
 
     fn replace(&self, old: Option<&Found>, text: &str) -> io::Result<()> {
         let _opening = self.opening.lock();
-        if old.is_none() {
+        let Some(old) = old else {
             let is_taken = |error: &io::Error| error.kind() == ErrorKind::AlreadyExists;
             return self
                 .create(NAME, text)
                 .map(drop)
                 .map_err(|it| if is_taken(&it) { taken() } else { it });
-        }
+        };
         // Not deleted first: its holder would take that for the loss of the backend.
         let (staged, root) = (unique(NAME)?, &self.root.file);
         self.create(&staged, text)?;
+        // Of two who race, the later would otherwise take it from the winner.
+        if self
+            .open(NAME, OFlags::RDONLY)?
+            .is_none_or(|now| !text_of(&now).is_ok_and(|it| it == old.text))
+        {
+            self.unlink(&staged);
+            return Err(taken());
+        }
         Ok(rustix::fs::renameat(root, &staged, root, NAME).inspect_err(|_| self.unlink(&staged))?)
     }
 
     fn renew(&self, own: &Found, text: &str) -> io::Result<()> {
         let _opening = self.opening.lock();
         let file = self.open(NAME, OFlags::RDWR)?.ok_or(ErrorKind::NotFound)?;
-        if text_of(&file)? == own.text { write(&file, text) } else { Err(taken()) }
+        if text_of(&file)? == own.text { self.write(&file, text) } else { Err(taken()) }
     }
 
     fn delete(&self) -> io::Result<()> {
@@ -111,10 +120,7 @@ impl Slot for LeaseFile {
     }
 
     fn label(&self) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        if let Some(file) = self.open(LABEL, OFlags::RDONLY)? {
-            file.take(MAX_LABEL_BYTES as u64).read_to_end(&mut bytes)?;
-        }
-        Ok(bytes)
+        let file = self.open(LABEL, OFlags::RDONLY)?;
+        file.map_or(Ok(Vec::new()), |file| readers::read_current(&file, 0, MAX_LABEL_BYTES))
     }
 }

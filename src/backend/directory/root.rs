@@ -7,10 +7,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Mode, OFlags, StatVfs};
 use rustix::io::Errno;
 
-use super::Owner;
+use crate::backend::{Owner, progress};
+
+/// Other writes that have failed at the same moment give their room back.
+const SLACK_BYTES: u64 = 16 << 20;
 
 pub struct Root {
     pub file: File,
@@ -21,12 +24,15 @@ pub struct Root {
 impl Root {
     pub fn at(path: &Path, owner: &Arc<Mutex<Option<Owner>>>) -> io::Result<Self> {
         let file = rustix::fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        progress::note();
         Ok(Self { file: file.into(), owner: Arc::clone(owner) })
     }
 
     pub fn open(&self, name: &Path, flags: OFlags) -> io::Result<File> {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let file = rustix::fs::openat(&self.file, name, flags, Mode::RUSR | Mode::WUSR)?.into();
+        let opened = rustix::fs::openat(&self.file, name, flags, Mode::RUSR | Mode::WUSR);
+        progress::note();
+        let file = opened?.into();
         if flags.contains(OFlags::CREATE) {
             self.give(&file);
         }
@@ -35,7 +41,9 @@ impl Root {
 
     /// Makes the entry of `name` durable.
     pub fn sync_entry(&self, name: &Path) -> io::Result<()> {
-        self.open(&Path::new(".").join(folder_of(name)), OFlags::DIRECTORY)?.sync_all()
+        self.open(&Path::new(".").join(folder_of(name)), OFlags::DIRECTORY)?
+            .sync_all()
+            .inspect(|()| progress::note())
     }
 
     pub fn make_folder(&self, folder: &Path) -> io::Result<()> {
@@ -45,6 +53,20 @@ impl Root {
             Err(error) => return Err(error.into()),
         }
         self.sync_entry(folder)
+    }
+
+    /// SFTP has no word for a full disk, so sshfs gives a vague error. `length` is what was written.
+    pub fn unless_full(&self, error: io::Error, length: usize) -> io::Error {
+        let is_full = |it: StatVfs| {
+            it.f_bavail.saturating_mul(it.f_frsize) < length as u64 + SLACK_BYTES
+                || (it.f_files > 0 && it.f_favail == 0)
+        };
+        let is_vague = matches!(error.raw_os_error(), Some(libc::EIO | libc::EPERM));
+        if is_vague && rustix::fs::fstatvfs(&self.file).is_ok_and(is_full) {
+            Errno::NOSPC.into()
+        } else {
+            error
+        }
     }
 
     pub fn give(&self, file: &File) {

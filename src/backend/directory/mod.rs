@@ -4,31 +4,34 @@
 //! the descriptor of the claimed directory, so they cannot land under the mount point of a disk
 //! that has gone.
 
+mod claimed;
+mod folders;
+mod lease_file;
+mod lock;
+mod names;
+mod readers;
+mod root;
+mod watch;
+
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice, Write};
 use std::num::NonZeroU64;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{Access, AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::lease::{self, Lease, Slot, Term};
-use super::lease_file::{self, CACHE_TIME, LeaseFile};
-use super::readers::{self, Readers};
-use super::root::{self, Root, folder_of};
-use super::watch::{Covering, Watch};
-use super::{Attempt, Backend, Claim, LABEL, Medium, Names, Owner, Space, Survey};
-use super::{folders, lock, progress};
+use super::{Attempt, Backend, Claim, LABEL, Medium, Names, Owner, Space, Survey, progress};
 use crate::mounts;
+use claimed::{Claimed, STAGED_SUFFIX, STAGING};
+use lease_file::LeaseFile;
+use root::{Root, folder_of};
 
-/// Where `put` writes an object before it gives it its name.
-const STAGING: &str = "tmp";
-const STAGED_SUFFIX: &str = ".udlrcfs";
 const LOST_AND_FOUND: &str = "lost+found";
 const RENUMBERS: &str = "its filesystem gives a file another inode number when it is renamed, as an \
     rclone mount does, so no write can be confirmed. Use another filesystem, or name the bucket by its `url`";
@@ -38,29 +41,22 @@ pub struct Directory {
     /// Whether other machines can reach it. `None` goes by its filesystem.
     is_shared: Option<bool>,
     lease_time: Duration,
+    taker: u64,
     claimed: RwLock<Option<Arc<Claimed>>>,
     owner: Arc<Mutex<Option<Owner>>>,
 }
 
-struct Claimed {
-    /// Holds the lock.
-    root: Arc<Root>,
-    lease: Option<Arc<Lease>>,
-    since: Instant,
-    resolved: PathBuf,
-    medium: Mutex<Medium>,
-    watch: Arc<Watch>,
-    covering: Covering,
-    readers: Readers,
-    staged_count: AtomicU64,
-    /// The folders whose entries are known to be durable.
-    folders: Mutex<Vec<PathBuf>>,
-}
-
 impl Directory {
-    pub fn new(path: &Path, is_shared: Option<bool>, lease_time: Duration) -> Self {
+    pub fn new(path: &Path, is_shared: Option<bool>, lease_time: Duration) -> io::Result<Self> {
         let (claimed, owner) = Default::default();
-        Self { path: path.to_owned(), is_shared, lease_time, claimed, owner }
+        Ok(Self {
+            path: path.to_owned(),
+            is_shared,
+            lease_time,
+            taker: crate::ids::nonce()?,
+            claimed,
+            owner,
+        })
     }
 
     /// A directory that is not shared keeps no lease, but respects one: this may be its file server.
@@ -71,7 +67,8 @@ impl Directory {
         is_shared: bool,
     ) -> io::Result<Option<Arc<Lease>>> {
         let (file, location) = (Arc::new(LeaseFile::new(Arc::clone(root))), self.path.display());
-        let lease = Arc::new(Lease::new(file.clone(), location.to_string(), self.lease_time)?);
+        let lease =
+            Arc::new(Lease::new(file.clone(), location.to_string(), self.taker, self.lease_time));
         // Nothing is written into what may not be a backend.
         let is_backend = claim == Claim::Create || self.path.join(LABEL).exists();
         if !is_backend || (!is_shared && file.read()?.is_none()) {
@@ -109,6 +106,58 @@ impl Directory {
         Ok(rustix::fs::open(self.path.join(name), flags, Mode::empty())?.into())
     }
 
+    /// For an object whose length another machine may have changed.
+    fn read_current(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let file = self.open_to_read(name);
+        progress::note();
+        readers::read_current(&file?, offset, length)
+    }
+
+    fn replace(&self, claimed: &Claimed, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let (root, term) = (&claimed.root.file, claimed.allow_write()?);
+        claimed.ensure_folder(folder_of(Path::new(name)))?;
+        let (staged, file) = claimed.stage()?;
+        let publish = || {
+            write_all_parts(&file, parts)?;
+            file.sync_all()?;
+            progress::note();
+            self.undisturbed()?;
+            // The next holder of the lease clears staging before it writes its own label.
+            term.iter().filter(|_| name == LABEL).try_for_each(|term| term.confirm())?;
+            Ok(rustix::fs::renameat(root, &staged, root, name)?)
+        };
+        publish().inspect_err(|_: &io::Error| {
+            let _ = rustix::fs::unlinkat(root, &staged, AtFlags::empty());
+        })?;
+        claimed.readers.forget(name);
+        if name == LABEL {
+            claimed.shut_others_out(&file);
+        }
+        // The kernel has these bytes as the mount's pages already. Clean ones can now be dropped.
+        let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+        claimed.root.sync_entry(Path::new(name))?;
+        self.confirm(&file, name, term.as_deref()).map_err(|error| match error.kind() {
+            ErrorKind::NotFound if claimed.renumbers_renamed_files() => io::Error::other(RENUMBERS),
+            _ => error,
+        })
+    }
+
+    fn extend(&self, claimed: &Claimed, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let term = claimed.allow_write()?;
+        claimed.ensure_folder(folder_of(Path::new(name)))?;
+        let create = if offset == 0 { OFlags::CREATE | OFlags::TRUNC } else { OFlags::empty() };
+        let file = claimed.root.open(Path::new(name), OFlags::WRONLY | create)?;
+        if file.metadata()?.len() != offset {
+            return Err(disturbed());
+        }
+        file.write_all_at(bytes, offset)?;
+        file.sync_data()?;
+        if offset == 0 {
+            claimed.root.sync_entry(Path::new(name))?;
+        }
+        self.confirm(&file, name, term.as_deref())
+    }
+
     /// An open file takes writes and syncs after its directory is deleted, so look it up again.
     fn confirm(&self, file: &File, name: &str, term: Option<&Term>) -> io::Result<()> {
         term.map_or(Ok(()), Term::confirm)?;
@@ -118,92 +167,11 @@ impl Directory {
     }
 }
 
-impl Claimed {
-    fn allow_write(&self) -> io::Result<Option<Arc<Term>>> {
-        self.lease.as_ref().map(|lease| lease.allow_write()).transpose()
-    }
-
-    /// sshfs may list a folder as it was before the last writer came, until this machine changes it.
-    fn forget_cached_listing(&self, folder: &str) {
-        if self.lease.as_ref().is_some_and(|lease| lease.is_held())
-            && self.since.elapsed() < CACHE_TIME
-            && let Ok(name) = lease_file::unique(lease::CLOCK)
-        {
-            let name = Path::new(folder).join(name);
-            let _ = self.root.open(&name, OFlags::WRONLY | OFlags::CREATE);
-            let _ = rustix::fs::unlinkat(&self.root.file, &name, AtFlags::empty());
-        }
-    }
-
-    /// A directory is ours to change once we have labelled it.
-    fn shut_others_out(&self, label: &File) {
-        let is_done = lock::shut_others_out(&self.root.file, label);
-        let is_open = lock::is_open_to_others(&self.root.file);
-        let mut medium = self.medium.lock();
-        medium.ignores_modes |= is_done && is_open;
-        medium.is_open_to_others = is_open;
-    }
-
-    fn ensure_folder(&self, folder: &Path) -> io::Result<()> {
-        if folder.as_os_str().is_empty() || self.folders.lock().iter().any(|known| known == folder)
-        {
-            return Ok(());
-        }
-        self.ensure_folder(folder_of(folder))?;
-        self.root.make_folder(folder)?;
-        progress::note();
-        if folder != Path::new(STAGING) {
-            self.watch.cover(folder);
-        }
-        self.folders.lock().push(folder.to_owned());
-        Ok(())
-    }
-
-    /// For filesystems that are not known to. It explains a write that could not be confirmed.
-    fn renumbers_renamed_files(&self) -> bool {
-        let trial = || {
-            let ((old, file), root) = (self.stage()?, &self.root.file);
-            let new = old.with_extension(format!("new{STAGED_SUFFIX}"));
-            let before = file.metadata()?.ino();
-            drop(file);
-            rustix::fs::renameat(root, &old, root, &new)?;
-            let found = rustix::fs::statx(root, &new, AtFlags::STATX_FORCE_SYNC, StatxFlags::INO);
-            let _ = rustix::fs::unlinkat(root, &new, AtFlags::empty());
-            io::Result::Ok(found?.stx_ino != before)
-        };
-        trial().unwrap_or(false)
-    }
-
-    /// A new file in staging. The first call clears what an earlier process left there.
-    fn stage(&self) -> io::Result<(PathBuf, File)> {
-        self.ensure_folder(Path::new(STAGING))?;
-        let count = self.staged_count.fetch_add(1, Ordering::Relaxed);
-        let name = Path::new(STAGING).join(format!("{:016x}{STAGED_SUFFIX}", crate::ids::nonce()?));
-        // The first write after a claim is always the label, and nothing runs beside it.
-        if count == 0 {
-            let entries = fs::read_dir(self.resolved.join(STAGING))?.flatten();
-            let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
-            for left in names.filter(|name| name.ends_with(STAGED_SUFFIX)) {
-                let left = Path::new(STAGING).join(left);
-                let _ = rustix::fs::unlinkat(&self.root.file, left, AtFlags::empty());
-            }
-        }
-        let create = || self.root.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
-        let file = match create() {
-            // The folder is mostly empty, so a cleaner may have taken it. A deleted backend stays so.
-            Err(error) if error.kind() == ErrorKind::NotFound && !self.watch.is_disturbed() => {
-                self.root.make_folder(Path::new(STAGING)).and_then(|()| create())?
-            }
-            outcome => outcome?,
-        };
-        Ok((name, file))
-    }
-}
-
 impl Backend for Directory {
     fn survey(&self) -> io::Result<Survey> {
         let resolved = mounts::resolve(&self.path)?;
         let nearest = resolved.ancestors().find(|path| path.exists()).unwrap_or(&resolved);
+        progress::note();
         let is_foreign = |name: &io::Result<String>| {
             !name.as_ref().is_ok_and(|it| {
                 it == LOST_AND_FOUND
@@ -243,22 +211,7 @@ impl Backend for Directory {
         }
         let lease =
             self.claim_lease(&root, claim, self.is_shared.unwrap_or(medium.is_networked))?;
-        let is_open_to_others = lock::is_open_to_others(&root.file);
-        let watch = Arc::new(Watch::start(&resolved));
-        let covering = Covering::start(&watch, folders::all(&resolved).map(|(folder, _)| folder));
-        let (staged_count, folders) = Default::default();
-        let claimed = Claimed {
-            root,
-            lease,
-            since: Instant::now(),
-            resolved,
-            medium: Mutex::new(Medium { is_open_to_others, ..medium }),
-            watch,
-            covering,
-            readers: Readers::new(),
-            staged_count,
-            folders,
-        };
+        let claimed = Claimed::new(root, lease, resolved, medium);
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
     }
@@ -302,7 +255,10 @@ impl Backend for Directory {
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         // The label is what shows whether the path still leads here.
-        let claimed = self.claimed().filter(|_| name != LABEL);
+        if name == LABEL {
+            return self.read_current(name, offset, length);
+        }
+        let claimed = self.claimed();
         if let Some(file) = claimed.as_ref().and_then(|claimed| claimed.readers.get(name)) {
             return readers::read(&file, offset, length);
         }
@@ -323,7 +279,7 @@ impl Backend for Directory {
     }
 
     fn read_log(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        readers::read(&self.open_to_read(name)?, offset, length)
+        self.read_current(name, offset, length)
     }
 
     fn prefetch(&self, name: &str, offset: u64, length: u64) {
@@ -348,7 +304,7 @@ impl Backend for Directory {
         // So a deletion shows either in the listing or as an event.
         self.claimed().inspect(|claimed| _ = claimed.watch.cover(Path::new(folder)));
         self.claimed().inspect(|claimed| claimed.forget_cached_listing(folder));
-        match fs::read_dir(self.path.join(folder)) {
+        match fs::read_dir(self.path.join(folder)).inspect(|_| progress::note()) {
             Ok(entries) => {
                 Ok(Box::new(entries.map(|e| Ok(e?.file_name().to_string_lossy().into()))))
             }
@@ -358,50 +314,13 @@ impl Backend for Directory {
     }
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let claimed = self.undisturbed()?;
-        let (root, term) = (&claimed.root.file, claimed.allow_write()?);
-        claimed.ensure_folder(folder_of(Path::new(name)))?;
-        let (staged, file) = claimed.stage()?;
-        let publish = || {
-            write_all_parts(&file, parts)?;
-            file.sync_all()?;
-            progress::note();
-            self.undisturbed()?;
-            // The next holder of the lease clears staging before it writes its own label.
-            term.iter().filter(|_| name == LABEL).try_for_each(|term| term.confirm())?;
-            Ok(rustix::fs::renameat(root, &staged, root, name)?)
-        };
-        publish().inspect_err(|_: &io::Error| {
-            let _ = rustix::fs::unlinkat(root, &staged, AtFlags::empty());
-        })?;
-        claimed.readers.forget(name);
-        if name == LABEL {
-            claimed.shut_others_out(&file);
-        }
-        // The kernel has these bytes as the mount's pages already. Clean ones can now be dropped.
-        let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
-        claimed.root.sync_entry(Path::new(name))?;
-        self.confirm(&file, name, term.as_deref()).map_err(|error| match error.kind() {
-            ErrorKind::NotFound if claimed.renumbers_renamed_files() => io::Error::other(RENUMBERS),
-            _ => error,
-        })
+        let (claimed, length) = (self.undisturbed()?, parts.iter().map(|part| part.len()).sum());
+        self.replace(&claimed, name, parts).map_err(|error| claimed.explain(error, length))
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let claimed = self.undisturbed()?;
-        let term = claimed.allow_write()?;
-        claimed.ensure_folder(folder_of(Path::new(name)))?;
-        let create = if offset == 0 { OFlags::CREATE | OFlags::TRUNC } else { OFlags::empty() };
-        let file = claimed.root.open(Path::new(name), OFlags::WRONLY | create)?;
-        if file.metadata()?.len() != offset {
-            return Err(disturbed());
-        }
-        file.write_all_at(bytes, offset)?;
-        file.sync_data()?;
-        if offset == 0 {
-            claimed.root.sync_entry(Path::new(name))?;
-        }
-        self.confirm(&file, name, term.as_deref())
+        self.extend(&claimed, name, offset, bytes).map_err(|it| claimed.explain(it, bytes.len()))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -430,6 +349,7 @@ fn disturbed() -> io::Error {
 
 fn is_at(file: &File, path: &Path) -> io::Result<()> {
     let (held, found) = (file.metadata()?, path.metadata()?);
+    progress::note();
     if (held.dev(), held.ino()) == (found.dev(), found.ino()) { Ok(()) } else { Err(disturbed()) }
 }
 
@@ -439,7 +359,10 @@ fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {
     while !parts.is_empty() {
         match file.write_vectored(parts) {
             Ok(0) => return Err(ErrorKind::WriteZero.into()),
-            Ok(written) => IoSlice::advance_slices(&mut parts, written),
+            Ok(written) => {
+                IoSlice::advance_slices(&mut parts, written);
+                progress::note();
+            }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }

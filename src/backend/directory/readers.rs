@@ -9,11 +9,11 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::{Resource, getrlimit};
 
-use super::Attempt;
+use crate::backend::Attempt;
 use crate::layout::MAX_BACKENDS;
 
 const MOST_FILES: u64 = 256;
@@ -57,6 +57,12 @@ pub fn read(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
     }
     bytes.truncate(length);
     Ok(bytes)
+}
+
+/// The kernel ends a read at the length that it has cached, which on a network may be old.
+pub fn read_current(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    rustix::fs::statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC, StatxFlags::SIZE)?;
+    read(file, offset, length)
 }
 
 /// Reads past the page cache, which saves a copy. The bytes start at the returned index.

@@ -5,7 +5,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::{names, progress};
+use super::names;
+use crate::backend::progress;
 
 /// The folders at this depth hold the shards, and only an inventory lists them.
 const FOLDER_DEPTH: usize = 3;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use super::LABEL;
+use crate::backend::LABEL;
 
 fn is_hex(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
