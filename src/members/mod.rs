@@ -135,6 +135,10 @@ impl Members {
         self.all().iter().filter_map(|member| member.state().lost_at).max()
     }
 
+    pub fn has_buckets(&self) -> bool {
+        self.all().iter().any(|member| member.is_remote())
+    }
+
     pub fn may_block(&self) -> bool {
         self.all().iter().flat_map(|member| &member.site).any(|site| site.backend.may_block())
     }

@@ -76,14 +76,20 @@ impl Members {
         *list = list.iter().filter(|other| other.id != member.id).cloned().collect();
     }
 
-    /// Deletes what the pool has left on a dismissed member, if it is still claimed, and unlocks it.
+    /// Deletes what the pool has left on a dismissed member, if it can be reached, and unlocks it.
     pub fn erase(&self, member: &Arc<Member>) {
-        // One that has never had a tree may have failed with half a label.
-        let is_ours = member.is_attached() || member.state().head().is_none();
-        if is_ours && let Err(error) = self.empty(member) {
+        if member.is_attached()
+            && let Err(error) = self.empty(member)
+        {
             tracing::warn!(backend = ?member.location(), %error, "cannot empty the removed backend");
         }
         let _ = self.unlock(member).wait();
+    }
+
+    /// Leaves the backends of a pool that could not be created vacant, as far as they allow.
+    pub fn undo_creation(&self) {
+        self.all().iter().for_each(|member| drop(self.empty(member)));
+        self.release();
     }
 
     /// Refuses to drop the entry at which a member that is gone has turned up.

@@ -21,6 +21,10 @@ use crate::store::Origin;
 const COMMIT_DELAY: Duration = Duration::from_secs(3);
 /// One stripe is encoded while the other is written. More would only cost memory.
 const PARALLEL_SEALS: usize = 2;
+/// With buckets, round trips must overlap too. The requests share a link and must each end within
+/// `io_timeout`, so this holds only while a seal takes a small part of that.
+const PARALLEL_REMOTE_SEALS: usize = 4;
+const QUICK_SEALS_PER_TIMEOUT: u32 = 8;
 
 /// What the state was at the cut.
 struct Cut {
@@ -221,6 +225,16 @@ impl Pool {
         outcome
     }
 
+    fn parallel_seals(&self) -> usize {
+        let is_quick = |time| time < self.config.io_timeout / QUICK_SEALS_PER_TIMEOUT;
+        let is_link_fast = self.state.lock().full_seal_time.is_some_and(is_quick);
+        match self.members.may_block() {
+            false => 0,
+            true if is_link_fast && self.members.has_buckets() => PARALLEL_REMOTE_SEALS,
+            true => PARALLEL_SEALS,
+        }
+    }
+
     /// Seals batches and hands their records to `apply`. Returns the pieces that are still
     /// buffered, and why.
     fn seal_all(
@@ -233,10 +247,16 @@ impl Pool {
             return (unsealed, outcome);
         }
         let _placing = self.begin_placing();
-        let helpers = if self.members.may_block() { PARALLEL_SEALS.min(batches.len()) } else { 0 };
+        let helpers = self.parallel_seals().min(batches.len());
         let seal = |batch: Batch| {
             let waiting_bytes = self.state.lock().tree.buffer.footprint_bytes();
-            (self.seal(&batch, Origin::Buffer { waiting_bytes }), batch)
+            let started = Instant::now();
+            let sealed = self.seal(&batch, Origin::Buffer { waiting_bytes });
+            if pack::total_bytes(batch.iter().map(|it| &it.0)) >= self.store.capacity().stripe_bytes
+            {
+                self.state.lock().full_seal_time = Some(started.elapsed());
+            }
+            (sealed, batch)
         };
         crate::workers::for_each(batches, helpers, seal, |(sealed, batch)| {
             self.store.refresh_capacity();

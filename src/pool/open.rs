@@ -151,7 +151,7 @@ impl Pool {
 
     fn begin_epoch(&self) -> Result<()> {
         let can_begin = !self.access().is_read_only() && self.members.can_recover();
-        let outcome = if can_begin { self.checkpoint() } else { Ok(()) };
+        let outcome = if can_begin { self.rewrite_metadata() } else { Ok(()) };
         if self.may_force() { self.force() } else { outcome }
     }
 
@@ -174,8 +174,7 @@ impl Pool {
         if outcome.is_ok() && failures.is_empty() {
             return Ok(pool);
         }
-        // So that the next attempt finds them vacant.
-        pool.members.all().iter().for_each(|member| pool.members.erase(member));
+        pool.members.undo_creation();
         Err(match outcome {
             Err(error) if failures.is_empty() => error,
             _ => Error::Failed(format!(

@@ -33,6 +33,8 @@ pub struct State {
     pub(super) unsaved_creations: VecDeque<u64>,
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
+    /// How long the last full stripe took to seal.
+    pub(super) full_seal_time: Option<std::time::Duration>,
     /// Until this many are durable, a crash would bring back stripes without their parity.
     pub(super) overdrawn_until: u64,
     /// Stripes that live bytes have left, and the count at which that is durable.

@@ -203,8 +203,7 @@ impl Pool {
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
         let state = self.state.lock();
         let Ok(file) = state.tree.get(ino) else { return };
-        let has_buckets = self.members.all().iter().any(|member| member.is_remote());
-        let lead = if has_buckets { REMOTE_LEAD_BYTES } else { LEAD_BYTES };
+        let lead = if self.members.has_buckets() { REMOTE_LEAD_BYTES } else { LEAD_BYTES };
         let horizon = stream.position.saturating_add(stream.streamed_bytes.min(lead));
         let extents = file.extents().within(stream.planned.max(stream.position)..u64::MAX);
         for extent in extents.take_while(|extent| extent.offset < horizon) {

@@ -141,6 +141,7 @@ fn the_file_server_can_take_leases_too_and_a_reader_has_none() {
     });
     client.mount_with(&["-o", "ro"]);
     write().exits(0);
+    assert!(!client.log().rsplit("mounted").next().unwrap().contains("missing"));
     server.try_sh("udlrcfs status --backends dirs.toml").exits(1).says("in use by another");
 }
 
