@@ -1,8 +1,8 @@
 //! One writer for a place that several machines can reach: an object that names its holder, and
 //! expires unless renewed.
 //!
-//! Safety does not rest on clocks. A commit counts only if the lease still names its writer afterwards,
-//! so whoever takes the lease next sees every commit that counted.
+//! Safety does not rest on clocks. A write counts only if the lease still names its writer afterwards,
+//! so whoever takes the lease next sees every write that counted.
 
 use std::io::{self, ErrorKind};
 use std::num::NonZeroUsize;
@@ -150,8 +150,11 @@ impl Lease {
 
     /// For one who writes nothing, and so goes by its own clock.
     pub fn check_free(&self) -> io::Result<()> {
-        let foreign = self.slot.read()?.filter(|found| !self.is_own(found));
-        foreign.map_or(Ok(()), |found| found.require_expired(SystemTime::now()))
+        self.slot.read()?.map_or(Ok(()), |found| self.require_free(&found))
+    }
+
+    fn require_free(&self, found: &Found) -> io::Result<()> {
+        if self.is_own(found) { Ok(()) } else { found.require_expired(SystemTime::now()) }
     }
 
     /// `WouldBlock` if another holds it.
@@ -166,9 +169,11 @@ impl Lease {
         };
         let state = match self.begin_term() {
             Err(error) if is_unwritable(&error) => {
-                self.check_free()?;
-                // That needs no room, and stops a holder that has only stalled.
-                let _ = self.slot.delete();
+                if let Some(old) = self.slot.read()? {
+                    self.require_free(&old)?;
+                    // That needs no room, and stops a holder that has only stalled.
+                    let _ = self.slot.delete();
+                }
                 State::Awaited(self.traces()?)
             }
             term => State::Held(term?),

@@ -86,6 +86,8 @@ pub struct Reader<'a> {
 #[derive(Clone)]
 pub struct Unread {
     pub member: Arc<Member>,
+    /// Unless even the folder could not be listed.
+    pub is_known_to_exist: bool,
     /// What could not be read, and why.
     pub problem: String,
 }
@@ -94,6 +96,7 @@ impl Unread {
     pub fn new(members: &Members, member: &Arc<Member>, name: &str, error: &io::Error) -> Self {
         Self {
             member: Arc::clone(member),
+            is_known_to_exist: name != FOLDER,
             problem: format!("{}: {error}", members.qualified(name)),
         }
     }

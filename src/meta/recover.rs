@@ -102,22 +102,8 @@ pub fn recover(members: &Members, roster: &Roster) -> Result<Recovery> {
 
 /// Fails if a journal that could not be read may hold commits that the others lack.
 fn check_read(members: &Members, candidates: &[Candidate]) -> Result<()> {
-    let has_own_commits = |unread: &&Unread| {
-        let Some(epoch) = unread.member.state().head().map(|head| head.history.epoch()) else {
-            return false;
-        };
-        // A forced epoch has acknowledged commits on fewer, so only those who know of it can tell.
-        let forced = epoch.filter(|it| it.is_forced);
-        let can_tell = |state: &MemberState| {
-            let knows =
-                |epoch| state.head().is_some_and(|head| head.history.epochs.contains(&epoch));
-            state.trust().hides_no_commit() && forced.is_none_or(knows)
-        };
-        // Half is a quorum only if the other half has been deleted.
-        let witnesses = members.those(|member| can_tell(&member.state())).len();
-        2 * witnesses <= members.all().len() || !members.is_quorum(|_, state| can_tell(state))
-    };
-    let unread = candidates.iter().flat_map(|it| &it.tail.unread).filter(has_own_commits);
+    let unread = candidates.iter().flat_map(|it| &it.tail.unread);
+    let unread = unread.filter(|it| may_be_newest(members, it));
     let problems = BTreeMap::from_iter(unread.map(|it| (it.member.location(), &it.problem)));
     if problems.is_empty() {
         return Ok(());
@@ -127,8 +113,33 @@ fn check_read(members: &Members, candidates: &[Candidate]) -> Result<()> {
     Err(Error::Failed(format!(
         "the pool's latest changes may be in journals that could not be read:{lines}\n\
          Nothing was changed. Try again once they can be. To give those changes up, move the journals \
-         or their backends away, and mount with --degraded"
+         away, unmount those disks, or list empty places in their stead; then mount with --degraded"
     )))
+}
+
+fn may_be_newest(members: &Members, unread: &Unread) -> bool {
+    let Some(epoch) = unread.member.state().head().and_then(|it| it.history.epoch()) else {
+        return false;
+    };
+    let was_read = |state: &MemberState| state.trust().hides_no_commit();
+    let knows_it = |state: &MemberState| {
+        was_read(state) && state.head().is_some_and(|head| head.history.epochs.contains(&epoch))
+    };
+    let is_past_it = |state: &MemberState| {
+        knows_it(state) && state.head().is_some_and(|head| head.history.epoch() != Some(epoch))
+    };
+    let count = |is_counted: &dyn Fn(&MemberState) -> bool| {
+        members.those(|it| is_counted(&it.state())).len()
+    };
+    // Such a backend tells no more than one that is absent.
+    let shows_nothing = !unread.is_known_to_exist && !epoch.is_forced && count(&knows_it) > 0;
+    // A forced epoch has acknowledged commits on fewer, so only those who know of it can tell.
+    let can_tell =
+        |state: &MemberState| if epoch.is_forced { knows_it(state) } else { was_read(state) };
+    // Half is a quorum only if the other half has been deleted.
+    let is_outvoted =
+        2 * count(&can_tell) > members.all().len() && members.is_quorum(|_, it| can_tell(it));
+    !(is_outvoted || shows_nothing || count(&is_past_it) > 0)
 }
 
 /// A disk from a copy knows nothing of the backends that have joined since, and takes them for no

@@ -23,7 +23,7 @@ const COMMIT_DELAY: Duration = Duration::from_secs(3);
 const PARALLEL_SEALS: usize = 2;
 /// With buckets, round trips must overlap too. The requests share a link and must each end within
 /// `io_timeout`, so this holds only while a seal takes a small part of that.
-const PARALLEL_REMOTE_SEALS: usize = 4;
+const PARALLEL_REMOTE_SEALS: usize = 6;
 const QUICK_SEALS_PER_TIMEOUT: u32 = 8;
 
 /// What the state was at the cut.

@@ -1,11 +1,15 @@
 //! Lets the pool go on without a quorum, when its administrator says so.
 
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use super::{Access, Pool};
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
 use crate::members::{Member, Recreation};
+
+/// How long backends that were deleted get to come to rest.
+const MOST_QUIET_PERIODS: u32 = 3;
 
 impl Pool {
     /// Goes on without the backends that are gone, if the rest are no quorum, until they are one again.
@@ -19,7 +23,11 @@ impl Pool {
         }
         if self.members.those(Member::is_attached).is_empty() {
             // The tree in memory may be the last.
-            self.look_for_gone(Recreation::Allowed);
+            let deadline = Instant::now() + MOST_QUIET_PERIODS * self.config.quiet_period;
+            self.members.reset_backoff();
+            while self.look_for_gone(Recreation::Allowed) && Instant::now() < deadline {
+                std::thread::sleep(self.config.quiet_period / 20);
+            }
         }
         self.begin_forced_epoch()
     }

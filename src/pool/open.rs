@@ -112,6 +112,7 @@ impl Pool {
         let (members, Recovered { mut tree, history, gap }) =
             recover(discovery, &sites, id, &config, claim)?;
         if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
+            members.check_access()?;
             return Err(members.with_offline(Error::Failed(format!(
                 "{error}; `udlrcfs extract` can still copy out the files as far as the journal can be read"
             ))));

@@ -180,6 +180,38 @@ fn passing_errors_are_taken_for_no_loss_and_switch_nothing_off() {
 
 #[test]
 #[ignore = "needs Garage: scripts/test.sh --s3"]
+fn half_a_mirror_is_used_as_ever_unless_the_other_has_a_journal_that_cannot_be_read() {
+    let (_server, proxy, rig) = on_garage(SHORT_TIMEOUT, 2);
+    let fail = |part: &'static str| {
+        proxy.refuse(move |it, _| (it.is("GET", "p0") && it.is("GET", part)).then_some(DENIED));
+    };
+    rig.mount();
+    let lines = commit_lines(&rig, 3);
+    rig.crash();
+    fail("/journal-");
+    rig.try_sh("udlrcfs mount mnt --backends dirs.toml").exits(1).says("could not be read");
+    fail("meta");
+    rig.mount_with(&["--degraded"]);
+    rig.umount();
+    fail("/journal-");
+    rig.mount();
+    assert_holds(&rig.at("log"), &lines);
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn repair_writes_the_tree_back_when_every_bucket_has_been_emptied() {
+    let (server, _proxy, rig) = on_garage(SHORT_TIMEOUT, 2);
+    rig.mount();
+    rig.sh("mkdir mnt/folder; sync mnt");
+    server.empty("one");
+    rig.sh("udlrcfs repair mnt");
+    rig.remount();
+    assert!(rig.at("folder").is_dir());
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
 fn deleting_takes_one_request_for_many_shards_or_else_one_each() {
     let (server, proxy, rig) = on_garage(SHORT_TIMEOUT, 2);
     let shard_count = || {

@@ -17,7 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use object_store::PutMode;
 
-use super::lease::{self, Lease, Term};
+use super::lease::{self, Lease};
 use super::{Backend, Claim, LABEL, Names, Space, StoreTraits, Survey, is_full};
 use crate::config::{BucketConfig, Config};
 use crate::error::Result;
@@ -63,11 +63,12 @@ impl Bucket {
         Ok(Self { client, guarded, lease, anchor: bucket.endpoint.clone().unwrap_or("AWS".into()) })
     }
 
-    fn store(&self, name: &str, bytes: &Bytes) -> io::Result<Arc<Term>> {
+    /// The lease also keeps a write into an emptied bucket, or into another store, from counting.
+    fn store(&self, name: &str, bytes: &Bytes) -> io::Result<()> {
         let term = self.lease.allow_write()?;
         self.client.put(name, bytes, &PutMode::Overwrite)?;
         self.client.room.note_written(name, bytes.len() as u64);
-        Ok(term)
+        term.confirm()
     }
 
     /// The next holder writes a label too, which a late request must not replace.
@@ -175,12 +176,11 @@ impl Backend for Bucket {
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let bytes = parts.iter().map(|part| &**part).collect::<Vec<_>>().concat().into();
-        // A new shard counts only with its commit, which confirms the lease. A healed one is right anyway.
-        if name == LABEL { self.store_label(&bytes) } else { self.store(name, &bytes).map(drop) }
+        if name == LABEL { self.store_label(&bytes) } else { self.store(name, &bytes) }
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.store(&segment_name(name, offset), &Bytes::copy_from_slice(bytes))?.confirm()
+        self.store(&segment_name(name, offset), &Bytes::copy_from_slice(bytes))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
