@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
 
+use object_store::ObjectStoreExt;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::support::garage::Garage;
+use crate::support::garage::{Garage, block_on};
 use crate::support::moto::Moto;
 use crate::support::proxy::{self, Proxy, Refusal, Request};
 use crate::support::*;
@@ -153,6 +154,40 @@ fn the_only_journal_of_a_forced_epoch_is_not_outvoted() {
     proxy.allow_all();
     rig.mount();
     assert_holds(&rig.at("log"), &lines);
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_bucket_that_serves_its_label_but_not_a_shard_stays_offline_until_that_is_settled() {
+    let (server, proxy, rig) = on_garage(SHORT_TIMEOUT, 4);
+    rig.mount();
+    fs::write(rig.at("file"), noise(1, 2 * MIB)).unwrap();
+    rig.wait();
+    let is_shard = |it: &Request| it.is("GET", "/p1/") && it.is("GET", "/shards/");
+    let goes_out = |refusal: Refusal| {
+        proxy.refuse(move |it, _| is_shard(it).then_some(refusal));
+        assert_ne!(rig.try_sh("udlrcfs scrub mnt").code, 0);
+        proxy.take_requests();
+        eventually("it was tried again", || proxy.take_requests().iter().any(is_shard));
+        eventually("it says why", || rig.try_sh("udlrcfs status mnt").out.contains("not deliver"));
+        assert_eq!(rig.states(), ["online", "offline", "online", "online"]);
+        rig.try_sh("udlrcfs status mnt").exits(3).says(refusal.1).says("/shards/");
+        assert_holds(&rig.at("file"), &noise(1, 2 * MIB));
+    };
+    for refusal in [DENIED, (403, "InvalidObjectState", "Archived")] {
+        goes_out(refusal);
+        proxy.allow_all();
+        rig.assert_heals();
+    }
+
+    goes_out((500, "InternalError", "Lost"));
+    let is_lost = |name: &str| name.starts_with("p1/") && name.contains("/shards/");
+    for object in server.objects("one").iter().filter(|it| is_lost(it.location.as_ref())) {
+        block_on(server.client("one").delete(&object.location)).unwrap();
+    }
+    proxy.allow_all();
+    rig.assert_heals();
+    rig.sh("udlrcfs scrub mnt");
 }
 
 #[test]
