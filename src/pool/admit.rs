@@ -142,14 +142,15 @@ impl Pool {
         }
     }
 
-    /// Waits for the commit in progress to free memory, or runs one.
+    /// Waits for a seal that is under way to free memory, or runs some.
     fn relieve(&self) -> Result<()> {
-        if self.journal.try_lock().is_some() {
+        let mut state = self.state.lock();
+        if state.seals.running_count() == 0 {
+            drop(state);
             return self.flush(Goal::Relieve);
         }
-        let mut state = self.state.lock();
         if state.tree.buffer.footprint_bytes() >= BUFFER_LIMIT_BYTES {
-            self.buffer_shrank.wait_for(&mut state, std::time::Duration::from_millis(10));
+            self.seal_ended.wait(&mut state);
         }
         Ok(())
     }

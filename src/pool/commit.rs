@@ -4,27 +4,24 @@
 //! the tree, and journals the cut's records followed by those of the seals. Later writes go on
 //! meanwhile. Their records come after the seals' in the journal although they were applied before
 //! them, which is sound because `Move` commutes with them.
+//!
+//! Seals that began before the cut hold bytes that the commit must cover, so it *adopts* them: it waits
+//! for them, and takes their records as its own. Those that begin later belong to the next commit.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::pack::{self, Batch, Goal, Packing};
+use super::pack::{self, Goal, Packing};
+use super::seal_queue::Adopted;
 use super::{Pool, State};
 use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::meta::{Image, Journal, Piece, Record};
-use crate::store::Origin;
 
 /// Leaves time for the commit itself within the five seconds that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(3);
-/// One stripe is encoded while the other is written. More would only cost memory.
-const PARALLEL_SEALS: usize = 2;
-/// With buckets, round trips must overlap too. The requests share a link and must each end within
-/// `io_timeout`, so this holds only while a seal takes a small part of that.
-const PARALLEL_REMOTE_SEALS: usize = 6;
-const QUICK_SEALS_PER_TIMEOUT: u32 = 8;
 
 /// What the state was at the cut.
 struct Cut {
@@ -119,12 +116,10 @@ impl Pool {
     }
 
     pub fn flush(&self, goal: Goal) -> Result<()> {
-        let mut journal = self.journal.lock();
-        if goal != Goal::Relieve {
-            return self.commit(&mut journal, goal);
+        if goal == Goal::Relieve {
+            return self.queue_full_stripes().map_or(Ok(()), |end| self.seal_before(end));
         }
-        let packing = self.pack(&mut self.state.lock(), goal);
-        self.seal_all(packing.stripes, State::emit).1
+        self.commit(&mut self.journal.lock(), goal)
     }
 
     /// Whether changes have waited long enough, or a commit would free something.
@@ -153,7 +148,7 @@ impl Pool {
         let mut state = self.state.lock();
         let can_commit = self.members.can_commit();
         // The start of an epoch must change nothing by itself.
-        let packing = if can_commit || state.has_unsaved_changes() {
+        let packing = if can_commit || state.has_unsaved_changes() || !state.seals.is_empty() {
             state.drop_leftovers()?;
             // What is kept takes room on every backend, which may be why there is no quorum.
             self.pack(&mut state, if can_commit { Goal::Commit } else { Goal::Seal })
@@ -179,13 +174,10 @@ impl Pool {
     fn seal_cut(&self, mut state: MutexGuard<'_, State>, packing: Packing) -> Sealed {
         self.store.checkpoint_bytes.store(state.tree.checkpoint_bytes(), Ordering::Relaxed);
         let (is_dirty, cut) = (state.has_unsaved_changes(), state.cut());
-        drop(state);
-        let (mut kept, mut seals) = (packing.kept, Vec::new());
-        let (unsealed, outcome) = self.seal_all(packing.stripes, |state, record| {
-            state.tree.apply(&record).map(|()| seals.push(record))
-        });
+        let Packing { stripes, mut kept } = packing;
+        let Adopted { records, unsealed, failure } = self.seal_up_to_cut(state, stripes);
         kept.extend(unsealed);
-        Sealed { cut, seals, kept, failure: outcome.err(), is_dirty }
+        Sealed { cut, seals: records, kept, failure, is_dirty }
     }
 
     fn write_to_journal(&self, journal: &mut Journal, mut sealed: Sealed) -> Result<()> {
@@ -223,53 +215,5 @@ impl Pool {
             self.store.refresh_capacity();
         }
         outcome
-    }
-
-    fn parallel_seals(&self) -> usize {
-        let is_quick = |time| time < self.config.io_timeout / QUICK_SEALS_PER_TIMEOUT;
-        let is_link_fast = self.state.lock().full_seal_time.is_some_and(is_quick);
-        match self.members.may_block() {
-            false => 0,
-            true if is_link_fast && self.members.has_buckets() => PARALLEL_REMOTE_SEALS,
-            true => PARALLEL_SEALS,
-        }
-    }
-
-    /// Seals batches and hands their records to `apply`. Returns the pieces that are still
-    /// buffered, and why.
-    fn seal_all(
-        &self,
-        batches: Vec<Batch>,
-        mut apply: impl FnMut(&mut State, Record) -> Result<()>,
-    ) -> (Vec<Piece>, Result<()>) {
-        let (mut unsealed, mut outcome) = (Vec::new(), Ok(()));
-        if batches.is_empty() {
-            return (unsealed, outcome);
-        }
-        let _placing = self.begin_placing();
-        let helpers = self.parallel_seals().min(batches.len());
-        let seal = |batch: Batch| {
-            let waiting_bytes = self.state.lock().tree.buffer.footprint_bytes();
-            let started = Instant::now();
-            let sealed = self.seal(&batch, Origin::Buffer { waiting_bytes });
-            if pack::total_bytes(batch.iter().map(|it| &it.0)) >= self.store.capacity().stripe_bytes
-            {
-                self.state.lock().full_seal_time = Some(started.elapsed());
-            }
-            (sealed, batch)
-        };
-        crate::workers::for_each(batches, helpers, seal, |(sealed, batch)| {
-            self.store.refresh_capacity();
-            let state = &mut *self.state.lock();
-            match sealed.and_then(|records| records.into_iter().try_for_each(|r| apply(state, r))) {
-                Ok(()) => state.tree.release_chunks(batch.iter().map(|(piece, _)| piece)),
-                Err(error) => {
-                    unsealed.extend(batch.into_iter().map(|(piece, _)| piece));
-                    outcome = Err(error);
-                }
-            }
-            self.buffer_shrank.notify_all();
-        });
-        (unsealed, outcome)
     }
 }

@@ -24,6 +24,8 @@ mod overdraft;
 mod pack;
 mod remount;
 mod roster;
+mod seal_queue;
+mod sealing;
 mod siblings;
 mod state;
 mod stream;
@@ -72,15 +74,15 @@ pub struct Pool {
     was_forced: AtomicBool,
     connect: Connect,
     state: Mutex<State>,
-    /// Held for a whole round of sealing and committing.
+    /// Held from a commit's cut until it is durable.
     journal: Mutex<Journal>,
     /// Held while backends are attached or a checkpoint is written.
     membership: Mutex<()>,
     placing: RwLock<()>,
     collecting: Mutex<()>,
     streams: Mutex<stream::Streams>,
-    /// Wakes writers that wait for memory.
-    buffer_shrank: Condvar,
+    /// Wakes those who wait for memory, for their turn to seal, or for the seals of a cut.
+    seal_ended: Condvar,
     /// Rings when the buffer has gained a stripe's worth.
     pub stripe_ready: Wakeup,
     pub reclaimer: OnceLock<Weak<dyn Reclaim>>,

@@ -213,7 +213,7 @@ impl Pool {
             placing: Default::default(),
             collecting: Default::default(),
             streams: Default::default(),
-            buffer_shrank: Default::default(),
+            seal_ended: Default::default(),
             stripe_ready: Default::default(),
             reclaimer: Default::default(),
         }

@@ -78,7 +78,7 @@ impl Pool {
     pub(super) fn pack_for_journal(&self, state: &mut State, goal: Goal) -> Packing {
         let (kept_limit, fresh_limit) = self.journalling_limits();
         if goal == Goal::Commit && state.tree.buffer.footprint_bytes() < kept_limit {
-            let kept = state.tree.buffered_pieces(state.journalled_address);
+            let kept = state.seals.untaken(state.tree.buffered_pieces(state.journalled_address));
             if total_bytes(&kept) <= fresh_limit {
                 return Packing { stripes: Vec::new(), kept };
             }
@@ -89,7 +89,7 @@ impl Pool {
     pub(super) fn pack(&self, state: &mut State, goal: Goal) -> Packing {
         let (capacity, journalled) = (self.store.capacity(), state.journalled_address);
         let (kept_limit, fresh_limit) = self.journalling_limits();
-        let mut pieces = state.tree.buffered_pieces(0);
+        let mut pieces = state.seals.untaken(state.tree.buffered_pieces(0));
         pieces.sort_by_key(|piece| (piece.ino, piece.offset));
         let layout = self.store.layout();
         let (mut stripes, mut rest) = (Vec::new(), Batch::new());
@@ -100,8 +100,10 @@ impl Pool {
             stripes.extend(own);
             rest.extend(tail);
         }
-        let rest_footprint = (state.tree.buffer.footprint_bytes())
-            .saturating_sub(stripes.len() * capacity.stripe_bytes);
+        let packed_bytes = state.seals.taken_bytes() + stripes.len() * capacity.stripe_bytes;
+        // Queued bytes that have died since are no longer in the footprint.
+        let rest_footprint = (state.tree.buffer.footprint_bytes().saturating_sub(packed_bytes))
+            .max(total_bytes(rest.iter().map(|(piece, _)| piece)));
         let fresh = rest.iter().map(|(piece, _)| piece).filter(|piece| is_from(journalled, piece));
         let seals_rest = match goal {
             Goal::Relieve => rest_footprint >= BUFFER_LIMIT_BYTES / 2,

@@ -11,6 +11,7 @@ impl Pool {
         self.save_finally(note)?;
         let (_membership, _journal) = (self.membership.lock(), self.journal.lock());
         *self.access.lock() = Access::ReadOnly;
+        self.await_seals();
         self.members.claim_for_reading();
         Ok(())
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::garbage::{Garbage, Pin};
+use super::seal_queue::SealQueue;
 use super::siblings::Siblings;
 use crate::error::Result;
 use crate::ids::{BackendId, Ino, StripeId};
@@ -33,7 +34,8 @@ pub struct State {
     pub(super) unsaved_creations: VecDeque<u64>,
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
-    /// How long the last full stripe took to seal.
+    pub(super) seals: SealQueue,
+    /// How long the last full stripe took to seal, unless that failed.
     pub(super) full_seal_time: Option<std::time::Duration>,
     /// Until this many are durable, a crash would bring back stripes without their parity.
     pub(super) overdrawn_until: u64,

@@ -15,6 +15,7 @@ mod model;
 mod operator;
 mod pairs;
 mod scene;
+mod seals;
 mod sequences;
 mod stand_ins;
 mod tidy;

@@ -99,6 +99,9 @@ fn interference(user: &Arc<Mutex<User>>) -> Interference {
         {
             user.interleaved += 1;
             user.failure = user.operate(&pool).err().or(user.failure.take());
+            if user.random.bool() && pool.members.can_commit() {
+                let _ = pool.flush(Goal::Relieve);
+            }
         }
     })
 }
@@ -161,7 +164,9 @@ impl<'a> World<'a> {
             }
             50..58 => self.sync(|| pool.sync().is_ok()),
             58..61 => self.sync(|| pool.flush(Goal::Seal).is_ok()),
-            61..64 => drop(pool.flush(Goal::Relieve)),
+            61..63 => drop(pool.flush(Goal::Relieve)),
+            // As far as another thread has come when the next commit begins.
+            63 => drop(pool.queue_full_stripes()),
             64..66 => drop(pool.trim_journal_beyond(0)),
             66..72 => drop(pool.tend_backends(Heal::Auto)),
             72..86 => {

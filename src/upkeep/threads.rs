@@ -1,4 +1,4 @@
-//! The three threads of a mounted pool. Each waits on different things, so none holds up another.
+//! The four threads of a mounted pool. Each waits on different things, so none holds up another.
 
 use std::io;
 use std::path::Path;
@@ -37,7 +37,12 @@ impl Threads {
         let _ = upkeep.mount_point.set(mount_point.to_owned());
         let (running, stop) = crossbeam_channel::bounded(0);
         let mut threads = Self { running: Some(running), handles: Vec::new() };
-        let bodies = [("commit", commit as fn(&_, &_)), ("monitor", monitor), ("upkeep", work)];
+        let bodies = [
+            ("commit", commit as fn(&_, &_)),
+            ("seal", seal),
+            ("monitor", monitor),
+            ("upkeep", work),
+        ];
         for (name, body) in bodies {
             let (upkeep, alarm) = (Arc::clone(upkeep), Alarm(stop.clone()));
             let thread = std::thread::Builder::new().name(name.into());
@@ -56,20 +61,34 @@ impl Drop for Threads {
 
 fn commit(upkeep: &Upkeep, alarm: &Alarm) {
     let pool = &upkeep.pool;
-    while alarm.sleep(Duration::ZERO) {
-        let has_rung = pool.stripe_ready.wait(TICK);
-        let goal = if pool.is_commit_due() {
-            Some(Goal::Commit)
-        } else {
-            has_rung.then_some(Goal::Relieve)
-        };
-        if let Some(goal) = goal.filter(|_| pool.members.can_commit())
-            && let Err(error) = pool.flush(goal)
+    while alarm.sleep(TICK) {
+        if pool.is_commit_due()
+            && pool.members.can_commit()
+            && let Err(error) = pool.flush(Goal::Commit)
         {
             tracing::error!(%error, "cannot save changes; keeping them in memory");
             alarm.sleep(PAUSE_AFTER_FAILURE);
         }
     }
+}
+
+/// Waits for no seal to end while another could start, so the backends always have work.
+fn seal(upkeep: &Upkeep, alarm: &Alarm) {
+    let pool = &upkeep.pool;
+    std::thread::scope(|scope| {
+        while alarm.sleep(Duration::ZERO) {
+            if !pool.stripe_ready.wait(TICK) || !pool.members.can_commit() {
+                continue;
+            }
+            pool.await_turn_to_seal();
+            let Some(end) = pool.queue_full_stripes() else { continue };
+            // The next commit tries again, and reports a failure.
+            let seal = move || drop(pool.seal_before(end));
+            if std::thread::Builder::new().name("seal".into()).spawn_scoped(scope, seal).is_err() {
+                seal();
+            }
+        }
+    });
 }
 
 fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
