@@ -54,6 +54,11 @@ impl Ino {
     pub const ROOT: Self = Self(1);
 }
 
+/// Whether `text` is a nonce or an id of 64 bits, as names have them.
+pub fn is_full_hex(text: &str) -> bool {
+    text.len() == 16 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
 /// A number that nobody else has drawn.
 pub fn nonce() -> io::Result<u64> {
     getrandom::u64().map_err(|error| io::Error::other(format!("no random numbers: {error}")))

@@ -33,12 +33,12 @@ const REMEMBERED_TEXTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// Whether a name at the top of a backend is that of the lease, or of something that it needs.
 pub fn is_part(name: &str) -> bool {
-    let scratch = name.rsplit_once('-').filter(|(_, nonce)| is_nonce(nonce));
+    let scratch = name.rsplit_once('-').filter(|(_, nonce)| ids::is_full_hex(nonce));
     [NAME, CLOCK].contains(&scratch.map_or(name, |(stem, _)| stem))
 }
 
-fn is_nonce(text: &str) -> bool {
-    text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+pub fn taken_over() -> io::Error {
+    io::Error::new(ErrorKind::WouldBlock, "another process has taken its lease")
 }
 
 /// Where a lease is kept.
@@ -78,7 +78,7 @@ impl Found {
             || self
                 .word(0)
                 .split_once('-')
-                .is_some_and(|(taker, term)| is_nonce(taker) && is_nonce(term))
+                .is_some_and(|(taker, term)| ids::is_full_hex(taker) && ids::is_full_hex(term))
     }
 
     fn lifetime(&self) -> Duration {
@@ -347,9 +347,7 @@ impl From<Ending> for io::Error {
     fn from(ending: Ending) -> Self {
         match ending {
             Ending::Deleted => ErrorKind::NotFound.into(),
-            Ending::TakenOver => {
-                Self::new(ErrorKind::WouldBlock, "another process has taken its lease")
-            }
+            Ending::TakenOver => taken_over(),
         }
     }
 }

@@ -42,6 +42,16 @@ pub struct BucketConfig {
     pub credentials_file: Option<PathBuf>,
 }
 
+impl BucketConfig {
+    /// Where requests go. `None` for AWS.
+    pub fn server_url(&self) -> Option<String> {
+        self.endpoint.as_ref().map(|endpoint| match self.addressing {
+            Addressing::Path => endpoint.clone(),
+            Addressing::Virtual => endpoint.replacen("://", &format!("://{}.", self.bucket), 1),
+        })
+    }
+}
+
 impl BackendConfig {
     pub fn path(&self) -> Option<&Path> {
         if let BackendKind::Directory(path) = &self.kind { Some(path) } else { None }
@@ -140,17 +150,8 @@ fn bucket(file: &Path, url: &str, entry: syntax::Backend) -> Result<BucketConfig
         "the `region` of bucket {bucket} must be a plain name such as \"eu-west-1\""
     );
     let (endpoint, addressing) = (endpoint.transpose()?, entry.addressing.unwrap_or_default());
-    let has_host_name = |text: &String| {
-        let with_bucket = text.replacen("://", &format!("://{bucket}."), 1);
-        [text, &with_bucket].iter().all(|it| Url::parse(it).is_ok_and(|it| it.domain().is_some()))
-    };
-    ensure_config!(
-        addressing == Addressing::Path || endpoint.iter().all(has_host_name),
-        "virtual addressing puts the name of bucket {bucket} before that of its `endpoint`; give a \
-         host name there, or remove `addressing`"
-    );
     let path = |given: Option<String>| given.map(|it| paths::absolute(file, &it)).transpose();
-    Ok(BucketConfig {
+    let config = BucketConfig {
         bucket: bucket.into(),
         prefix: prefix.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/"),
         endpoint,
@@ -160,5 +161,13 @@ fn bucket(file: &Path, url: &str, entry: syntax::Backend) -> Result<BucketConfig
         capacity_bytes: entry.capacity,
         profile: entry.profile,
         credentials_file: path(entry.credentials_file)?,
-    })
+    };
+    let has_host_name = |text: &String| Url::parse(text).is_ok_and(|it| it.domain().is_some());
+    ensure_config!(
+        addressing == Addressing::Path
+            || config.endpoint.iter().chain(&config.server_url()).all(has_host_name),
+        "virtual addressing puts the name of bucket {bucket} before that of its `endpoint`; give a \
+         host name there, or remove `addressing`"
+    );
+    Ok(config)
 }

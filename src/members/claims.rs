@@ -50,7 +50,10 @@ impl Members {
             // A writer that had only stalled commits without a new label.
             Ok(found) => {
                 let has_same_label = found.label.ok() == member.state().label;
-                (!has_same_label || !is_known(member)).then(written)
+                if !has_same_label {
+                    return Some(written());
+                }
+                (!is_known(member)).then(|| format!("{}, or its journal cannot be read", written()))
             }
             Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
                 Some(format!("is in use by {}", backend::holder(&error)))

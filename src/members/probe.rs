@@ -9,15 +9,19 @@ use super::label::Label;
 use super::{Event, Member, Members, Outage, Site};
 use crate::backend::{self, Backend, LABEL, MAX_LABEL_BYTES, Space};
 
+/// Reading this much of a label shows that it is there.
+const FIRST_BYTE: usize = 1;
+
 impl Members {
     /// Checks that attached members are still in place, and refreshes their free space.
     pub fn probe(&self) {
-        self.probe_those(&self.those(Member::is_attached), 1);
+        self.probe_those(&self.those(Member::is_attached), FIRST_BYTE);
     }
 
-    /// Like `probe`, but makes no request to buckets, which count their space themselves.
+    /// Like `probe`, but asks nothing of a bucket whose lease is current. Its space is counted here.
     pub fn probe_local(&self) {
-        self.probe_those(&self.those(|member| member.is_attached() && !member.is_remote()), 1);
+        let local = self.those(|member| member.is_attached() && !member.is_remote());
+        self.probe_those(&local, FIRST_BYTE);
         self.count_buckets();
     }
 

@@ -96,7 +96,7 @@ impl Unread {
     pub fn new(members: &Members, member: &Arc<Member>, name: &str, error: &io::Error) -> Self {
         Self {
             member: Arc::clone(member),
-            is_known_to_exist: name != FOLDER,
+            is_known_to_exist: true,
             problem: format!("{}: {error}", members.qualified(name)),
         }
     }

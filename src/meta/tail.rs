@@ -66,7 +66,8 @@ fn journal_generations(
     let (mut generations, mut unread) = (BTreeSet::new(), Vec::new());
     for (member, listing) in from.iter().zip(listings) {
         let listed = listing.wait().inspect_err(|error| {
-            unread.push(Unread::new(members, member, log::FOLDER, error));
+            let folder = Unread::new(members, member, log::FOLDER, error);
+            unread.push(Unread { is_known_to_exist: false, ..folder });
         });
         let names = backend::answer(listed)?.unwrap_or_default();
         generations

@@ -6,8 +6,6 @@ use super::{Goal, Pool};
 use crate::error::Result;
 
 const FINAL_COLLECTION_TIME: Duration = Duration::from_secs(1);
-/// A backend that another program keeps changing must not hold up an unmount for ever.
-const FINAL_QUIET_PERIODS: u32 = 3;
 
 impl Pool {
     /// Saves everything, and fails only if closing would lose more than the work of upkeep.
@@ -43,7 +41,7 @@ impl Pool {
         // Backends that have lost their metadata can get it back only while the tree is in memory.
         let lacks_quorum = || !self.access().is_read_only() && !self.members.can_commit();
         if is_owing() || lacks_quorum() {
-            let deadline = Instant::now() + FINAL_QUIET_PERIODS * self.config.quiet_period;
+            let deadline = self.settling_deadline();
             self.await_backends(self.config.heal, || {
                 (is_owing() && self.flush(Goal::Seal).is_err())
                     || (lacks_quorum() && Instant::now() < deadline)

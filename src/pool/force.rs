@@ -8,9 +8,6 @@ use crate::error::{Error, Result};
 use crate::ids::BackendId;
 use crate::members::{Member, Recreation};
 
-/// How long backends that were deleted get to come to rest.
-const MOST_QUIET_PERIODS: u32 = 3;
-
 impl Pool {
     /// Goes on without the backends that are gone, if the rest are no quorum, until they are one again.
     pub fn force(&self) -> Result<()> {
@@ -23,7 +20,7 @@ impl Pool {
         }
         if self.members.those(Member::is_attached).is_empty() {
             // The tree in memory may be the last.
-            let deadline = Instant::now() + MOST_QUIET_PERIODS * self.config.quiet_period;
+            let deadline = self.settling_deadline();
             self.members.reset_backoff();
             while self.look_for_gone(Recreation::Allowed) && Instant::now() < deadline {
                 std::thread::sleep(self.config.quiet_period / 20);

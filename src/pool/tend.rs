@@ -1,6 +1,6 @@
 //! Notices backends that have gone, and brings them back into the pool.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Pool;
 use crate::config::Heal;
@@ -8,8 +8,15 @@ use crate::members::{Event, Member, Recreation, Return};
 
 /// While changes cannot be saved, a quota is tried again after this. Each try holds writers up.
 const QUOTA_PAUSE: Duration = Duration::from_secs(30);
+/// A backend that another program keeps changing must not hold up a command for ever.
+const MOST_QUIET_PERIODS: u32 = 3;
 
 impl Pool {
+    /// Until when to wait for backends that were disturbed to come to rest.
+    pub(super) fn settling_deadline(&self) -> Instant {
+        Instant::now() + MOST_QUIET_PERIODS * self.config.quiet_period
+    }
+
     /// Notices backends that have gone, attaches those that are back or can be recreated, and
     /// catches them up. True while one of them only needs more time.
     pub fn tend_backends(&self, heal: Heal) -> bool {

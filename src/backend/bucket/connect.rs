@@ -29,7 +29,6 @@ pub fn builder(
         let authorities = authorities(&file, &config.bucket)?.into_iter();
         options = authorities.fold(options, ClientOptions::with_root_certificate);
     }
-    let is_virtual = config.addressing == Addressing::Virtual;
     // With keys given, the client never asks a cloud's metadata service for any.
     let builder = AmazonS3Builder::new()
         .with_client_options(options)
@@ -37,16 +36,10 @@ pub fn builder(
         .with_bucket_name(&config.bucket)
         .with_region(&config.region)
         .with_credentials(keys)
-        .with_virtual_hosted_style_request(is_virtual)
+        .with_virtual_hosted_style_request(config.addressing == Addressing::Virtual)
         // Blocks and frames have their own checksums, and hashing them again costs more than coding.
         .with_unsigned_payload(true);
-    Ok(match &config.endpoint {
-        None => builder,
-        Some(endpoint) if is_virtual => {
-            builder.with_endpoint(endpoint.replacen("://", &format!("://{}.", config.bucket), 1))
-        }
-        Some(endpoint) => builder.with_endpoint(endpoint),
-    })
+    Ok(config.server_url().into_iter().fold(builder, AmazonS3Builder::with_endpoint))
 }
 
 fn authorities(file: &Path, bucket: &str) -> Result<Vec<Certificate>> {

@@ -14,7 +14,7 @@ use rustix::fs::{AtFlags, OFlags};
 
 use super::readers;
 use super::root::Root;
-use crate::backend::lease::{CLOCK, Found, NAME, Slot, TEXT_BYTES};
+use crate::backend::lease::{CLOCK, Found, NAME, Slot, TEXT_BYTES, taken_over};
 use crate::backend::{LABEL, MAX_LABEL_BYTES, progress};
 
 /// NFS caches what it knows of a file for up to this long by default, and sshfs for 20 s.
@@ -61,10 +61,6 @@ fn text_of(file: &File) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&readers::read_current(file, 0, TEXT_BYTES)?).into_owned())
 }
 
-fn taken() -> io::Error {
-    io::Error::new(ErrorKind::WouldBlock, "another process has taken its lease")
-}
-
 pub fn unique(name: &str) -> io::Result<String> {
     Ok(format!("{name}-{:016x}", crate::ids::nonce()?))
 }
@@ -85,7 +81,7 @@ impl Slot for LeaseFile {
             return self
                 .create(NAME, text)
                 .map(drop)
-                .map_err(|it| if is_taken(&it) { taken() } else { it });
+                .map_err(|it| if is_taken(&it) { taken_over() } else { it });
         };
         // Not deleted first: its holder would take that for the loss of the backend.
         let (staged, root) = (unique(NAME)?, &self.root.file);
@@ -96,7 +92,7 @@ impl Slot for LeaseFile {
             .is_none_or(|now| !text_of(&now).is_ok_and(|it| it == old.text))
         {
             self.unlink(&staged);
-            return Err(taken());
+            return Err(taken_over());
         }
         Ok(rustix::fs::renameat(root, &staged, root, NAME).inspect_err(|_| self.unlink(&staged))?)
     }
@@ -104,7 +100,7 @@ impl Slot for LeaseFile {
     fn renew(&self, own: &Found, text: &str) -> io::Result<()> {
         let _opening = self.opening.lock();
         let file = self.open(NAME, OFlags::RDWR)?.ok_or(ErrorKind::NotFound)?;
-        if text_of(&file)? == own.text { self.write(&file, text) } else { Err(taken()) }
+        if text_of(&file)? == own.text { self.write(&file, text) } else { Err(taken_over()) }
     }
 
     fn delete(&self) -> io::Result<()> {

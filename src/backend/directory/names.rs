@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 
 use crate::backend::LABEL;
+use crate::ids::is_full_hex;
 
 fn is_hex(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
@@ -14,16 +15,15 @@ fn is_number(text: &str) -> bool {
 
 /// Staging does not count, since nothing is lost with it.
 pub fn is_own(name: &OsStr) -> bool {
-    let is_id = |text: &str| text.len() == 16 && is_hex(text);
     match name.to_str().unwrap_or_default().split(['-', '.']).collect::<Vec<_>>()[..] {
         [LABEL | "meta" | "shards"] => true,
-        [folder] => is_id(folder) || (folder.len() == 2 && is_hex(folder)),
+        [folder] => is_full_hex(folder) || (folder.len() == 2 && is_hex(folder)),
         ["checkpoint" | "journal", epoch, nonce, generation] => {
-            is_number(epoch) && is_id(nonce) && is_number(generation)
+            is_number(epoch) && is_full_hex(nonce) && is_number(generation)
         }
-        [stripe, number] => is_id(stripe) && is_number(number),
+        [stripe, number] => is_full_hex(stripe) && is_number(number),
         [stripe, group, row] => {
-            is_id(stripe) && group.strip_prefix('g').is_some_and(is_hex) && is_number(row)
+            is_full_hex(stripe) && group.strip_prefix('g').is_some_and(is_hex) && is_number(row)
         }
         _ => false,
     }
