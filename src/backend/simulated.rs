@@ -194,6 +194,17 @@ impl Disk {
         self.replacements += 1;
     }
 
+    /// Replaces each journal by a copy that has zeros for its bad pages.
+    pub fn rescue_journals(&mut self) {
+        for (name, page) in self.bad_pages.extract_if(.., |(name, _)| name.contains("journal")) {
+            let bytes = self.objects.get_mut(&name).map(Arc::make_mut);
+            bytes
+                .and_then(|it| it.chunks_mut(PAGE_BYTES).nth(page))
+                .into_iter()
+                .for_each(|it| it.fill(0));
+        }
+    }
+
     /// Whoever had it has it no more.
     pub fn remount(&mut self) {
         (self.is_disturbed, self.claimant) = (true, Weak::new());

@@ -79,7 +79,8 @@ pub struct Reader<'a> {
     offset: u64,
     /// A copy that exists could not be read.
     pub has_failed: bool,
-    pub unread: Vec<Unread>,
+    /// Each with the end of what could not be read.
+    unread: Vec<(Unread, u64)>,
 }
 
 /// A copy that has failed so that its end is not known.
@@ -151,6 +152,11 @@ impl<'a> Reader<'a> {
         Ok(false)
     }
 
+    /// The copies that may go on past the last frame that was read.
+    pub fn unread(&self) -> impl Iterator<Item = &Unread> {
+        self.unread.iter().filter(|(_, end)| *end > self.offset).map(|(unread, _)| unread)
+    }
+
     /// A copy's bytes from `offset` on: enough for any frame, unless it ends sooner.
     fn frame_bytes(&mut self, index: usize, offset: u64) -> Result<&[u8]> {
         let copy = &mut self.copies[index];
@@ -166,10 +172,10 @@ impl<'a> Reader<'a> {
                     // It may hold commits that cannot be seen.
                     copy.member.apply(Event::TreeChecked(TreeCopy::Unusable));
                     self.has_failed = true;
-                    let (window, is_whole) =
+                    let (window, bad_end) =
                         read_by_page(self.members, &copy.member, &self.name, offset)?;
-                    let unread = || Unread::new(self.members, &copy.member, &self.name, &error);
-                    self.unread.extend((!is_whole).then(unread));
+                    let unread = Unread::new(self.members, &copy.member, &self.name, &error);
+                    self.unread.push((unread, bad_end));
                     window
                 }
             };
@@ -179,26 +185,28 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// A window of a copy that has bad sectors, with zeros in their place. False if it was given up.
+/// A window of a copy that has bad sectors, with zeros in their place. Also where the last of them
+/// ends, which is nowhere if the copy was given up.
 fn read_by_page(
     members: &Members,
     from: &Arc<Member>,
     name: &str,
     offset: u64,
-) -> Result<(Vec<u8>, bool)> {
-    let (mut window, mut bad_pages) = (Vec::new(), 0);
+) -> Result<(Vec<u8>, u64)> {
+    let (mut window, mut bad_pages, mut bad_end) = (Vec::new(), 0, 0);
     let has_sectors = || from.can_read() && !from.is_remote();
     while window.len() < WINDOW_BYTES && bad_pages < MOST_BAD_PAGES && has_sectors() {
         let at = offset + window.len() as u64;
         let length = PAGE_BYTES - at as usize % PAGE_BYTES;
         let page = backend::answer(members.read_log(from, name, at, length).wait())?;
-        bad_pages = if page.is_some() { 0 } else { bad_pages + 1 };
+        (bad_pages, bad_end) =
+            if page.is_some() { (0, bad_end) } else { (bad_pages + 1, at + length as u64) };
         let page = page.unwrap_or_else(|| vec![0; length]);
         window.extend_from_slice(&page);
         if page.len() < length {
-            return Ok((window, true));
+            return Ok((window, bad_end));
         }
     }
     let is_whole = window.len() >= WINDOW_BYTES;
-    Ok((window, is_whole))
+    Ok((window, if is_whole { bad_end } else { u64::MAX }))
 }

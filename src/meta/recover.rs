@@ -11,7 +11,7 @@ use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::members::{
-    Event, Head, History, Member, MemberState, Members, Outsider, Roster, TreeCopy,
+    Epoch, Event, Head, History, Member, MemberState, Members, Outsider, Roster, TreeCopy,
 };
 use crate::planted::Fault;
 use crate::{wire, workers};
@@ -112,8 +112,9 @@ fn check_read(members: &Members, candidates: &[Candidate]) -> Result<()> {
         problems.iter().map(|(place, problem)| format!("\n  {place}: {problem}")).collect();
     Err(Error::Failed(format!(
         "the pool's latest changes may be in journals that could not be read:{lines}\n\
-         Nothing was changed. Try again once they can be. To give those changes up, move the journals \
-         away, unmount those disks, or list empty places in their stead; then mount with --degraded"
+         Nothing was changed. Try again once they can be. If sectors are bad, replace each journal by \
+         a copy that has zeros there, as `ddrescue` makes. To give all its changes up, move it away, \
+         unmount its disk, or list an empty place in its stead; then mount with --degraded"
     )))
 }
 
@@ -125,8 +126,12 @@ fn may_be_newest(members: &Members, unread: &Unread) -> bool {
     let knows_it = |state: &MemberState| {
         was_read(state) && state.head().is_some_and(|head| head.history.epochs.contains(&epoch))
     };
+    // Only a majority must have met one of the backends that had acknowledged a commit.
+    let settles_it =
+        |later: &Epoch| later.number > epoch.number && later.had_majority && !epoch.is_forced;
     let is_past_it = |state: &MemberState| {
-        knows_it(state) && state.head().is_some_and(|head| head.history.epoch() != Some(epoch))
+        knows_it(state)
+            && state.head().is_some_and(|head| head.history.epochs.iter().any(settles_it))
     };
     let count = |is_counted: &dyn Fn(&MemberState) -> bool| {
         members.those(|it| is_counted(&it.state())).len()

@@ -46,8 +46,11 @@ pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) ->
         let is_rotten = reader.has_commit_after(tail.history.last_commit.saturating_add(1))?;
         tail.has_failed |= reader.has_failed;
         // Only a member's first failure counts: one that could not be listed need not have this journal.
-        reader.unread.retain(|it| tail.unread.iter().all(|known| known.member.id != it.member.id));
-        tail.unread.append(&mut reader.unread);
+        for unread in reader.unread() {
+            if tail.unread.iter().all(|known| known.member.id != unread.member.id) {
+                tail.unread.push(unread.clone());
+            }
+        }
         if is_rotten {
             return Ok(Tail { rotten: Some(name), ..tail });
         }

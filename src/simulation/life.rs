@@ -231,6 +231,11 @@ impl<'a> Life<'a> {
     pub fn mount(&mut self, access: Access) -> Result<(), String> {
         self.totals.mounts += 1;
         let mut mounted = self.machine.mount(access);
+        if mounted.as_ref().is_err_and(|it| it.to_string().contains("ddrescue")) {
+            self.totals.refusals += 1;
+            self.machine.each_disk(Disk::rescue_journals);
+            mounted = self.machine.mount(access);
+        }
         if self.is_any_restored()
             && mounted.as_ref().is_err_and(|it| it.to_string().contains(" away"))
         {

@@ -63,8 +63,8 @@ fn reports_are_true_and_advice_ends() {
 #[test]
 fn rare_lives_end_well() {
     for seed in [
-        1236, 2967, 3113, 3712, 4597, 5648, 6144, 14837, 19563, 26897, 38679, 41944, 71358, 72194,
-        78457,
+        1236, 2967, 3113, 3712, 4597, 5648, 6144, 7267, 14837, 19563, 26897, 38679, 41944, 71358,
+        72194, 78457,
     ] {
         assert_eq!(Life::live(seed, &mut Default::default()), Ok(()), "seed {seed}");
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::model::Model;
 use super::scene::{MOUNT_STEPS, Scene, create, work_on};
 use super::world::{configuration, open};
-use crate::backend::simulated::Disk;
+use crate::backend::simulated::{Disk, PAGE_BYTES};
 use crate::config::Heal;
 use crate::control::{Health, Status};
 use crate::ids::Ino;
@@ -197,4 +197,44 @@ fn memory_may_run_out_at_any_call_and_no_backend_is_blamed() {
         assert!(Model::of(&scene.mount()).unwrap() == model, "calls {calls:?}");
     }
     assert!((40..300).contains(&disturbed), "{disturbed}");
+}
+
+/// The name and length of the one journal on a disk.
+fn journal_on(scene: &Scene, index: usize) -> (String, usize) {
+    let disk = scene.disks[index].disk.lock();
+    let journal = disk.objects.iter().find(|(name, _)| name.contains("journal"));
+    journal.map(|(name, bytes)| (name.clone(), bytes.len())).unwrap()
+}
+
+#[test]
+fn a_bad_sector_at_the_end_of_a_journal_is_no_torn_tail() {
+    for (bad_disks, opens) in [(1, true), (3, false)] {
+        let scene = Scene::new(3);
+        let model = work_on(&scene.mount(), 1);
+        for index in 0..bad_disks {
+            let (name, length) = journal_on(&scene, index);
+            scene.disks[index].disk.lock().bad_pages.insert((name, (length - 1) / PAGE_BYTES));
+        }
+        let refusal = scene.try_mount().err().map(|error| error.to_string());
+        assert_eq!(refusal.is_none(), opens, "{refusal:?}");
+        assert!(refusal.is_none_or(|it| it.contains("could not be read")));
+        scene.each_disk(|disk| disk.bad_pages.clear());
+        assert!(Model::of(&scene.mount()).unwrap() == model);
+    }
+}
+
+#[test]
+fn a_forced_epoch_does_not_settle_journals_that_it_has_never_read() {
+    let scene = Scene::new(3);
+    let pool = scene.mount();
+    scene.disks[2].disk.lock().is_mounted = false;
+    pool.tend_backends(Heal::Auto);
+    work_on(&pool, 1);
+    drop(pool);
+    scene.each_disk(|disk| disk.is_mounted = !disk.is_mounted);
+    work_on(&open(&scene.config, &scene.disks, Access::Forced).unwrap(), 2);
+    scene.each_disk(|disk| disk.is_mounted = true);
+    scene.disks[..2].iter().for_each(|it| it.disk.lock().never_reads = Some("journal"));
+    let refusal = open(&scene.config, &scene.disks, Access::Forced).err().unwrap().to_string();
+    assert!(refusal.contains("could not be read"), "{refusal}");
 }
