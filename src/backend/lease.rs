@@ -150,11 +150,8 @@ impl Lease {
 
     /// For one who writes nothing, and so goes by its own clock.
     pub fn check_free(&self) -> io::Result<()> {
-        self.slot.read()?.map_or(Ok(()), |found| self.require_free(&found))
-    }
-
-    fn require_free(&self, found: &Found) -> io::Result<()> {
-        if self.is_own(found) { Ok(()) } else { found.require_expired(SystemTime::now()) }
+        let foreign = self.slot.read()?.filter(|found| !self.is_own(found));
+        foreign.map_or(Ok(()), |found| found.require_expired(SystemTime::now()))
     }
 
     /// `WouldBlock` if another holds it.
@@ -169,12 +166,22 @@ impl Lease {
         };
         let state = match self.begin_term() {
             Err(error) if is_unwritable(&error) => {
-                if let Some(old) = self.slot.read()? {
-                    self.require_free(&old)?;
-                    // That needs no room, and stops a holder that has only stalled.
-                    let _ = self.slot.delete();
+                let old = self.slot.read()?;
+                if let Some(old) = old.as_ref().filter(|old| !self.is_own(old)) {
+                    // The server's time cannot be had, and no other clock may cost a holder its lease.
+                    old.require_expired(if is_full(&error) {
+                        old.written_by
+                    } else {
+                        SystemTime::now()
+                    })?;
                 }
-                State::Awaited(self.traces()?)
+                // That needs no room, and stops a holder that has only stalled.
+                old.iter().for_each(|_| drop(self.slot.delete()));
+                let traces = self.traces()?;
+                if traces.lease.is_some() && traces.lease != old.map(|old| old.text) {
+                    return Err(taken_over());
+                }
+                State::Awaited(traces)
             }
             term => State::Held(term?),
         };
@@ -442,11 +449,17 @@ mod tests {
         text: Mutex<Option<String>>,
         label: Mutex<Vec<u8>>,
         write_error: Mutex<Option<ErrorKind>>,
+        /// How far this machine's clock is ahead of the one that stamps the lease.
+        skew: Mutex<Duration>,
     }
 
     impl Slot for Memory {
         fn read(&self) -> io::Result<Option<Found>> {
-            let found = |text| Found { text, written_by: SystemTime::now(), e_tag: None };
+            let found = |text| Found {
+                text,
+                written_by: SystemTime::now() - *self.skew.lock(),
+                e_tag: None,
+            };
             Ok(self.text.lock().clone().map(found))
         }
 
@@ -466,7 +479,7 @@ mod tests {
         }
 
         fn server_time(&self) -> io::Result<SystemTime> {
-            Ok(SystemTime::UNIX_EPOCH)
+            self.write_error.lock().map_or(Ok(SystemTime::UNIX_EPOCH), |kind| Err(kind.into()))
         }
 
         fn label(&self) -> io::Result<Vec<u8>> {
@@ -504,6 +517,21 @@ mod tests {
         second.check_free().unwrap();
         first.allow_write().unwrap().renew().unwrap();
         assert!(second.check_free().is_err());
+    }
+
+    #[test]
+    fn on_a_full_store_only_watching_shows_that_a_lease_has_run_out() {
+        let (slot, [first, second]) = rivals();
+        first.take().unwrap();
+        (*slot.write_error.lock(), *slot.skew.lock()) =
+            (Some(ErrorKind::QuotaExceeded), 2 * MINUTE);
+        assert_eq!(kind(second.take()), Some(ErrorKind::WouldBlock));
+        first.allow_write().unwrap().confirm().unwrap();
+        FIRST_SEEN
+            .lock()
+            .put(slot.text.lock().clone().unwrap(), Instant::now() - Duration::from_secs(62));
+        second.take().unwrap();
+        assert!(first.allow_write().unwrap().confirm().is_err());
     }
 
     #[test]

@@ -13,9 +13,7 @@ impl Pool {
     pub fn force(&self) -> Result<()> {
         let _membership = self.membership.lock();
         self.check_history()?;
-        if self.access().is_read_only()
-            || (self.members.can_recover() && !self.would_force_make_room())
-        {
+        if self.access().is_read_only() {
             return Ok(());
         }
         if self.members.those(Member::is_attached).is_empty() {
@@ -26,7 +24,8 @@ impl Pool {
                 std::thread::sleep(self.config.quiet_period / 20);
             }
         }
-        self.begin_forced_epoch()
+        let is_needed = !self.members.can_recover() || self.would_force_make_room();
+        if is_needed { self.begin_forced_epoch() } else { Ok(()) }
     }
 
     /// Whether some backends are gone or blank, and the rest are no quorum only because some are
