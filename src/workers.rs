@@ -84,15 +84,39 @@ fn start_worker() -> io::Result<Sender<Job>> {
     }
 }
 
+/// Bounds how many threads do something at once.
+pub struct Permits(Sender<()>, Receiver<()>);
+
+/// It is given back when dropped.
+pub struct Permit<'a>(&'a Receiver<()>);
+
+impl Permits {
+    pub fn new(count: usize) -> Self {
+        let (taken, given_back) = bounded(count);
+        Self(taken, given_back)
+    }
+
+    pub fn take(&self) -> Permit<'_> {
+        let _ = self.0.send(());
+        Permit(&self.1)
+    }
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.recv();
+    }
+}
+
 /// Runs `work` on each item with up to `threads` threads, and `finish` here as results come in.
 /// With fewer than two, or if none can be had, it all runs here, in order.
 pub fn for_each<I: Send, O: Send>(
-    items: Vec<I>,
+    items: impl Iterator<Item = I> + Send,
     threads: usize,
     work: impl Fn(I) -> O + Sync,
     mut finish: impl FnMut(O),
 ) {
-    let items = Mutex::new(items.into_iter());
+    let items = Mutex::new(items.fuse());
     let next = || items.lock().next();
     let (sender, results) = bounded(0);
     std::thread::scope(|scope| {

@@ -18,6 +18,11 @@ use crate::config::{BackendKind, BucketConfig, Config};
 
 const LEASE_TIME: Duration = Duration::from_secs(15);
 
+fn configuration() -> Config {
+    let config = Config::parse("/dirs.toml".as_ref(), "backends = ['a', 'b']").unwrap();
+    Config { lease_time: LEASE_TIME, ..config }
+}
+
 fn put(backend: &dyn Backend, name: &str, bytes: &[u8]) -> io::Result<()> {
     let (front, back) = bytes.split_at(bytes.len() / 3);
     backend.put(name, &[IoSlice::new(front), IoSlice::new(back)])
@@ -44,6 +49,7 @@ fn fulfils_the_contract<B: Backend>(open: impl Fn() -> B, wipe: impl Fn()) {
     assert!(!backend.survey().unwrap().is_vacant);
     assert!(backend.check().unwrap().free_bytes > 0);
     objects(&backend);
+    new_objects(&backend);
     logs(&backend);
 
     for claim in [Claim::Read, Claim::Existing, Claim::Create] {
@@ -58,6 +64,7 @@ fn fulfils_the_contract<B: Backend>(open: impl Fn() -> B, wipe: impl Fn()) {
     wipe();
     assert_eq!(kind(rival.append("pool/log", 6, b"after")), Some(ErrorKind::NotFound));
     assert_eq!(kind(put(&rival, "pool/object", b"x")), Some(ErrorKind::NotFound));
+    assert_eq!(kind(rival.create("pool/new", &[IoSlice::new(b"x")])), Some(ErrorKind::NotFound));
     assert_eq!(kind(rival.check()), Some(ErrorKind::NotFound));
     rival.claim(Claim::Create).unwrap();
     put(&rival, LABEL, b"again").unwrap();
@@ -92,6 +99,24 @@ fn objects(backend: &dyn Backend) {
     backend.check().expect("its own deletions do not disturb it");
 }
 
+/// Many at once, of lengths around those at which writing changes its ways, and over a leftover.
+fn new_objects(backend: &dyn Backend) {
+    let bytes: Vec<u8> = (0..3 << 20).map(|at| (at % 251) as u8).collect();
+    backend.create("other/new/1", &[IoSlice::new(b"left over")]).unwrap();
+    std::thread::scope(|scope| {
+        for length in
+            (0..3).flat_map(|mib| [1, 4096, (1 << 20) - 1, 1 << 20].map(|it| it + (mib << 20)))
+        {
+            let (name, bytes) = (format!("other/new/{length}"), &bytes[..length]);
+            scope.spawn(move || {
+                let parts = Vec::from_iter(bytes.chunks(700).map(IoSlice::new));
+                backend.create(&name, &parts).unwrap();
+                assert!(backend.read(&name, 0, 4 << 20).unwrap() == bytes, "{length}");
+            });
+        }
+    });
+}
+
 fn logs(backend: &dyn Backend) {
     assert_eq!(kind(backend.read_log("pool/meta/log", 0, 9)), Some(ErrorKind::NotFound));
     for (offset, bytes) in [(0, "one"), (3, "two"), (6, "three")] {
@@ -112,7 +137,7 @@ fn a_directory() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("not/yet");
     fulfils_the_contract(
-        || Directory::new(&path, None, LEASE_TIME).unwrap(),
+        || Directory::new(&path, None, &configuration()).unwrap(),
         || std::fs::remove_dir_all(&path).unwrap(),
     );
 }
@@ -122,7 +147,7 @@ fn a_shared_directory() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("pool");
     let wipe = || std::fs::remove_dir_all(&path).unwrap();
-    fulfils_the_contract(|| Directory::new(&path, Some(true), LEASE_TIME).unwrap(), wipe);
+    fulfils_the_contract(|| Directory::new(&path, Some(true), &configuration()).unwrap(), wipe);
 }
 
 #[test]

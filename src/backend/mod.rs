@@ -63,6 +63,11 @@ pub trait Backend: Send + Sync {
     /// Creates or replaces an object. After a crash it is wholly old or wholly new.
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()>;
 
+    /// Like `put`, for a name that nothing refers to yet. A crash may leave any part of it.
+    fn create(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        self.put(name, parts)
+    }
+
     /// Extends a *log* of `offset` bytes, or creates it at offset 0. A crash may keep any part of
     /// the new bytes, and does not harm the old.
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;

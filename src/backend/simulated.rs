@@ -332,6 +332,12 @@ impl Backend for Simulated {
         self.read(LABEL, 0, 0).map(drop)
     }
 
+    fn create(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let bytes = parts.iter().map(|part| &**part).collect::<Vec<_>>().concat();
+        self.write(name, |old| Ok((bytes, old.is_none())))?;
+        self.read(LABEL, 0, 0).map(drop)
+    }
+
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write(name, |old| match old.unwrap_or_default() {
             old if old.len() as u64 == offset => Ok(([old, bytes].concat(), true)),

@@ -20,6 +20,11 @@ pub use syntax::{Addressing, Heal};
 
 /// Unless it is set, a lease lasts this many times `io_timeout`.
 const LEASE_TIMEOUTS: u32 = 3;
+/// Sixteen stripes under way on six backends, and two being filled.
+const WRITE_BUFFER_BYTES: usize = 288 << 20;
+/// A commit must end within two seconds of its cut.
+const LONGEST_BACKLOG: Duration = Duration::from_millis(1250);
+const BACKLOGS_PER_TIMEOUT: u32 = 8;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -34,6 +39,7 @@ pub struct Config {
     /// How much longer a disk gets that may be waking from standby.
     pub wake_time: Duration,
     pub lease_time: Duration,
+    pub write_buffer_bytes: usize,
     pub heat: HeatConfig,
     pub scrub_every: Option<Duration>,
     pub metrics: Option<SocketAddr>,
@@ -88,6 +94,7 @@ impl Config {
             io_timeout,
             lease_time: settings.lease.unwrap_or(shortest_lease),
             wake_time: Duration::from_secs(if settings.io_timeout.is_some() { 0 } else { 30 }),
+            write_buffer_bytes: settings.write_buffer.unwrap_or(WRITE_BUFFER_BYTES),
             heat: HeatConfig {
                 half_life: settings.heat.half_life.unwrap_or(Duration::from_secs(24 * 3600)),
                 budget: settings.heat.budget.unwrap_or(0.1),
@@ -97,6 +104,11 @@ impl Config {
             on_health_change: settings.on_health_change,
             quiet_period: Duration::from_secs(2),
         })
+    }
+
+    /// For how long a backend may be given work in advance.
+    pub fn backlog_time(&self) -> Duration {
+        (self.io_timeout / BACKLOGS_PER_TIMEOUT).min(LONGEST_BACKLOG)
     }
 
     /// Refuses a mount point that would hide a backend, or lie within one.

@@ -25,6 +25,8 @@ pub struct Settings {
     pub io_timeout: Option<Duration>,
     #[serde(default, deserialize_with = "lease")]
     pub lease: Option<Duration>,
+    #[serde(default, deserialize_with = "write_buffer")]
+    pub write_buffer: Option<usize>,
     #[serde(default, deserialize_with = "period")]
     pub scrub_every: Option<Duration>,
     #[serde(default, deserialize_with = "address")]
@@ -280,6 +282,12 @@ fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
             r#"write a size in quotes, such as "2 TiB", of at least "16 MiB""#,
         )),
     }
+}
+
+fn write_buffer<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
+    let bytes = size(input).ok().flatten().filter(|bytes| (32 << 20..=1 << 30).contains(bytes));
+    let problem = || D::Error::custom(r#"write a size in quotes, from "32 MiB" to "1 GiB""#);
+    bytes.map(|bytes| Some(bytes as usize)).ok_or_else(problem)
 }
 
 /// A bare port is on loopback.

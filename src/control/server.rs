@@ -127,7 +127,7 @@ impl Server {
                 let mut reported = Instant::now();
                 // A client that has gone stops its command.
                 super::execute(&self.upkeep, request, &mut |progress| {
-                    reported.elapsed() < PROGRESS_PAUSE || {
+                    reported.elapsed() < PROGRESS_PAUSE || is_backed_up(&client) || {
                         reported = Instant::now();
                         protocol::send(&client, &Reply::Progress(progress)).is_ok()
                     }
@@ -136,4 +136,10 @@ impl Server {
         };
         protocol::send(&client, &Reply::from(outcome))
     }
+}
+
+/// A client that has been suspended must not hold up the work that reports to it.
+fn is_backed_up(client: &UnixStream) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    poll(&mut [PollFd::new(client, PollFlags::OUT)], Some(&Timespec::default())) == Ok(0)
 }

@@ -25,8 +25,19 @@ const AROUND_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Caching {
     Nothing,
+    /// Nor any that were there, so that the read comes from the medium.
+    Evict,
     Own,
     Around,
+}
+
+/// What may refer to the name of an object that is being written.
+#[derive(Clone, Copy)]
+pub enum Naming {
+    /// Nothing, ever before. So a crash may leave a part of it.
+    Fresh,
+    /// A commit, so it must be replaced at once or not at all.
+    Known,
 }
 
 /// What a failure says about the backend.
@@ -140,7 +151,10 @@ impl Members {
             let started = Instant::now();
             let (bytes, start) = match caching {
                 Caching::Own | Caching::Around => (backend.read(&name, offset, length)?, 0),
-                Caching::Nothing => {
+                Caching::Nothing | Caching::Evict => {
+                    if caching == Caching::Evict {
+                        backend.evict(&name);
+                    }
                     backend.read_once(&name, offset, length).inspect(|_| timed.note_awake())?
                 }
             };
@@ -208,12 +222,17 @@ impl Members {
     pub fn put(
         &self,
         member: &Arc<Member>,
-        name: &str,
+        (name, naming): (&str, Naming),
         length: usize,
         compose: impl Fn(&dyn Fn(&[IoSlice<'_>]) -> io::Result<()>) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.store(member, (length, 1), move |backend| compose(&|parts| backend.put(&name, parts)))
+        self.store(member, (length, 1), move |backend| {
+            compose(&|parts| match naming {
+                Naming::Fresh => backend.create(&name, parts),
+                Naming::Known => backend.put(&name, parts),
+            })
+        })
     }
 
     pub fn append(
@@ -234,12 +253,12 @@ impl Members {
         names: impl Iterator<Item = String>,
     ) -> Call<'_, ()> {
         let names = Vec::from_iter(names.map(|name| self.qualified(&name)));
-        self.change(member, move |backend| backend.remove_all(&names))
+        self.change(member, 0, move |backend| backend.remove_all(&names))
     }
 
     pub fn remove_log(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
         let name = self.qualified(name);
-        self.change(member, move |backend| backend.remove_log(&name))
+        self.change(member, 0, move |backend| backend.remove_log(&name))
     }
 
     /// Replaces labels in parallel, and returns the members on which that succeeded.
@@ -289,15 +308,16 @@ impl Members {
             self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
         }
         let written = Arc::clone(member);
-        self.change(member, move |backend| call(backend).inspect(|()| written.note_awake()))
+        self.change(member, length, move |backend| call(backend).inspect(|()| written.note_awake()))
     }
 
     fn change(
         &self,
         member: &Arc<Member>,
+        length: usize,
         call: impl Fn(&dyn Backend) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
-        let writing = member.site.as_ref().map(Site::begin_writing);
+        let writing = member.site.as_ref().map(|site| site.begin_writing(length as u64));
         if member.is_attached() {
             return self.call(member, Blame::Writing, move |backend| {
                 let _until_it_ends = &writing;

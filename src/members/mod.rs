@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
-pub use calls::{Caching, Call};
+pub use calls::{Caching, Call, Naming};
 pub use discover::{Discovery, Outsider};
 pub use history::{Epoch, History};
 pub use label::{Head, Label, Roster};
@@ -137,6 +137,11 @@ impl Members {
 
     pub fn has_buckets(&self) -> bool {
         self.all().iter().any(|member| member.is_remote())
+    }
+
+    /// Whether any is a bucket, or on a network filesystem.
+    pub fn has_network(&self) -> bool {
+        self.all().iter().any(|member| member.lease().is_some())
     }
 
     pub fn may_block(&self) -> bool {

@@ -86,7 +86,17 @@ impl Members {
                 Ok(space) if space.is_read_only && !self.is_only_read() => {
                     member.apply(Event::Failed(Outage::Unwritable("its disk is read-only".into())));
                 }
-                Ok(space) => member.state().space = space,
+                Ok(space) => {
+                    // A write that waits for its turn has not taken its room yet.
+                    let sharers = self
+                        .those(|it| it.id == member.id || it.state().space.device == space.device);
+                    let sites = sharers.iter().flat_map(|it| &it.site);
+                    let arriving_bytes = sites.map(|site| site.arriving_bytes()).sum();
+                    member.state().space = Space {
+                        free_bytes: space.free_bytes.saturating_sub(arriving_bytes),
+                        ..space
+                    };
+                }
                 // Tells a deleted directory from a disk that was unmounted.
                 Err(_) if member.is_missing() => drop(self.sight(member)),
                 Err(_) => {}

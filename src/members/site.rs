@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
@@ -27,13 +27,15 @@ pub struct Site {
     wake_time: Duration,
     activity: Mutex<Activity>,
     writes: AtomicUsize,
+    arriving_bytes: AtomicU64,
 }
 
-/// Counts a write for as long as it lives.
-pub struct Writing(Arc<Site>);
+/// Counts a write, and its bytes, for as long as it lives.
+pub struct Writing(Arc<Site>, u64);
 
 impl Drop for Writing {
     fn drop(&mut self) {
+        self.0.arriving_bytes.fetch_sub(self.1, Ordering::SeqCst);
         self.0.writes.fetch_sub(1, Ordering::SeqCst);
     }
 }
@@ -55,7 +57,7 @@ impl Site {
     pub fn open(entry: &BackendConfig, config: &Config) -> crate::error::Result<Arc<Self>> {
         let backend: Box<dyn Backend> = match &entry.kind {
             BackendKind::Directory(path) => {
-                Box::new(Directory::new(path, entry.is_shared, config.lease_time)?)
+                Box::new(Directory::new(path, entry.is_shared, config)?)
             }
             BackendKind::Bucket(bucket) => Box::new(Bucket::new(bucket, &entry.location, config)?),
         };
@@ -74,6 +76,7 @@ impl Site {
             backend,
             activity: Mutex::default(),
             writes: AtomicUsize::new(0),
+            arriving_bytes: AtomicU64::new(0),
         })
     }
 
@@ -82,9 +85,15 @@ impl Site {
         self.activity.lock().is_stuck
     }
 
-    pub fn begin_writing(self: &Arc<Self>) -> Writing {
+    pub fn begin_writing(self: &Arc<Self>, bytes: u64) -> Writing {
+        self.arriving_bytes.fetch_add(bytes, Ordering::SeqCst);
         self.writes.fetch_add(1, Ordering::SeqCst);
-        Writing(Arc::clone(self))
+        Writing(Arc::clone(self), bytes)
+    }
+
+    /// Of the writes that are under way.
+    pub fn arriving_bytes(&self) -> u64 {
+        self.arriving_bytes.load(Ordering::SeqCst)
     }
 
     pub fn is_writing(&self) -> bool {

@@ -74,6 +74,18 @@ impl Buffer {
         self.chunks.insert(address, Piece { ino, offset, place: Place::Buffer(address), bytes });
     }
 
+    /// Keeps these copies in place of the chunks that they are the whole of, which frees those.
+    pub fn share<'a>(&mut self, copies: impl Iterator<Item = &'a Piece>) {
+        for copy in copies {
+            if let Place::Buffer(address) = copy.place
+                && let Some(chunk) = self.chunks.get_mut(&address)
+                && chunk.bytes.len() == copy.bytes.len()
+            {
+                chunk.bytes = copy.bytes.clone();
+            }
+        }
+    }
+
     pub(super) fn remove(&mut self, address: u64) {
         if let Some(chunk) = self.chunks.remove(&address) {
             self.footprint_bytes -= chunk.bytes.len() + CHUNK_OVERHEAD_BYTES;

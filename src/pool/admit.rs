@@ -1,12 +1,17 @@
 //! The gate before every change: is there a quorum, room on the backends, and room in memory?
 
+use std::time::Duration;
+
 use parking_lot::MutexGuard;
 
-use super::pack::BUFFER_LIMIT_BYTES;
 use super::state::MOST_UNSAVED_INODES;
 use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
 use crate::store::Reserve;
+
+/// A write that is shorter is more likely a program's that is about to sync than a copy's.
+const BULK_WRITE_BYTES: usize = 32 << 10;
+const LONGEST_WAIT_FOR_SYNC: Duration = Duration::from_secs(1);
 
 /// What a change asks of the backends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +30,8 @@ enum Obstacle {
     /// The journal is growing into the room for the checkpoint that must replace it.
     JournalTooLong,
     FullBuffer,
+    /// An `fsync` covers all that was written before it, so it is quick only if that is little.
+    SyncWaiting,
     /// Overwrites leave dead bytes faster than compaction in the background clears them.
     ManyDeadBytes,
 }
@@ -58,6 +65,12 @@ impl Pool {
                     }
                 }
                 Obstacle::FullBuffer => self.relieve()?,
+                Obstacle::SyncWaiting => {
+                    let waits = |state: &mut State| self.would_delay_sync(state, need);
+                    let mut state = self.state.lock();
+                    self.sync_advanced.wait_while_for(&mut state, waits, LONGEST_WAIT_FOR_SYNC);
+                    waived.push(obstacle);
+                }
                 Obstacle::ManyRecords => match self.sync() {
                     // A deletion may be the very thing that lets the commit succeed.
                     Err(_) if need == Need::Nothing => waived.push(obstacle),
@@ -98,11 +111,20 @@ impl Pool {
             (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
             (Obstacle::ManyRecords, has_many_records),
             (Obstacle::JournalTooLong, spare_bytes < reserve.last()),
-            (Obstacle::FullBuffer, is_data && buffered_bytes >= BUFFER_LIMIT_BYTES),
+            (Obstacle::FullBuffer, is_data && buffered_bytes >= self.buffer_limit(state)),
+            (Obstacle::SyncWaiting, self.would_delay_sync(state, need)),
             (Obstacle::ManyDeadBytes, is_data && stripes.dead_bytes() > tolerated_dead_bytes),
         ]
         .into_iter()
         .filter_map(|(obstacle, is_there)| is_there.then_some(obstacle))
+    }
+
+    /// While programs wait in `fsync`, a copy gets one stripe for each commit.
+    fn would_delay_sync(&self, state: &State, need: Need) -> bool {
+        let Need::Data(bytes) = need else { return false };
+        let stripes = if bytes < BULK_WRITE_BYTES { 2 } else { 1 };
+        let share_bytes = (stripes * self.store.capacity().stripe_bytes) as u64;
+        state.sync_count > 0 && state.tree.buffer.next_address() - state.cut_address >= share_bytes
     }
 
     /// Whether any change of up to this size would be accepted with no I/O.
@@ -149,7 +171,7 @@ impl Pool {
             drop(state);
             return self.flush(Goal::Relieve);
         }
-        if state.tree.buffer.footprint_bytes() >= BUFFER_LIMIT_BYTES {
+        if state.tree.buffer.footprint_bytes() >= self.buffer_limit(&state) {
             self.seal_ended.wait(&mut state);
         }
         Ok(())

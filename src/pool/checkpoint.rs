@@ -99,6 +99,7 @@ impl Pool {
     fn write_checkpoint(&self, promise: &Promise) -> Result<()> {
         let members = &*self.members;
         self.store.begin_epoch(promise.epoch);
+        self.store.refresh_capacity();
         if members.can_commit() {
             self.save_heat()?;
         }

@@ -59,6 +59,7 @@ impl Sealed {
 
 impl State {
     fn cut(&mut self) -> Cut {
+        self.cut_address = self.tree.buffer.next_address();
         Cut {
             records: std::mem::take(&mut self.pending),
             record_bytes: std::mem::take(&mut self.pending_bytes),
@@ -101,11 +102,14 @@ impl Pool {
             return Ok(());
         }
         self.await_quorum()?;
+        self.state.lock().sync_count += 1;
         let mut journal = self.journal.lock();
         // Whoever held the lock may have committed for this caller too.
-        if self.state.lock().durable < target {
-            self.commit(&mut journal, Goal::Commit)?;
-        }
+        let is_owing = self.state.lock().durable < target;
+        let outcome = if is_owing { self.commit(&mut journal, Goal::Commit) } else { Ok(()) };
+        self.state.lock().sync_count -= 1;
+        self.sync_advanced.notify_all();
+        outcome?;
         let is_overlong = self.is_past_limit(&journal, 2);
         drop(journal);
         if is_overlong {
@@ -174,6 +178,7 @@ impl Pool {
     fn seal_cut(&self, mut state: MutexGuard<'_, State>, packing: Packing) -> Sealed {
         self.store.checkpoint_bytes.store(state.tree.checkpoint_bytes(), Ordering::Relaxed);
         let (is_dirty, cut) = (state.has_unsaved_changes(), state.cut());
+        self.sync_advanced.notify_all();
         let Packing { stripes, mut kept } = packing;
         let Adopted { records, unsealed, failure } = self.seal_up_to_cut(state, stripes);
         kept.extend(unsealed);

@@ -32,6 +32,7 @@ mod stream;
 mod stripes;
 mod tend;
 mod vet;
+mod window;
 mod xattrs;
 
 use std::ops::Deref;
@@ -83,6 +84,8 @@ pub struct Pool {
     streams: Mutex<stream::Streams>,
     /// Wakes those who wait for memory, for their turn to seal, or for the seals of a cut.
     seal_ended: Condvar,
+    /// Wakes writers that make way for `fsync`.
+    sync_advanced: Condvar,
     /// Rings when the buffer has gained a stripe's worth.
     pub stripe_ready: Wakeup,
     pub reclaimer: OnceLock<Weak<dyn Reclaim>>,

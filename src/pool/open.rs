@@ -214,6 +214,7 @@ impl Pool {
             collecting: Default::default(),
             streams: Default::default(),
             seal_ended: Default::default(),
+            sync_advanced: Default::default(),
             stripe_ready: Default::default(),
             reclaimer: Default::default(),
         }

@@ -1,13 +1,13 @@
 //! Decides which buffered bytes go into which new stripes, and which into the journal.
 
+use bytes::Bytes;
+
 use super::{Pool, State};
 use crate::error::Result;
 use crate::layout::{ClassName, Classes};
 use crate::meta::{Piece, Place, Record};
 use crate::store::Origin;
 
-/// Writers wait once the buffer holds this much.
-pub(super) const BUFFER_LIMIT_BYTES: usize = 96 << 20;
 /// A commit with more new bytes than this seals them: the journal has a copy on every backend.
 const MAX_JOURNALLED_WRITE_BYTES: usize = 512 << 10;
 
@@ -46,6 +46,15 @@ pub fn pack_together(mut pieces: Batch, classes: &Classes, stripe_bytes: usize) 
     let (mut batches, last) = split(pieces, stripe_bytes);
     batches.extend((!last.is_empty()).then_some(last));
     batches
+}
+
+/// Copies the pieces' bytes back to back, and has the pieces use that copy.
+pub(super) fn join(batch: &mut Batch) -> Bytes {
+    let data =
+        Bytes::from(Vec::from_iter(batch.iter().map(|(piece, _)| &piece.bytes[..])).concat());
+    let mut rest = data.clone();
+    batch.iter_mut().for_each(|(piece, _)| piece.bytes = rest.split_to(piece.bytes.len()));
+    data
 }
 
 /// Splits pieces into batches of `stripe_bytes`, and a shorter rest.
@@ -106,7 +115,7 @@ impl Pool {
             .max(total_bytes(rest.iter().map(|(piece, _)| piece)));
         let fresh = rest.iter().map(|(piece, _)| piece).filter(|piece| is_from(journalled, piece));
         let seals_rest = match goal {
-            Goal::Relieve => rest_footprint >= BUFFER_LIMIT_BYTES / 2,
+            Goal::Relieve => rest_footprint >= self.least_buffer_limit() / 2,
             Goal::Commit => total_bytes(fresh) > fresh_limit || rest_footprint >= kept_limit / 2,
             Goal::Seal => true,
         };
@@ -117,12 +126,11 @@ impl Pool {
         Packing { stripes, kept: Vec::new() }
     }
 
-    /// Stores a batch as a stripe, and returns the records that point its files there. The caller
+    /// Stores a batch, joined as `data`, as a stripe, and returns the records that point its files there. The caller
     /// is placing until they are applied.
-    pub(super) fn seal(&self, batch: &Batch, origin: Origin) -> Result<Vec<Record>> {
-        let runs: Vec<_> =
-            batch.iter().map(|(piece, class)| (piece.bytes.clone(), *class)).collect();
-        let stripe = self.store.seal(&runs, origin)?;
+    pub(super) fn seal(&self, batch: &Batch, data: &Bytes, origin: Origin) -> Result<Vec<Record>> {
+        let runs: Vec<_> = batch.iter().map(|(piece, class)| (piece.bytes.len(), *class)).collect();
+        let stripe = self.store.seal(data, &runs, origin)?;
         let mut place = Place::Stripe(stripe.id, 0);
         let mut records = vec![Record::Stripe(stripe.into())];
         for (piece, _) in batch {

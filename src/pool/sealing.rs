@@ -11,13 +11,6 @@ use crate::error::Result;
 use crate::meta::Record;
 use crate::store::Origin;
 
-/// One stripe is encoded while the other is written. More would only cost memory.
-const PARALLEL_SEALS: usize = 2;
-/// With buckets, round trips must overlap too. The requests share a link and must each end within
-/// `io_timeout`, so this holds only while a seal takes a small part of that.
-const PARALLEL_REMOTE_SEALS: usize = 6;
-const QUICK_SEALS_PER_TIMEOUT: u32 = 8;
-
 impl State {
     /// A commit journals and reports what it has adopted. Any other seal is a change like a user's.
     fn finish_seal(
@@ -53,23 +46,23 @@ impl Pool {
 
     /// Waits until a seal could start at once. Bytes that are packed sooner may be dead by then.
     pub fn await_turn_to_seal(&self) {
-        let is_busy = |state: &mut State| state.seals.len() >= self.parallel_seals(state);
+        let is_busy = |state: &mut State| state.seals.len() >= state.window.size();
         self.seal_ended.wait_while(&mut self.state.lock(), is_busy);
     }
 
     pub(super) fn await_seals(&self) {
-        self.seal_ended.wait_while(&mut self.state.lock(), |it| it.seals.running_count() > 0);
+        self.seal_ended.wait_while(&mut self.state.lock(), |it| !it.seals.is_empty());
     }
 
     /// Seals the stripes that wait before `end`, as far as other threads do not.
     pub fn seal_before(&self, end: Ticket) -> Result<()> {
         let state = self.state.lock();
-        let (count, most) = (state.seals.waiting_before(end), self.parallel_seals(&state));
+        let (count, most) = (state.seals.waiting_before(end), state.window.size());
         drop(state);
         let threads = if self.members.may_block() { most.min(count) } else { 0 };
         let mut outcome = Ok(());
         let note = |sealed: Result<()>| sealed.unwrap_or_else(|error| outcome = Err(error));
-        crate::workers::for_each(vec![end; count], threads, |end| self.seal_next(end), note);
+        crate::workers::for_each(0..count, threads, |_| self.seal_next(end), note);
         outcome
     }
 
@@ -97,34 +90,26 @@ impl Pool {
         let mut state = self.state.lock();
         self.seal_ended.wait_while(&mut state, |state| {
             state.seals.waiting_before(end) > 0
-                && state.seals.running_count() >= self.parallel_seals(state)
+                && state.seals.running_count() >= state.window.size()
         });
-        let Some((ticket, batch)) = state.seals.start_before(end) else { return Ok(()) };
+        let Some((ticket, mut batch)) = state.seals.start_before(end) else { return Ok(()) };
         let origin = Origin::Buffer { waiting_bytes: state.tree.buffer.footprint_bytes() };
+        let (count, started) = (state.seals.running_count(), Instant::now());
+        let data = MutexGuard::unlocked(&mut state, || pack::join(&mut batch));
+        state.tree.buffer.share(batch.iter().map(|(piece, _)| piece));
         drop(state);
 
-        let (_placing, started) = (self.begin_placing(), Instant::now());
-        let sealed = self.seal(&batch, origin);
-        let bytes = pack::total_bytes(batch.iter().map(|(piece, _)| piece));
-        let is_full = bytes >= self.store.capacity().stripe_bytes;
+        let _placing = self.begin_placing();
+        let sealed = self.seal(&batch, &data, origin);
+        let is_full = data.len() >= self.store.capacity().stripe_bytes;
         self.store.refresh_capacity();
 
         let mut state = self.state.lock();
         if is_full {
-            state.full_seal_time = sealed.is_ok().then(|| started.elapsed());
+            self.adapt_window(&mut state, count, sealed.is_ok().then(|| started.elapsed()));
         }
         let outcome = state.finish_seal((ticket, batch), sealed);
         self.seal_ended.notify_all();
         outcome
-    }
-
-    fn parallel_seals(&self, state: &State) -> usize {
-        let is_quick = |time| time < self.config.io_timeout / QUICK_SEALS_PER_TIMEOUT;
-        let is_link_fast = state.full_seal_time.is_some_and(is_quick);
-        if is_link_fast && self.members.has_buckets() {
-            PARALLEL_REMOTE_SEALS
-        } else {
-            PARALLEL_SEALS
-        }
     }
 }

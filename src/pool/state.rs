@@ -8,6 +8,7 @@ use std::time::Instant;
 use super::garbage::{Garbage, Pin};
 use super::seal_queue::SealQueue;
 use super::siblings::Siblings;
+use super::window::Window;
 use crate::error::Result;
 use crate::ids::{BackendId, Ino, StripeId};
 use crate::layout::Shard;
@@ -35,8 +36,11 @@ pub struct State {
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
     pub(super) seals: SealQueue,
-    /// How long the last full stripe took to seal, unless that failed.
-    pub(super) full_seal_time: Option<std::time::Duration>,
+    pub(super) window: Window,
+    /// How many callers wait for a commit.
+    pub(super) sync_count: usize,
+    /// Where the buffer's addresses had come to at the last cut.
+    pub(super) cut_address: u64,
     /// Until this many are durable, a crash would bring back stripes without their parity.
     pub(super) overdrawn_until: u64,
     /// Stripes that live bytes have left, and the count at which that is durable.

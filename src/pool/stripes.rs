@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLockReadGuard;
 
-use super::{Batch, Pin, Pool};
+use super::{Batch, Pin, Pool, pack};
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::{Footprint, Stripe};
@@ -79,9 +79,9 @@ impl Pool {
 
     /// Stores bytes of other stripes in a new one. Files are repointed only where they still point at
     /// the old place.
-    pub fn seal_again(&self, batch: &Batch) -> Result<()> {
-        let _placing = self.begin_placing();
-        let records = self.seal(batch, Origin::Stripes)?;
+    pub fn seal_again(&self, mut batch: Batch) -> Result<()> {
+        let (data, _placing) = (pack::join(&mut batch), self.begin_placing());
+        let records = self.seal(&batch, &data, Origin::Stripes)?;
         let mut state = self.state.lock();
         records.into_iter().try_for_each(|record| state.emit(record))
     }

@@ -74,7 +74,7 @@ fn a_pool_of_stand_ins_in_directories_is_verified_as_healthy() {
             }
         }
     };
-    crate::workers::for_each(config.backends.iter().enumerate().collect(), 2, link_shards, drop);
+    crate::workers::for_each(config.backends.iter().enumerate(), 2, link_shards, drop);
 
     let status = Status::of(&Upkeep::new(pool));
     assert_eq!((status.health, status.is_verified), (Health::Healthy, true));

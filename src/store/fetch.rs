@@ -14,8 +14,9 @@ use super::{Flaw, Store, count};
 use crate::backend::{self, Attempt};
 use crate::error::Result;
 use crate::layout::{BLOCK_BYTES, Shard, ShardId, Stripe};
-use crate::members::{Caching, Call, Member};
+use crate::members::{Caching, Call, Member, Naming};
 use crate::planted::Fault;
+use crate::workers::Permit;
 
 /// A short read from flash takes less time than waking a worker and being woken by it. So it is
 /// polled for this long first.
@@ -178,6 +179,7 @@ impl Store {
         range: &Range<usize>,
         answer: io::Result<Blocks>,
     ) -> Result<Blocks> {
+        let error = answer.as_ref().err().map(ToString::to_string);
         let (blocks, flaw) = match answer {
             Ok(blocks) if blocks.is_whole() => return Ok(blocks),
             Ok(blocks) => {
@@ -196,50 +198,61 @@ impl Store {
         if let Some(member) = self.members.get(shard.backend).filter(|member| member.can_read()) {
             let mut damage = self.damage.lock();
             if flaw == Flaw::Rotten && damage.flaw(shard).is_none() {
-                tracing::warn!(backend = ?member.location(), shard = shard::name(shard.id), "rotten");
+                tracing::warn!(backend = ?member.location(), shard = shard::name(shard.id), error, "rotten");
             }
             damage.note(shard, flaw);
         }
         Ok(blocks)
     }
 
-    /// The shards whose header is wrong. It also makes their next read come from the medium.
-    pub(super) fn verify_headers(
+    /// Reads whole shards from the medium, each in one request. With each comes whether its header is wrong.
+    pub(super) fn fetch_afresh(
         &self,
         stripe: &Stripe,
         shards: &[Shard],
-    ) -> io::Result<Vec<Shard>> {
+    ) -> Result<Vec<(Blocks, bool)>> {
+        let (pool, whole) = (self.members.pool, 0..stripe.geometry.shard_bytes);
         let start = |shard: &Shard| {
+            let (key, header) =
+                (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
+            let (place, whole) = ((0, shard::object_bytes(whole.len())), whole.clone());
+            let verify = move |stored: Vec<u8>, first: usize| {
+                let is_wrong = !stored[first..].starts_with(&header);
+                (key.verify(&whole, stored, first + shard::HEADER_BYTES), is_wrong)
+            };
             let member = self.members.get(shard.backend)?;
-            Some((
-                *shard,
-                self.members.read_afresh(&member, &shard::name(shard.id), shard::HEADER_BYTES),
-            ))
+            Some(self.members.read(&member, &shard::name(shard.id), place, Caching::Evict, verify))
         };
-        let calls: Vec<_> = shards.iter().filter_map(start).collect();
-        let mut wrong = Vec::new();
-        for (shard, call) in calls {
-            let expected = shard::header(self.members.pool, stripe, shard.id);
-            let found = backend::answer(call.wait())?;
-            wrong.extend(found.is_some_and(|found| found != expected).then_some(shard));
-        }
-        Ok(wrong)
+        let calls: Vec<_> = shards.iter().map(start).collect();
+        let finish = |(&shard, call): (_, Option<Call<'_, (Blocks, bool)>>)| {
+            let answer = call.map_or(Err(ErrorKind::NotFound.into()), Call::wait);
+            let is_wrong = matches!(answer, Ok((_, true)));
+            Ok((self.judge(shard, &whole, answer.map(|(blocks, _)| blocks))?, is_wrong))
+        };
+        shards.iter().zip(calls).map(finish).collect()
     }
 
-    /// Writes shards in parallel, and answers for each.
-    pub(super) fn put(&self, stripe: &Stripe, shards: Vec<Outgoing>) -> Vec<io::Result<()>> {
+    /// Writes shards in parallel, and answers for each. The `permit` goes once they are under way.
+    pub(super) fn put(
+        &self,
+        stripe: &Stripe,
+        shards: Vec<Outgoing>,
+        naming: Naming,
+        permit: Permit<'_>,
+    ) -> Vec<io::Result<()>> {
         let pool = self.members.pool;
         let start = |Outgoing { shard, bytes, lost }| {
             let member = self.members.get(shard.backend).filter(|member| member.can_write())?;
             let (key, header) =
                 (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
             let (name, length) = (shard::name(shard.id), shard::object_bytes(bytes.len()));
-            let put = self.members.put(&member, &name, length, move |write| {
+            let put = self.members.put(&member, (&name, naming), length, move |write| {
                 key.compose(&header, &bytes, &lost, write)
             });
             Some((shard, put))
         };
         let calls: Vec<_> = shards.into_iter().map(start).collect();
+        drop(permit);
         let gone = || Err(io::Error::other("a backend is gone"));
         let finish =
             |(shard, put): (_, Call<'_, ()>)| put.wait().map(|()| self.note_arrival(shard));
@@ -251,9 +264,11 @@ impl Store {
         &self,
         stripe: &Stripe,
         outgoing: Vec<Outgoing>,
+        naming: Naming,
+        permit: Permit<'_>,
     ) -> io::Result<()> {
         let shards: Vec<_> = outgoing.iter().map(|it| it.shard).collect();
-        self.put(stripe, outgoing)
+        self.put(stripe, outgoing, naming, permit)
             .into_iter()
             .collect::<io::Result<()>>()
             .inspect_err(|_| self.remove(&shards))

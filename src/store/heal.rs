@@ -5,6 +5,7 @@ use super::{Flaw, Reserve, Store, shard};
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
 use crate::layout::{Shard, Stripe};
+use crate::members::Naming;
 
 pub struct Healed {
     /// By number.
@@ -39,6 +40,7 @@ impl Store {
 
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
+        let permit = self.rebuilds.take();
         let too_full = self.too_full_to_heal(stripe);
         let fit =
             self.healable(stripe).into_iter().filter(|(_, it)| !too_full.contains(&it.backend));
@@ -64,7 +66,8 @@ impl Store {
             self.note_what_is_lost(stripe, &numbers)?;
         }
         let written: Vec<_> = outgoing.iter().map(|out| (out.shard, out.lost.is_empty())).collect();
-        for ((shard, is_whole), answer) in written.into_iter().zip(self.put(stripe, outgoing)) {
+        let answers = self.put(stripe, outgoing, Naming::Known, permit);
+        for ((shard, is_whole), answer) in written.into_iter().zip(answers) {
             match answer {
                 Ok(()) if is_whole => self.damage.lock().clear(shard),
                 Ok(()) => self.damage.lock().note(shard, Flaw::Rotten),

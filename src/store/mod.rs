@@ -38,8 +38,13 @@ use crate::error::{Error, Result};
 use crate::ids::BackendId;
 use crate::layout::Layout;
 use crate::members::Members;
+use crate::workers::Permits;
 
 const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// Each of these is held from the check for room until the writes have started, and so have taken it.
+/// They also bound the memory and the processors that are used.
+const PARALLEL_ENCODINGS: usize = 2;
+const PARALLEL_REBUILDS: usize = 3;
 
 pub struct Store {
     pub members: Arc<Members>,
@@ -53,6 +58,8 @@ pub struct Store {
     arrivals: Mutex<HashMap<BackendId, Weak<listing::Arrivals>>>,
     capacity: Mutex<Capacity>,
     plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
+    encodings: Permits,
+    rebuilds: Permits,
 }
 
 /// A code, its available shards, and the wanted ones.
@@ -88,6 +95,8 @@ impl Store {
             arrivals: Mutex::default(),
             capacity: Mutex::default(),
             plans: Mutex::new(LruCache::new(CACHED_PLANS)),
+            encodings: Permits::new(PARALLEL_ENCODINGS),
+            rebuilds: Permits::new(PARALLEL_REBUILDS),
         };
         store.refresh_capacity();
         store

@@ -9,6 +9,7 @@ use super::seal::write_failure;
 use crate::error::{Error, Result};
 use crate::ids::GroupId;
 use crate::layout::{ClassName, Shard, Stripe};
+use crate::members::Naming;
 
 impl Store {
     /// Writes the local parities that `old` lacks for data shards of these classes, and returns
@@ -22,10 +23,28 @@ impl Store {
         if added.is_empty() {
             return Ok(new);
         }
+        let permit = self.rebuilds.take();
         if !self.has_room_for(&added, old.geometry.shard_bytes) {
             return Err(Error::NoSpace);
         }
 
+        let parities = self.compute_parities(old, &new, &numbers)?;
+        let outgoing = (added.iter().zip(parities)).map(|(&shard, bytes)| Outgoing {
+            shard,
+            bytes: bytes.into(),
+            lost: Vec::new(),
+        });
+        self.put_all_or_none(&new, outgoing.collect(), Naming::Fresh, permit)
+            .map_err(write_failure)?;
+        Ok(new)
+    }
+
+    fn compute_parities(
+        &self,
+        old: &Stripe,
+        new: &Stripe,
+        numbers: &[usize],
+    ) -> Result<Vec<Vec<u8>>> {
         // An old parity may be all that stands in for a rotten block, so every block is verified.
         let precoded: Vec<usize> = (0..old.shape.precoded()).collect();
         let ShardsRead { shards: sources, repair_bytes } =
@@ -34,19 +53,11 @@ impl Store {
             self.damage.lock().requested.insert(old.id);
             return Err(Error::Failed(format!("stripe {} must be healed first", old.id.0)));
         }
-        let plan =
-            new.code()?.local_plan(&precoded, &numbers).ok_or(Error::Unreadable(old.id.0))?;
+        let plan = new.code()?.local_plan(&precoded, numbers).ok_or(Error::Unreadable(old.id.0))?;
         let sources: Vec<_> = plan.sources().iter().map(|&number| &sources[number].bytes).collect();
         let mut parities: Vec<_> =
-            added.iter().map(|_| vec![0; old.geometry.shard_bytes]).collect();
+            numbers.iter().map(|_| vec![0; old.geometry.shard_bytes]).collect();
         plan.run(old.geometry.plane_bytes, &sources, &mut parities)?;
-
-        let outgoing = (added.iter().zip(parities)).map(|(&shard, bytes)| Outgoing {
-            shard,
-            bytes: bytes.into(),
-            lost: Vec::new(),
-        });
-        self.put_all_or_none(&new, outgoing.collect()).map_err(write_failure)?;
-        Ok(new)
+        Ok(parities)
     }
 }

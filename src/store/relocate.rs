@@ -5,6 +5,7 @@ use super::fetch::Outgoing;
 use super::seal::write_failure;
 use crate::error::{Error, Result};
 use crate::layout::{Shard, Stripe};
+use crate::members::Naming;
 
 /// Their numbers, and where they are in `new`.
 fn moved_shards(old: &Stripe, new: &Stripe) -> (Vec<usize>, Vec<Shard>) {
@@ -19,7 +20,7 @@ impl Store {
 
     /// Writes the shards that `new` has elsewhere than `old`, rebuilding any that cannot be read.
     pub fn relocate(&self, old: &Stripe, new: &Stripe) -> Result<()> {
-        let (numbers, shards) = moved_shards(old, new);
+        let ((numbers, shards), permit) = (moved_shards(old, new), self.rebuilds.take());
         if !self.has_room_for(&shards, old.geometry.shard_bytes) {
             return Err(Error::NoSpace);
         }
@@ -32,7 +33,9 @@ impl Store {
             bytes: blocks.bytes.into(),
             lost: Vec::new(),
         });
-        self.put_all_or_none(new, outgoing.collect()).map_err(write_failure)?;
+        // They may be moving back to where the last commit has them.
+        self.put_all_or_none(new, outgoing.collect(), Naming::Known, permit)
+            .map_err(write_failure)?;
         self.refresh_capacity();
         Ok(())
     }

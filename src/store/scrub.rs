@@ -7,6 +7,7 @@ use super::{Flaw, Store};
 use crate::code::Code;
 use crate::error::Result;
 use crate::layout::{Shard, Stripe};
+use crate::members::Naming;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -31,27 +32,23 @@ impl Store {
         let shards: Vec<Shard> = stripe.shards().collect();
         let in_reach: Vec<_> =
             shards.iter().copied().filter(|it| self.members.can_read(it.backend)).collect();
-        let bad_headers = self.verify_headers(stripe, &in_reach)?;
-        let whole = 0..stripe.geometry.shard_bytes;
-        let fetched = self.fetch(stripe, &in_reach, &whole, Self::finish_fetch)?;
-        for (shard, _) in in_reach.iter().zip(&fetched).filter(|(_, blocks)| blocks.is_whole()) {
-            let mut damage = self.damage.lock();
-            // A flaw that has passed, such as a read error, is forgotten.
-            if bad_headers.contains(shard) {
-                damage.note(*shard, Flaw::Rotten)
-            } else {
-                damage.clear(*shard)
+        let fetched = self.fetch_afresh(stripe, &in_reach)?;
+        for (&shard, (blocks, has_wrong_header)) in in_reach.iter().zip(&fetched) {
+            match (blocks.is_whole(), has_wrong_header) {
+                (true, true) => self.damage.lock().note(shard, Flaw::Rotten),
+                // A flaw that has passed, such as a read error, is forgotten.
+                (true, false) => self.damage.lock().clear(shard),
+                (false, _) => {}
             }
         }
-        if in_reach.len() < shards.len()
-            || !fetched.iter().all(Blocks::is_whole)
-            || !bad_headers.is_empty()
-        {
+        let is_sound =
+            |(blocks, has_wrong_header): &(Blocks, bool)| blocks.is_whole() && !has_wrong_header;
+        if in_reach.len() < shards.len() || !fetched.iter().all(is_sound) {
             self.damage.lock().forget_unreadable(stripe.id);
             self.note_what_is_lost(stripe, &[])?;
             return Ok(Verdict::Flawed);
         }
-        let contents: Vec<&[u8]> = fetched.iter().map(|blocks| &blocks.bytes[..]).collect();
+        let contents: Vec<&[u8]> = fetched.iter().map(|(blocks, _)| &blocks.bytes[..]).collect();
         let (code, plane_bytes) = (stripe.code()?, stripe.geometry.plane_bytes);
         if is_codeword(&code, plane_bytes, &contents)? {
             self.damage.lock().forget_unreadable(stripe.id);
@@ -65,7 +62,7 @@ impl Store {
             return Ok(Verdict::Inconsistent);
         };
         let outgoing = Outgoing { shard: shards[number], bytes: bytes.into(), lost: Vec::new() };
-        self.put(stripe, vec![outgoing])
+        self.put(stripe, vec![outgoing], Naming::Known, self.rebuilds.take())
             .into_iter()
             .try_for_each(|put| put.map_err(write_failure))?;
         Ok(Verdict::Corrected)

@@ -11,26 +11,34 @@ use crate::backend;
 use crate::error::{Error, Result};
 use crate::ids::{self, StripeId};
 use crate::layout::{ClassName, Geometry, Stripe};
+use crate::members::Naming;
+use crate::workers::Permit;
 
 pub(super) fn write_failure(error: io::Error) -> Error {
     if backend::is_full(&error) { Error::NoSpace } else { Error::Io(error) }
 }
 
 impl Store {
-    /// Stores the runs back to back. Nothing points at the stripe until its record is applied.
-    pub fn seal(&self, runs: &[(Bytes, ClassName)], origin: Origin) -> Result<Stripe> {
-        let data_bytes = runs.iter().map(|(bytes, _)| bytes.len()).sum();
+    /// Stores `data`, which is runs of these lengths and classes. Nothing points at the stripe until its
+    /// record is applied.
+    pub fn seal(
+        &self,
+        data: &Bytes,
+        runs: &[(usize, ClassName)],
+        origin: Origin,
+    ) -> Result<Stripe> {
         // Each failure takes a backend out of the running, so the next attempt avoids it.
         let mut attempts_left = self.members.all().len();
         loop {
             if !self.members.can_seal() {
                 return Err(self.members.why_no_quorum());
             }
+            let permit = self.encodings.take();
             // A fresh id for each attempt, so that nothing left of one passes for another's.
             let id = StripeId(self.take_ids(1)?);
-            let placement = self.place(id, data_bytes, origin)?;
+            let placement = self.place(id, data.len(), origin)?;
             let stripe = self.describe(id, &placement, runs)?;
-            match self.write_shards(&stripe, &placement, runs) {
+            match self.write_shards(&stripe, &placement, data, permit) {
                 Ok(()) => return Ok(stripe),
                 Err(error) if attempts_left == 0 => return Err(error),
                 Err(Error::Io(error)) if backend::is_local_limit(&error) => {
@@ -45,14 +53,14 @@ impl Store {
         &self,
         id: StripeId,
         at: &Placement,
-        runs: &[(Bytes, ClassName)],
+        runs: &[(usize, ClassName)],
     ) -> Result<Stripe> {
         let layout = self.layout();
-        let geometry = Geometry::fit(at.shape, runs.iter().map(|(bytes, _)| bytes.len()).sum());
+        let geometry = Geometry::fit(at.shape, runs.iter().map(|(length, _)| length).sum());
         let mut offset = 0;
-        let ranges = runs.iter().map(|(bytes, class)| {
-            offset += bytes.len();
-            (offset - bytes.len()..offset, *class)
+        let ranges = runs.iter().map(|&(length, class)| {
+            offset += length;
+            (offset - length..offset, class)
         });
         let classes = geometry.shard_classes(at.shape, &layout.classes, ranges);
         let identity = (id, ids::nonce()?);
@@ -63,15 +71,12 @@ impl Store {
         &self,
         stripe: &Stripe,
         at: &Placement,
-        runs: &[(Bytes, ClassName)],
+        data: &Bytes,
+        permit: Permit<'_>,
     ) -> Result<()> {
         let (code, Geometry { shard_bytes, plane_bytes, .. }) = (stripe.code()?, stripe.geometry);
-        let mut data = Vec::with_capacity(code.k() * shard_bytes);
-        runs.iter().for_each(|(bytes, _)| data.extend_from_slice(bytes));
-        data.resize(code.k() * shard_bytes, 0);
-        let data = Bytes::from(data);
-        let mut contents: Vec<Bytes> =
-            data.chunks(shard_bytes).map(|s| data.slice_ref(s)).collect();
+        let mut contents =
+            Vec::from_iter((0..code.k()).map(|at| padded(data, at * shard_bytes, shard_bytes)));
         let mut parities: Vec<_> = (code.k()..code.n()).map(|_| vec![0; shard_bytes]).collect();
         code.encoder().run(plane_bytes, &contents, &mut parities)?;
         contents.extend(parities.into_iter().map(Bytes::from));
@@ -79,8 +84,19 @@ impl Store {
         let (owed, outgoing): (Vec<_>, Vec<_>) = (stripe.shards().zip(contents))
             .map(|(shard, bytes)| Outgoing { shard, bytes, lost: Vec::new() })
             .partition(|outgoing| at.owed.contains(&outgoing.shard.backend));
-        self.put_all_or_none(stripe, outgoing).map_err(write_failure)?;
+        self.put_all_or_none(stripe, outgoing, Naming::Fresh, permit).map_err(write_failure)?;
         owed.iter().for_each(|owed| self.damage.lock().note(owed.shard, Flaw::Absent));
         Ok(())
     }
+}
+
+/// `length` bytes from `start` on, with zeros past the end.
+fn padded(data: &Bytes, start: usize, length: usize) -> Bytes {
+    let part = data.slice(start.min(data.len())..data.len().min(start + length));
+    if part.len() == length {
+        return part;
+    }
+    let mut bytes = vec![0; length];
+    bytes[..part.len()].copy_from_slice(&part);
+    bytes.into()
 }

@@ -27,6 +27,8 @@ pub struct Capacity {
     pub journal_limit_bytes: u64,
     /// The size of all backends together, parity included.
     pub raw_bytes: u64,
+    /// That of the smallest one, or as it was when the last one went.
+    smallest_bytes: u64,
     /// What is free for journals and checkpoints, on each of as many backends as they need.
     pub metadata_bytes: u64,
 }
@@ -63,7 +65,8 @@ impl Store {
         let layout = self.layout();
         let spaces = self.shares(|member| member.is_attached() && member.is_staying());
         let totals: Vec<u64> = spaces.iter().map(|(_, space)| space.total_bytes).collect();
-        let smallest = totals.iter().copied().min().unwrap_or(0);
+        // Bytes may be packed for backends that are only just returning.
+        let smallest = totals.iter().copied().min().unwrap_or(self.capacity().smallest_bytes);
         let shape = layout.shape.narrowed(spaces.len());
         // Long shards mean fewer objects. Memory limits the stripe, and a small disk the shard.
         let k = shape.k as u64;
@@ -83,6 +86,7 @@ impl Store {
             stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),
             shard_bytes: shard_bytes as usize,
             journal_limit_bytes,
+            smallest_bytes: smallest,
             raw_bytes: totals.iter().fold(0, |sum, total| sum.saturating_add(*total)),
         };
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 
+use super::burst::{Burst, WRITTEN_STRIPES};
 use super::retry::SetAside;
 use super::stuck::Stuck;
 use super::{STRIPES_PER_STEP, Tally, losses, relocate};
@@ -41,39 +42,72 @@ impl Healer {
         pool.store.request_healing(std::mem::take(&mut self.waiting));
     }
 
-    pub fn step(&mut self, pool: &Pool, heal: Heal, tally: &Mutex<Tally>) -> bool {
+    pub fn step(
+        &mut self,
+        pool: &Pool,
+        heal: Heal,
+        burst: Burst<'_>,
+        tally: &Mutex<Tally>,
+    ) -> bool {
         if heal == Heal::Off {
             return false;
         }
         pool.store.request_healing(self.failed.take_due());
         let has_ranked =
             (heal == Heal::Auto && self.rank_some(pool)) | self.stuck.review_some(pool);
-        let requested = pool.store.take_requested();
-        let next = requested.or_else(|| self.queue.pop_least());
         tally.lock().to_heal = self.queue.len() as u64;
-        let Some(id) = next else { return has_ranked };
-        let Some((stripe, _)) =
-            pool.live_stripe(id).filter(|_| !self.failed.contains(id) && !self.stuck.contains(id))
-        else {
-            return true;
+        let Some(id) = pool.store.take_requested() else {
+            // What is still to be ranked may be more urgent.
+            return self.heal_most_urgent(pool, burst.unless(has_ranked), tally) || has_ranked;
         };
+        let stripe =
+            pool.live_stripe(id).filter(|_| !self.failed.contains(id) && !self.stuck.contains(id));
+        let Some((stripe, _)) = stripe else { return true };
         if pool.store.needs_healing(&stripe) {
-            match heal_stripe(pool, id, tally) {
-                Ok(()) => tally.lock().healed += 1,
-                Err(error) if cure_for(pool, &stripe).is_stuck() => self.stuck.insert(id, &error),
-                Err(error) => {
-                    tracing::warn!(stripe = id.0, %error, "cannot heal");
-                    self.failed.insert(id);
-                }
-            }
+            self.note(pool, &stripe, heal_stripe(pool, id, tally), tally);
         }
         let is_ready = |backend| {
             pool.members.get(backend).is_some_and(|m| m.can_write() && !m.needs_inventory())
         };
-        if requested.is_some() && !stripe.shards().all(|shard| is_ready(shard.backend)) {
+        if !stripe.shards().all(|shard| is_ready(shard.backend)) {
             self.waiting.insert(id);
         }
         true
+    }
+
+    /// Only healing in place runs in parallel. False if the queue was empty.
+    fn heal_most_urgent(&mut self, pool: &Pool, burst: Burst<'_>, tally: &Mutex<Tally>) -> bool {
+        let (queue, failed, stuck) = (&mut self.queue, &self.failed, &self.stuck);
+        let urgency = queue.iter().next().map(|(urgency, _)| urgency);
+        let ids = std::iter::from_fn(|| {
+            // The less urgent would only slow them down.
+            queue.iter().next().filter(|(own, _)| Some(*own) == urgency)?;
+            queue.pop_least().inspect(|_| tally.lock().to_heal = queue.len() as u64)
+        });
+        let heal = |id, ()| {
+            let (stripe, _) =
+                pool.live_stripe(id).filter(|_| !failed.contains(id) && !stuck.contains(id))?;
+            let heal = || relocate::with_room(pool, id, |it| heal_in_place(pool, it, tally));
+            pool.store.needs_healing(&stripe).then(heal).map(|outcome| (stripe, outcome))
+        };
+        let is_well = |it: &Option<(_, Result<()>)>| !matches!(it, Some((_, Err(_))));
+        let outcomes = burst.run(WRITTEN_STRIPES, ids.map(|id| (id, ())), heal, is_well);
+        let has_worked = !outcomes.is_empty();
+        for (stripe, outcome) in outcomes.into_iter().flatten() {
+            self.note(pool, &stripe, heal_elsewhere(pool, stripe.id, outcome), tally);
+        }
+        has_worked
+    }
+
+    fn note(&mut self, pool: &Pool, stripe: &Stripe, outcome: Result<()>, tally: &Mutex<Tally>) {
+        match outcome {
+            Ok(()) => tally.lock().healed += 1,
+            Err(error) if cure_for(pool, stripe).is_stuck() => self.stuck.insert(stripe.id, &error),
+            Err(error) => {
+                tracing::warn!(stripe = stripe.id.0, %error, "cannot heal");
+                self.failed.insert(stripe.id);
+            }
+        }
     }
 
     /// Healing starts with the most urgent so far, since ranking a whole disk takes seconds. False if
@@ -155,23 +189,27 @@ pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
 
 /// Heals in place what it can, and then moves the rest.
 pub(super) fn heal_stripe(pool: &Pool, id: StripeId, tally: &Mutex<Tally>) -> Result<()> {
-    relocate::with_room(pool, id, |stripe| {
-        let outcome = heal_in_place(pool, stripe, tally);
-        if !matches!(outcome, Err(Error::NoSpace | Error::Unreadable(_))) {
-            return outcome;
+    heal_elsewhere(pool, id, relocate::with_room(pool, id, |it| heal_in_place(pool, it, tally)))
+}
+
+/// Moves what could not be healed in place, if the `outcome` of that allows.
+fn heal_elsewhere(pool: &Pool, id: StripeId, outcome: Result<()>) -> Result<()> {
+    let lacks_room = matches!(outcome, Err(Error::NoSpace));
+    if !lacks_room && !matches!(outcome, Err(Error::Unreadable(_))) {
+        return outcome;
+    }
+    relocate::with_room(pool, id, |stripe| match cure_for(pool, stripe) {
+        Cure::MoveOff(from) => {
+            relocate::Loads::of(pool).move_off(pool, stripe, from)?;
+            // It may have been on other full backends too.
+            pool.store.request_healing([id].into());
+            Ok(())
         }
-        match cure_for(pool, stripe) {
-            Cure::MoveOff(from) => {
-                relocate::Loads::of(pool).move_off(pool, stripe, from)?;
-                // It may have been on other full backends too.
-                pool.store.request_healing([id].into());
-                Ok(())
-            }
-            Cure::EncodeAgain if !Fault::KeepDeadBlocks.is_planted() => {
-                relocate::encode_again(pool, id)
-            }
-            _ => outcome,
+        Cure::EncodeAgain if !Fault::KeepDeadBlocks.is_planted() => {
+            relocate::encode_again(pool, id)
         }
+        _ if lacks_room => Err(Error::NoSpace),
+        _ => Err(Error::Unreadable(id.0)),
     })
 }
 

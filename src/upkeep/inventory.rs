@@ -56,7 +56,7 @@ impl Upkeep {
                 pass.listing.add(page);
             }
             // No shard may be healed or moved meanwhile.
-            let mut tasks = self.tasks.lock();
+            let mut tasks = self.claim_tasks();
             pass.compare_some(pool);
             if pass.listing.is_done() {
                 pass.finish(pool);

@@ -2,6 +2,7 @@
 
 mod assess;
 mod budget;
+mod burst;
 mod compact;
 mod defragment;
 mod evict;
@@ -24,7 +25,7 @@ mod stuck;
 mod threads;
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Once, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -64,6 +65,8 @@ pub struct Upkeep {
     assessor: Mutex<Assessor>,
     /// Held for one unit of work, so that no two touch a stripe's description at once.
     tasks: Mutex<Tasks>,
+    /// How many threads want `tasks` for other work than a step's.
+    rivals: AtomicUsize,
     /// Apart from the others, because writers borrow it.
     compactor: Mutex<compact::Compactor>,
     tally: Mutex<Tally>,
@@ -79,6 +82,7 @@ struct Tasks {
     healer: heal::Healer,
     regrouper: regroup::Regrouper,
     promoter: promote::Promoter,
+    idleness: burst::Idleness,
 }
 
 /// What upkeep has done since the process started, and what it has left. In stripes, or in bytes
@@ -133,6 +137,7 @@ impl Upkeep {
             healer,
             regrouper,
             promoter,
+            idleness: Default::default(),
         });
         let suspects = Mutex::new(pool.state().tree.scrub.suspects.clone());
         let upkeep = Arc::new(Self {
@@ -141,6 +146,7 @@ impl Upkeep {
             suspects,
             assessor: Mutex::default(),
             tasks,
+            rivals: AtomicUsize::default(),
             compactor,
             tally,
             is_closed,
@@ -168,7 +174,7 @@ impl Upkeep {
         self.is_closed.store(true, Ordering::SeqCst);
         // An open folder would keep its disk from being unmounted.
         self.inventories.lock().clear();
-        let (mut tasks, _no_compaction) = (self.tasks.lock(), self.compactor.lock());
+        let (mut tasks, _no_compaction) = (self.claim_tasks(), self.compactor.lock());
         self.pool.close(|| tasks.scrubber.save(&self.pool))
     }
 
@@ -186,9 +192,17 @@ impl Upkeep {
         self.pool.stop_writing(|| tasks.scrubber.save(&self.pool))
     }
 
+    /// Ends any burst that has them.
+    fn claim_tasks(&self) -> MutexGuard<'_, Tasks> {
+        self.rivals.fetch_add(1, Ordering::SeqCst);
+        let tasks = self.tasks.lock();
+        self.rivals.fetch_sub(1, Ordering::SeqCst);
+        tasks
+    }
+
     /// The right to do one unit of a command's work.
     fn work(&self) -> Result<MutexGuard<'_, Tasks>> {
-        let tasks = self.tasks.lock();
+        let tasks = self.claim_tasks();
         let closed = || Error::Failed("the pool was unmounted meanwhile".into());
         (!self.is_closed()).then_some(tasks).ok_or_else(closed)
     }
@@ -237,19 +251,20 @@ impl Upkeep {
         }
         // These take turns with the rest, since they can last for hours.
         let has_tidied = pool.collect_garbage() | self.verify_some();
-        let Tasks { scrubber, healer, regrouper, promoter } = &mut *self.tasks.lock();
+        let Tasks { scrubber, healer, regrouper, promoter, idleness } = &mut *self.tasks.lock();
         if pool.access().is_read_only() || !pool.members.can_commit() {
             return has_tidied;
         }
-        let has_healed = healer.step(pool, heal, &self.tally);
+        let burst = idleness.burst(pool, &self.rivals).unless(has_tidied);
+        let has_healed = healer.step(pool, heal, burst, &self.tally);
         if has_healed {
             regrouper.retry();
         }
         let has_worked = has_healed
-            || regrouper.step(pool, pace, &self.tally)
+            || regrouper.step(pool, pace, burst, &self.tally)
             || promoter.step(pool, pool.heat_time(), &self.tally)
             || self.compactor.lock().step(pool, pace, &self.tally)
-            || scrubber.step(pool, heal, &self.tally);
+            || scrubber.step(pool, heal, burst, &self.tally);
         has_tidied || has_worked
     }
 
@@ -338,7 +353,7 @@ impl Upkeep {
 
     /// Makes work that waits for a timer due now.
     pub fn hurry(&self) {
-        let mut tasks = self.tasks.lock();
+        let mut tasks = self.claim_tasks();
         tasks.promoter.hurry();
         tasks.regrouper.hurry();
     }

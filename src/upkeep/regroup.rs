@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Tally;
+use super::burst::{Burst, WRITTEN_STRIPES};
 use super::pace::Pace;
 use super::relocate::with_room;
 use super::retry::SetAside;
@@ -38,7 +39,13 @@ impl Regrouper {
         self.refilled = None;
     }
 
-    pub fn step(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
+    pub fn step(
+        &mut self,
+        pool: &Pool,
+        pace: Pace,
+        burst: Burst<'_>,
+        tally: &Mutex<Tally>,
+    ) -> bool {
         if pool.walk_reclassed(LOOKS_PER_STEP) {
             return true;
         }
@@ -51,29 +58,19 @@ impl Regrouper {
             }
         }
         let has_work = !self.queue.is_empty();
-        for _ in 0..LOOKS_PER_STEP {
-            let Some(id) = self.queue.pop_first() else { break };
-            let is_stuck_already = !self.without_room.is_empty();
-            self.without_room.remove(&id);
-            let Some((stripe, _)) = pool.live_stripe(id) else { continue };
-            let wanted = pool.state().wanted_classes(&pool.store.layout().classes, &stripe);
-            if wanted == stripe.classes {
-                continue;
-            }
-            // Its old parities may be all that keeps a damaged stripe readable.
-            let is_intact = stripe.backends.iter().all(|&backend| pool.members.can_write(backend))
-                && !pool.store.is_flawed(id);
-            if !is_intact {
-                self.deferred.insert(id);
-                continue;
-            }
-            let Err(error) = with_room(pool, id, |old| regroup(pool, old, wanted.clone())) else {
+        let is_stuck_already = !self.without_room.is_empty();
+        let work = |id, wanted: Vec<_>| {
+            (id, with_room(pool, id, |old| regroup(pool, old, wanted.clone())))
+        };
+        let due = std::iter::from_fn(|| self.take_due(pool));
+        for (id, outcome) in burst.run(WRITTEN_STRIPES, due, work, |(_, outcome)| outcome.is_ok()) {
+            let Err(error) = outcome else {
                 if !self.without_room.is_empty() {
                     // It may have freed some.
                     self.retry();
                 }
                 tally.lock().regrouped += 1;
-                break;
+                continue;
             };
             self.deferred.insert(id);
             let lacks_room = matches!(error, Error::NoSpace);
@@ -87,6 +84,27 @@ impl Regrouper {
         tally.to_regroup = (self.queue.len() + self.deferred.len()) as u64;
         tally.no_room_to_regroup = self.without_room.len() as u64;
         has_work
+    }
+
+    /// The next stripe that can be regrouped now, and its classes, if a few looks find one.
+    fn take_due(&mut self, pool: &Pool) -> Option<(StripeId, Vec<ClassName>)> {
+        for _ in 0..LOOKS_PER_STEP {
+            let id = self.queue.pop_first()?;
+            self.without_room.remove(&id);
+            let Some((stripe, _)) = pool.live_stripe(id) else { continue };
+            let wanted = pool.state().wanted_classes(&pool.store.layout().classes, &stripe);
+            if wanted == stripe.classes {
+                continue;
+            }
+            // Its old parities may be all that keeps a damaged stripe readable.
+            if stripe.backends.iter().all(|&it| pool.members.can_write(it))
+                && !pool.store.is_flawed(id)
+            {
+                return Some((id, wanted));
+            }
+            self.deferred.insert(id);
+        }
+        None
     }
 }
 

@@ -65,7 +65,7 @@ pub fn store_again(pool: &Pool, pieces: Batch) -> Result<()> {
     pool.seal_before_taking(pieces.iter().map(|(piece, _)| piece.bytes.len()).sum());
     let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
     for batch in pool::pack_together(pieces, &layout.classes, capacity.stripe_bytes) {
-        pool.seal_again(&batch)?;
+        pool.seal_again(batch)?;
     }
     pool.store.refresh_capacity();
     if pool.state().tree.stripes.empty().len() >= EMPTY_STRIPES_PER_COMMIT {

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::burst::Burst;
 use super::threads::Throttle;
-use super::{Progress, Tally, Upkeep, Watcher, heal, report};
+use super::{Progress, Tally, Tasks, Upkeep, Watcher, heal, report};
 use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
@@ -19,6 +20,8 @@ use crate::store::{Mending, Verdict};
 /// A crash repeats no more of a pass than this.
 const MARK_PAUSE: Duration = Duration::from_secs(30);
 const MAX_SUSPECTS: usize = 10_000;
+/// A hot stripe has several shards on one disk, which evens out over a few.
+const PARALLEL_STRIPES: usize = 6;
 
 /// What a pass has done in this process.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -59,8 +62,14 @@ impl Scrubber {
         Self { mark, marked: Instant::now(), last: None, scrubbed }
     }
 
-    /// One stripe of a scheduled pass.
-    pub fn step(&mut self, pool: &Pool, heal: Heal, tally: &Mutex<Tally>) -> bool {
+    /// A few stripes of a scheduled pass.
+    pub fn step(
+        &mut self,
+        pool: &Pool,
+        heal: Heal,
+        burst: Burst<'_>,
+        tally: &Mutex<Tally>,
+    ) -> bool {
         let Some(every) = pool.config.scrub_every else { return false };
         // A time in the future was taken from a wrong clock, or the clock is wrong now.
         let is_due = |then| Timestamp::now().seconds_since(then).abs() >= every.as_secs_f64();
@@ -68,20 +77,50 @@ impl Scrubber {
             return false;
         }
         let mending = if heal == Heal::Off { Mending::Barred } else { Mending::Allowed };
-        let outcome = self.advance(pool, mending, tally);
+        let outcome = self.advance(pool, mending, burst, tally, |_| true);
         outcome.inspect_err(|error| tracing::warn!(%error, "cannot scrub")).is_ok()
     }
 
-    /// Checks the next stripe or, after the last, the metadata. Starts a pass if none is under way.
-    fn advance(&mut self, pool: &Pool, mending: Mending, tally: &Mutex<Tally>) -> Result<()> {
+    /// Checks the next stripes or, after the last, the metadata. Starts a pass if none is under way.
+    /// Meanwhile `goes_on` hears how many bytes have been checked.
+    fn advance(
+        &mut self,
+        pool: &Pool,
+        mending: Mending,
+        burst: Burst<'_>,
+        tally: &Mutex<Tally>,
+        mut goes_on: impl FnMut(u64) -> bool,
+    ) -> Result<()> {
         let mending = if pool.members.can_commit() { mending } else { Mending::Barred };
         if self.mark.next.is_none() {
             self.scrubbed = Scrubbed::default();
         }
         let from = *self.mark.next.get_or_insert(StripeId(0));
-        let next = pool.state().tree.stripes.from(from).next().map(|entry| entry.stripe.id);
         let last = *self.last.get_or_insert_with(|| pool.state().tree.stripes.last_id());
-        let Some(id) = next.filter(|&id| id <= last) else {
+        let first_from =
+            |id| pool.state().tree.stripes.from(id).next().map(|entry| entry.stripe.id);
+        let ids = std::iter::successors(first_from(from), |id| first_from(id.following()?));
+        let verify = |id, ()| {
+            let verify = |(stripe, _pin): (Arc<Stripe>, _)| {
+                Ok((pool.store.verify(&stripe, mending)?, stripe))
+            };
+            (id, pool.live_stripe(id).map(verify).transpose())
+        };
+        let mut bytes = self.scrubbed.bytes;
+        let is_well = |(_, outcome): &(_, Result<Option<(_, Arc<Stripe>)>>)| match outcome {
+            Ok(Some((Verdict::Sound, stripe))) => {
+                bytes += stored_bytes(stripe);
+                goes_on(bytes)
+            }
+            other => matches!(other, Ok(None)),
+        };
+        let mut verdicts = burst.run(
+            PARALLEL_STRIPES,
+            ids.take_while(|&id| id <= last).map(|id| (id, ())),
+            verify,
+            is_well,
+        );
+        if verdicts.is_empty() {
             self.scrubbed.damaged_metadata_copies = pool.count_damaged_metadata()?;
             if mending == Mending::Allowed && self.scrubbed.damaged_metadata_copies > 0 {
                 unless_unsaved(pool.rewrite_metadata())?;
@@ -91,26 +130,29 @@ impl Scrubber {
             self.last = None;
             tracing::info!(scrubbed = ?self.scrubbed, "scrub finished");
             return self.save(pool);
-        };
-        self.check(pool, id, mending, tally)?;
-        self.mark.next = Some(StripeId(id.0 + 1));
+        }
+        verdicts.sort_by_key(|(id, _)| *id);
+        for (id, verdict) in verdicts {
+            if let Some((verdict, stripe)) = verdict? {
+                self.follow_up(pool, (&stripe, verdict), mending, tally)?;
+            }
+            self.mark.next = Some(StripeId(id.0 + 1));
+        }
         if self.marked.elapsed() >= MARK_PAUSE { self.save(pool) } else { Ok(()) }
     }
 
-    fn check(
+    /// Mends a stripe that has been verified, and counts it.
+    fn follow_up(
         &mut self,
         pool: &Pool,
-        id: StripeId,
+        (stripe, first): (&Stripe, Verdict),
         mending: Mending,
         tally: &Mutex<Tally>,
     ) -> Result<()> {
-        let Some((stripe, pin)) = pool.live_stripe(id) else { return Ok(()) };
-        let first = pool.store.verify(&stripe, mending)?;
-        drop(pin);
-        let mut last = first;
+        let (id, mut last) = (stripe.id, first);
         if first == Verdict::Flawed
             && mending == Mending::Allowed
-            && pool.store.needs_healing(&stripe)
+            && pool.store.needs_healing(stripe)
         {
             // Whatever comes of it, reading the stripe again is what counts.
             let _ = heal::heal_stripe(pool, id, tally);
@@ -119,7 +161,7 @@ impl Scrubber {
         }
         let is_sound = matches!(last, Verdict::Sound | Verdict::Corrected);
         self.scrubbed.stripes += 1;
-        self.scrubbed.bytes += stored_bytes(&stripe);
+        self.scrubbed.bytes += stored_bytes(stripe);
         self.scrubbed.mended_stripes += u64::from(is_sound && first != Verdict::Sound);
         self.scrubbed.unmended_stripes += u64::from(!is_sound);
         self.mark.suspects.retain(|&suspect| suspect != id);
@@ -139,7 +181,7 @@ impl Upkeep {
     /// Checks one stripe that was past mending before this mount. False if none is left.
     pub(super) fn confirm_suspect(&self) -> bool {
         let Some(id) = self.suspects.lock().last().copied() else { return false };
-        let (pool, _work) = (&*self.pool, self.tasks.lock());
+        let (pool, _work) = (&*self.pool, self.claim_tasks());
         let _ =
             pool.live_stripe(id).map(|(stripe, _pin)| pool.store.verify(&stripe, Mending::Barred));
         self.suspects.lock().pop_if(|last| *last == id);
@@ -151,7 +193,7 @@ impl Upkeep {
         let pool = &*self.pool;
         unless_unsaved(self.settle(Heal::Auto, watcher))?;
         let from = {
-            let scrubber = &mut self.tasks.lock().scrubber;
+            let scrubber = &mut self.claim_tasks().scrubber;
             scrubber.scrubbed =
                 Scrubbed { was_resumed: scrubber.mark.next.is_some(), ..Scrubbed::default() };
             *scrubber.mark.next.get_or_insert(StripeId(0))
@@ -159,20 +201,29 @@ impl Upkeep {
         let total = pool.shard_bytes().values().sum();
         let checked = pool.stripes_from(StripeId::FIRST).take_while(|(stripe, _)| stripe.id < from);
         let done_before: u64 = checked.map(|(stripe, _)| stored_bytes(&stripe)).sum();
+        let progress = |bytes: u64| {
+            let done = (done_before + bytes).min(total);
+            Progress { task: "scrub".into(), done, total, is_bytes: true }
+        };
         let mut throttle = Throttle::new(self);
         let scrubbed = loop {
             let mut tasks = self.work()?;
-            let scrubber = &mut tasks.scrubber;
+            let Tasks { scrubber, idleness, .. } = &mut *tasks;
             // A scheduled pass may have taken the last step.
             if scrubber.mark.next.is_none() {
                 break scrubber.scrubbed.clone();
             }
-            scrubber.advance(pool, Mending::Allowed, &self.tally)?;
-            let done = (done_before + scrubber.scrubbed.bytes).min(total);
+            let burst = idleness.burst(pool, &self.rivals);
+            let mut reported = Ok(());
+            scrubber.advance(pool, Mending::Allowed, burst, &self.tally, |bytes| {
+                if reported.is_ok() {
+                    reported = report(watcher, progress(bytes));
+                }
+                reported.is_ok()
+            })?;
+            let bytes = scrubber.scrubbed.bytes;
             drop(tasks);
-            if let Err(stopped) =
-                report(watcher, Progress { task: "scrub".into(), done, total, is_bytes: true })
-            {
+            if let Err(stopped) = reported.and_then(|()| report(watcher, progress(bytes))) {
                 self.work()?.scrubber.save(pool)?;
                 return Err(stopped);
             }

@@ -82,8 +82,11 @@ fn seal(upkeep: &Upkeep, alarm: &Alarm) {
             }
             pool.await_turn_to_seal();
             let Some(end) = pool.queue_full_stripes() else { continue };
-            // The next commit tries again, and reports a failure.
-            let seal = move || drop(pool.seal_before(end));
+            let seal = move || {
+                if let Err(error) = pool.seal_before(end) {
+                    tracing::warn!(%error, "cannot seal; the next commit tries again");
+                }
+            };
             if std::thread::Builder::new().name("seal".into()).spawn_scoped(scope, seal).is_err() {
                 seal();
             }
@@ -94,12 +97,22 @@ fn seal(upkeep: &Upkeep, alarm: &Alarm) {
 fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
     let pool = &upkeep.pool;
     while alarm.sleep(PROBE_PAUSE) {
+        give_memory_back();
         pool.tend_backends(pool.config.heal);
         if let Err(error) = pool.trim_journal() {
             tracing::warn!(%error, "cannot write a checkpoint");
             alarm.sleep(PAUSE_AFTER_FAILURE);
         }
     }
+}
+
+/// The allocator would keep a second's worth of freed buffers, and the last ones for good.
+fn give_memory_back() {
+    #[allow(unsafe_code)]
+    // SAFETY: the call takes no pointer, and any thread may make it at any time.
+    unsafe {
+        libmimalloc_sys::mi_collect(true)
+    };
 }
 
 fn work(upkeep: &Upkeep, alarm: &Alarm) {

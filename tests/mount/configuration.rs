@@ -14,6 +14,8 @@ fn each_mistake_is_named_and_nothing_is_written() {
         (format!("{three}\n[class.hot]\nd = 2"), "mnt", "line 3", "expected `r` or `delta`"),
         (format!("{three}\n[heat]\nbudget = 10"), "mnt", "line 3", "\"100%\""),
         (format!("{three}\n[heat]\nhalf_life = \"1s\""), "mnt", "line 3", "from \"2s\""),
+        (format!("{three}\nwrite_buffer = 256"), "mnt", "line 2", "from \"32 MiB\""),
+        (format!("{three}\nwrite_buffer = '2 GiB'"), "mnt", "line 2", "to \"1 GiB\""),
         (format!("{three}\nheal = \"never\""), "mnt", "line 2", "\"on-read\""),
         (format!("{three}\ntolerate = 3"), "mnt", "too few backends", "lower `tolerate`"),
         (format!("{three}\ntolerate = 0"), "mnt", "no parity", "1 or more"),

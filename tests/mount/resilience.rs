@@ -64,11 +64,16 @@ fn synced_files_survive_a_power_cut_on_ext4() {
         save(&rig, &index.to_string(), index).unwrap();
         File::open(rig.at("")).unwrap().sync_all().unwrap();
     }
+    // Enough for shards to be synced in batches.
+    let large = noise(1, 200 * MIB);
+    fs::write(rig.at("large"), &large).unwrap();
+    rig.sh("sync mnt/large");
     rig.crash();
     each("cp --sparse=always $d.img $d.cut; umount -l $d; mount -o loop $d.cut $d");
     rig.delete([2]);
     rig.mount();
     (0..8).for_each(|index| assert_holds(&rig.at(index.to_string()), &contents(index)));
+    assert_holds(&rig.at("large"), &large);
 }
 
 #[test]

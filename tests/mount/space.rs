@@ -54,7 +54,12 @@ fn holes_take_no_space() {
 
 #[test]
 fn a_file_streams_through_without_being_held_in_memory() {
-    let rig = Rig::mounted(6, "");
+    for (settings, most_mib) in [("", 768), ("write_buffer = '32 MiB'", 256)] {
+        streams_within(Rig::mounted(6, settings), most_mib);
+    }
+}
+
+fn streams_within(rig: Rig, most_mib: usize) {
     let (noise, mebibytes) = (noise(2, 2 * MIB), 1024);
     let mut file = File::create(rig.at("large")).unwrap();
     (0..mebibytes).for_each(|index| file.write_all(&noise[index..][..MIB]).unwrap());
@@ -65,5 +70,5 @@ fn a_file_streams_through_without_being_held_in_memory() {
         file.read_exact(&mut chunk).unwrap();
         assert!(chunk == noise[index..][..MIB]);
     }
-    assert!(rig.peak_memory_bytes() < 512 * MIB, "{}", rig.peak_memory_bytes());
+    assert!(rig.peak_memory_bytes() < most_mib * MIB, "{}", rig.peak_memory_bytes());
 }

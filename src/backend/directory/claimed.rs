@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
+use rustix::io::Errno;
 
 use super::lease_file::{self, CACHE_TIME};
 use super::readers::Readers;
 use super::root::{Root, folder_of};
 use super::watch::{Covering, Watch};
-use super::{folders, lock};
+use super::{folders, lock, writers};
 use crate::backend::lease::{self, Lease, Term};
 use crate::backend::{Medium, progress};
 
@@ -31,6 +32,8 @@ pub struct Claimed {
     pub watch: Arc<Watch>,
     pub covering: Covering,
     pub readers: Readers,
+    /// Whether a file gets its place on the disk before it is written.
+    pub allocates: bool,
     staged_count: AtomicU64,
     /// The folders whose entries are known to be durable.
     folders: Mutex<Vec<PathBuf>>,
@@ -49,6 +52,7 @@ impl Claimed {
         let covering = Covering::start(&watch, folders::all(&resolved).map(|(folder, _)| folder));
         let (staged_count, folders) = Default::default();
         Self {
+            allocates: writers::gains_by_allocating(&root.file),
             root,
             lease,
             resolved,
@@ -102,6 +106,20 @@ impl Claimed {
         }
         self.folders.lock().push(folder.to_owned());
         Ok(())
+    }
+
+    /// Deletes a file or an empty folder, if it is there.
+    pub fn unlink(&self, name: &str) -> io::Result<()> {
+        self.readers.forget(name);
+        let root = &self.root.file;
+        let unlink = || match rustix::fs::unlinkat(root, name, AtFlags::empty()) {
+            Err(Errno::ISDIR) => rustix::fs::unlinkat(root, name, AtFlags::REMOVEDIR),
+            outcome => outcome,
+        };
+        match self.watch.expecting(Path::new(name), unlink) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// For filesystems that are not known to. It explains a write that could not be confirmed.

@@ -4,6 +4,7 @@
 //! the descriptor of the claimed directory, so they cannot land under the mount point of a disk
 //! that has gone.
 
+mod batches;
 mod claimed;
 mod folders;
 mod lease_file;
@@ -12,9 +13,10 @@ mod names;
 mod readers;
 mod root;
 mod watch;
+mod writers;
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, IoSlice, Write};
+use std::io::{self, ErrorKind, IoSlice};
 use std::num::NonZeroU64;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -23,11 +25,12 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
-use rustix::io::Errno;
 
 use super::lease::{self, Lease, Slot, Term};
 use super::{Attempt, Backend, Claim, LABEL, Medium, Names, Owner, Space, Survey, progress};
+use crate::config::Config;
 use crate::mounts;
+use batches::{Batches, Place};
 use claimed::{Claimed, STAGED_SUFFIX, STAGING};
 use lease_file::LeaseFile;
 use root::{Root, folder_of};
@@ -42,17 +45,19 @@ pub struct Directory {
     is_shared: Option<bool>,
     lease_time: Duration,
     taker: u64,
+    batches: Batches,
     claimed: RwLock<Option<Arc<Claimed>>>,
     owner: Arc<Mutex<Option<Owner>>>,
 }
 
 impl Directory {
-    pub fn new(path: &Path, is_shared: Option<bool>, lease_time: Duration) -> io::Result<Self> {
+    pub fn new(path: &Path, is_shared: Option<bool>, config: &Config) -> io::Result<Self> {
         let (claimed, owner) = Default::default();
         Ok(Self {
             path: path.to_owned(),
             is_shared,
-            lease_time,
+            lease_time: config.lease_time,
+            batches: Batches::new(config.backlog_time()),
             taker: crate::ids::nonce()?,
             claimed,
             owner,
@@ -113,14 +118,43 @@ impl Directory {
         readers::read_current(&file?, offset, length)
     }
 
+    /// On a network, calls overlap their round trips instead. A label waits for no shard.
+    fn join_batch(&self, claimed: &Claimed, name: &str, length: usize) -> Option<Place<'_>> {
+        (claimed.lease.is_none() && name != LABEL).then(|| self.batches.join(length))
+    }
+
+    /// Writes a file under its final name, which saves one of two commits of the filesystem's journal.
+    fn add(&self, claimed: &Claimed, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let term = claimed.allow_write()?;
+        claimed.ensure_folder(folder_of(Path::new(name)))?;
+        let mut place = self.join_batch(claimed, name, writers::length(parts));
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+        let file = match claimed.root.open(Path::new(name), flags) {
+            // A backup may have a hard link to what is there.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                drop(place);
+                return self.replace(claimed, name, parts);
+            }
+            opened => opened?,
+        };
+        let mut write = || {
+            write_durably(claimed, &mut place, &file, parts)?;
+            together(&mut place, || claimed.root.sync_entry(Path::new(name)))
+        };
+        let written = write();
+        drop(place);
+        written.inspect_err(|_| _ = claimed.unlink(name))?;
+        drop_cached(&file);
+        self.confirm(&file, name, term.as_deref())
+    }
+
     fn replace(&self, claimed: &Claimed, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let (root, term) = (&claimed.root.file, claimed.allow_write()?);
         claimed.ensure_folder(folder_of(Path::new(name)))?;
+        let mut place = self.join_batch(claimed, name, writers::length(parts));
         let (staged, file) = claimed.stage()?;
-        let publish = || {
-            write_all_parts(&file, parts)?;
-            file.sync_all()?;
-            progress::note();
+        let mut publish = || {
+            write_durably(claimed, &mut place, &file, parts)?;
             self.undisturbed()?;
             // The next holder of the lease clears staging before it writes its own label.
             term.iter().filter(|_| name == LABEL).try_for_each(|term| term.confirm())?;
@@ -133,9 +167,9 @@ impl Directory {
         if name == LABEL {
             claimed.shut_others_out(&file);
         }
-        // The kernel has these bytes as the mount's pages already. Clean ones can now be dropped.
-        let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
-        claimed.root.sync_entry(Path::new(name))?;
+        together(&mut place, || claimed.root.sync_entry(Path::new(name)))?;
+        drop(place);
+        drop_cached(&file);
         self.confirm(&file, name, term.as_deref()).map_err(|error| match error.kind() {
             ErrorKind::NotFound if claimed.renumbers_renamed_files() => io::Error::other(RENUMBERS),
             _ => error,
@@ -314,8 +348,13 @@ impl Backend for Directory {
     }
 
     fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let (claimed, length) = (self.undisturbed()?, parts.iter().map(|part| part.len()).sum());
+        let (claimed, length) = (self.undisturbed()?, writers::length(parts));
         self.replace(&claimed, name, parts).map_err(|error| claimed.explain(error, length))
+    }
+
+    fn create(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let (claimed, length) = (self.undisturbed()?, writers::length(parts));
+        self.add(&claimed, name, parts).map_err(|error| claimed.explain(error, length))
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -326,20 +365,11 @@ impl Backend for Directory {
     fn remove(&self, name: &str) -> io::Result<()> {
         let claimed = self.undisturbed()?;
         claimed.lease.iter().try_for_each(|lease| lease.allow_deletion())?;
-        claimed.readers.forget(name);
-        let root = &claimed.root.file;
-        let unlink = || match rustix::fs::unlinkat(root, name, AtFlags::empty()) {
-            Err(Errno::ISDIR) => rustix::fs::unlinkat(root, name, AtFlags::REMOVEDIR),
-            outcome => outcome,
-        };
         if name == LABEL {
             // The backend is being given up, and should be left vacant.
             let _ = self.remove(STAGING);
         }
-        match claimed.watch.expecting(Path::new(name), unlink) {
-            Ok(()) | Err(Errno::NOENT) => Ok(()),
-            Err(error) => Err(error.into()),
-        }
+        claimed.unlink(name)
     }
 }
 
@@ -353,19 +383,32 @@ fn is_at(file: &File, path: &Path) -> io::Result<()> {
     if (held.dev(), held.ino()) == (found.dev(), found.ino()) { Ok(()) } else { Err(disturbed()) }
 }
 
-fn write_all_parts(mut file: &File, parts: &[IoSlice<'_>]) -> io::Result<()> {
-    let mut parts = &mut parts.to_vec()[..];
-    IoSlice::advance_slices(&mut parts, 0);
-    while !parts.is_empty() {
-        match file.write_vectored(parts) {
-            Ok(0) => return Err(ErrorKind::WriteZero.into()),
-            Ok(written) => {
-                IoSlice::advance_slices(&mut parts, written);
-                progress::note();
-            }
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
+fn write_durably(
+    claimed: &Claimed,
+    place: &mut Option<Place<'_>>,
+    file: &File,
+    parts: &[IoSlice<'_>],
+) -> io::Result<()> {
+    writers::fill(file, parts, claimed.allocates)?;
+    if let Some(place) = place {
+        place.end_writing();
+        writers::await_write_back(file, writers::length(parts))?;
     }
-    Ok(())
+    together(place, || file.sync_all())
+}
+
+fn together(
+    place: &mut Option<Place<'_>>,
+    sync: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    match place {
+        Some(place) => place.sync(sync),
+        None => sync(),
+    }
+    .inspect(|()| progress::note())
+}
+
+/// The kernel has these bytes as the mount's pages already.
+fn drop_cached(file: &File) {
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
 }
