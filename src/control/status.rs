@@ -162,7 +162,10 @@ impl Status {
         let unnamed = Self::from(upkeep, Assessment::of(upkeep, most_unreadable));
         let next = Advice::of(upkeep, &unnamed);
         let advice = next.as_ref().and_then(|next| next.text(&upkeep.spelling()));
-        let warnings = Warning::all(&upkeep.pool);
+        let mut warnings = Warning::all(&upkeep.pool);
+        let rotten =
+            unnamed.backends.iter().filter(|it| it.store.is_some() && it.rotten_shards > 0);
+        warnings.extend(Warning::withheld(rotten.map(|it| it.path.clone()).collect()));
         Self { hottest: hottest(&upkeep.pool), warnings, next, advice, ..unnamed }
     }
 

@@ -49,6 +49,17 @@ impl Warning {
         }));
         warnings
     }
+
+    /// For buckets with rotten shards, which may only be out of reach.
+    pub fn withheld(paths: Vec<String>) -> Option<Self> {
+        let text = format!(
+            "these have shards that are damaged or withheld: {}. The log has any answer of the store. \
+             If they are archived or forbidden, put that right and run `udlrcfs scrub` before you give \
+             up any file",
+            paths.join(", ")
+        );
+        (!paths.is_empty()).then(|| Self { kind: "withheld".into(), paths, text })
+    }
 }
 
 /// A backend that is a directory.

@@ -1,10 +1,11 @@
 //! Writes a stripe's missing and rotten shards back.
 
+use super::blocks::Blocks;
 use super::fetch::Outgoing;
 use super::{Flaw, Reserve, Store, shard};
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
-use crate::layout::{Shard, Stripe};
+use crate::layout::{BLOCK_BYTES, Shard, Stripe};
 use crate::members::Naming;
 
 pub struct Healed {
@@ -38,6 +39,17 @@ impl Store {
         stripe.backends.iter().copied().filter(lacks_room).collect()
     }
 
+    /// Whether a bucket refuses to deliver a shard even now that it is new, as under a policy.
+    fn is_withheld(&self, stripe: &Stripe, shard: Shard) -> Result<bool> {
+        let was_refused = self.is_remote(shard) && self.flaw(shard) == Some(Flaw::Rotten);
+        let first = 0..BLOCK_BYTES.min(stripe.geometry.shard_bytes);
+        Ok(was_refused
+            && !self
+                .fetch(stripe, &[shard], &first, Self::finish_fetch)?
+                .iter()
+                .all(Blocks::is_whole))
+    }
+
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
         let permit = self.rebuilds.take();
@@ -69,6 +81,11 @@ impl Store {
         let answers = self.put(stripe, outgoing, Naming::Known, permit);
         for ((shard, is_whole), answer) in written.into_iter().zip(answers) {
             match answer {
+                Ok(()) if self.is_withheld(stripe, shard)? => {
+                    outcome = Err(Error::Failed(
+                        "a bucket takes its shard, but does not give it back".into(),
+                    ));
+                }
                 Ok(()) if is_whole => self.damage.lock().clear(shard),
                 Ok(()) => self.damage.lock().note(shard, Flaw::Rotten),
                 Err(error) => outcome = Err(super::seal::write_failure(error)),

@@ -4,11 +4,10 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
 
-use object_store::ObjectStoreExt;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::support::garage::{Garage, block_on};
+use crate::support::garage::Garage;
 use crate::support::moto::Moto;
 use crate::support::proxy::{self, Proxy, Refusal, Request};
 use crate::support::*;
@@ -158,36 +157,38 @@ fn the_only_journal_of_a_forced_epoch_is_not_outvoted() {
 
 #[test]
 #[ignore = "needs Garage: scripts/test.sh --s3"]
-fn a_bucket_that_serves_its_label_but_not_a_shard_stays_offline_until_that_is_settled() {
-    let (server, proxy, rig) = on_garage(SHORT_TIMEOUT, 4);
+fn a_shard_that_a_bucket_withholds_is_damaged_and_the_bucket_stays_online() {
+    let (_server, proxy, rig) = on_garage(SHORT_TIMEOUT, 4);
     rig.mount();
     fs::write(rig.at("file"), noise(1, 2 * MIB)).unwrap();
     rig.wait();
-    let is_shard = |it: &Request| it.is("GET", "/p1/") && it.is("GET", "/shards/");
-    let goes_out = |refusal: Refusal| {
-        proxy.refuse(move |it, _| is_shard(it).then_some(refusal));
-        assert_ne!(rig.try_sh("udlrcfs scrub mnt").code, 0);
+    let is_own = |it: &Request| it.target.contains("/p1/") && it.target.contains("/shards/");
+    proxy.refuse(move |it, _| (is_own(it) && it.method == "GET").then_some(DENIED));
+    assert_ne!(rig.try_sh("udlrcfs scrub mnt").code, 0);
+    assert_eq!(rig.status()["health"], "degraded");
+    assert!(rig.log().contains("Not for you"), "{}", rig.log());
+
+    for refusal in [(403, "InvalidObjectState", "Archived"), DENIED] {
+        let mut is_new = false;
+        proxy.refuse(move |it, _| {
+            is_new |= is_own(it) && it.method == "PUT";
+            (is_own(it) && !is_new).then_some(refusal)
+        });
         proxy.take_requests();
-        eventually("it was tried again", || proxy.take_requests().iter().any(is_shard));
-        eventually("it says why", || rig.try_sh("udlrcfs status mnt").out.contains("not deliver"));
-        assert_eq!(rig.states(), ["online", "offline", "online", "online"]);
-        rig.try_sh("udlrcfs status mnt").exits(3).says(refusal.1).says("/shards/");
-        assert_holds(&rig.at("file"), &noise(1, 2 * MIB));
-    };
-    for refusal in [DENIED, (403, "InvalidObjectState", "Archived")] {
-        goes_out(refusal);
-        proxy.allow_all();
-        rig.assert_heals();
+        rig.sh("udlrcfs scrub mnt");
+        assert!(proxy.take_requests().iter().any(|it| is_own(it) && it.method == "PUT"));
     }
 
-    goes_out((500, "InternalError", "Lost"));
-    let is_lost = |name: &str| name.starts_with("p1/") && name.contains("/shards/");
-    for object in server.objects("one").iter().filter(|it| is_lost(it.location.as_ref())) {
-        block_on(server.client("one").delete(&object.location)).unwrap();
-    }
+    // With all of them archived, the rest of the pool works, and the file returns with its shards.
+    rig.remount();
+    proxy.refuse(|it, _| it.is("GET", "/shards/").then_some((403, "InvalidObjectState", "")));
+    assert!(fs::read(rig.at("file")).is_err());
+    commit_lines(&rig, 3);
+    eventually("it is explained", || rig.try_sh("udlrcfs status mnt").out.contains("archived"));
     proxy.allow_all();
-    rig.assert_heals();
     rig.sh("udlrcfs scrub mnt");
+    assert_holds(&rig.at("file"), &noise(1, 2 * MIB));
+    assert_none_went_offline(&rig);
 }
 
 #[test]
@@ -228,7 +229,10 @@ fn half_a_mirror_is_used_as_ever_unless_the_other_has_a_journal_that_cannot_be_r
     fail("meta");
     rig.mount_with(&["--degraded"]);
     rig.umount();
+    // The half that was forced cannot know whether the other had gone further.
     fail("/journal-");
+    rig.try_sh("udlrcfs mount mnt --backends dirs.toml").exits(1).says("could not be read");
+    proxy.allow_all();
     rig.mount();
     assert_holds(&rig.at("log"), &lines);
 }

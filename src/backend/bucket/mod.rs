@@ -10,17 +10,15 @@ mod refusal;
 mod room;
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
 use object_store::PutMode;
-use parking_lot::Mutex;
 
 use super::lease::{self, Lease};
-use super::{Backend, Claim, LABEL, Names, Space, StoreTraits, Survey, is_full, is_unreachable};
+use super::{Backend, Claim, LABEL, Names, Space, StoreTraits, Survey, is_full};
 use crate::config::{BucketConfig, Config};
 use crate::error::Result;
 use client::Client;
@@ -31,8 +29,6 @@ pub struct Bucket {
     guarded: Arc<Guarded>,
     lease: Arc<Lease>,
     anchor: String,
-    /// The last read that took the backend offline.
-    failed_read: Mutex<Option<(String, Range<u64>)>>,
 }
 
 impl Bucket {
@@ -64,27 +60,7 @@ impl Bucket {
             crate::ids::nonce()?,
             lease_time,
         ));
-        let anchor = bucket.endpoint.clone().unwrap_or("AWS".into());
-        Ok(Self { client, guarded, lease, anchor, failed_read: Mutex::default() })
-    }
-
-    /// A store may serve its label, but not its shards: they are archived or forbidden, or the nodes
-    /// with their bytes are down. It must not pass for sound then, nor the shards for lost.
-    fn repeat_failed_read(&self) -> io::Result<()> {
-        let Some((name, range)) = self.failed_read.lock().clone() else { return Ok(()) };
-        match self.client.get(&name, range) {
-            Err(error) if error.kind() != ErrorKind::NotFound => {
-                let problem = format!(
-                    "it does not deliver {name}: {error}. Make that readable, or if the store has \
-                     lost it, delete it there to have it rebuilt"
-                );
-                Err(io::Error::new(error.kind(), problem))
-            }
-            _ => {
-                self.failed_read.lock().take_if(|(last, _)| *last == name);
-                Ok(())
-            }
-        }
+        Ok(Self { client, guarded, lease, anchor: bucket.endpoint.clone().unwrap_or("AWS".into()) })
     }
 
     /// The lease also keeps a write into an emptied bucket, or into another store, from counting.
@@ -121,7 +97,6 @@ fn segment_name(log: &str, offset: u64) -> String {
 impl Backend for Bucket {
     fn survey(&self) -> io::Result<Survey> {
         let is_vacant = self.list("")?.is_empty();
-        self.repeat_failed_read()?;
         Ok(Survey { anchor: self.anchor.clone(), is_vacant, write_error: None, owner: None })
     }
 
@@ -159,12 +134,18 @@ impl Backend for Bucket {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let range = offset..offset + length as u64;
-        self.client.get(name, range.clone()).inspect_err(|error| {
-            if is_unreachable(error) && name != LABEL {
-                *self.failed_read.lock() = Some((name.into(), range));
+        let get = || self.client.get(name, offset..offset + length as u64);
+        match get() {
+            // A store that serves its label meanwhile has a bad object, as a disk has a bad sector.
+            Err(error) if name != LABEL && refusal::may_concern_one_object(&error) => {
+                self.client.get_start(LABEL, 1)?;
+                get().map_err(|error| match refusal::may_concern_one_object(&error) {
+                    true => io::Error::new(ErrorKind::InvalidData, error),
+                    false => error,
+                })
             }
-        })
+            outcome => outcome,
+        }
     }
 
     fn read_log(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {

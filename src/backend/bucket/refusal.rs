@@ -111,6 +111,11 @@ pub fn is_too_often(error: &io::Error) -> bool {
     has(error, &[429], "SlowDown")
 }
 
+/// An object that is archived or forbidden gets 403. Other failures mostly pass.
+pub fn may_concern_one_object(error: &io::Error) -> bool {
+    has(error, &[403], "InvalidObjectState")
+}
+
 /// Unlike other conflicts, this says that a condition was looked at, and found false.
 pub fn is_false_condition(error: &io::Error) -> bool {
     error.kind() == ErrorKind::WouldBlock
