@@ -1,18 +1,18 @@
-"""A pool on six modelled hard disks (spindles.c), each with ext4. Their bytes are in memory."""
+"""A pool on modelled hard disks (spindles.c), each with ext4. Their bytes are in memory."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filesystems import Pool, drop_caches, images, run, scratch
+from filesystems import Pool, drop_caches, images, loop_devices, make_btrfs, run, scratch
 
 
 class Disks:
-    def __init__(self, folder: Path) -> None:
-        self.pool = Pool(folder)
+    def __init__(self, folder: Path, count: int) -> None:
+        self.pool = Pool(folder, count)
         self.store, self.model = folder / "store", folder / "model"
         run("mount", "--mkdir", "-t", "tmpfs", "-o", "size=90%", "none", self.store)
-        self.images = images(self.store)
+        self.images = images(self.store, count)
         for image in self.images:
             run("truncate", "-s", "16G", image)
             run("mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", image)
@@ -41,9 +41,9 @@ class Disks:
 
 
 @contextmanager
-def hard_disks() -> Iterator[Disks]:
+def hard_disks(count: int = 6) -> Iterator[Disks]:
     with scratch("disks") as folder:
-        disks = Disks(folder)
+        disks = Disks(folder, count)
         try:
             yield disks
         finally:
@@ -52,3 +52,16 @@ def hard_disks() -> Iterator[Disks]:
             points = [backend.parent for backend in disks.pool.backends]
             run("umount", *points, check=False)
             run("umount", "--lazy", disks.model, disks.store, check=False)
+
+
+@contextmanager
+def btrfs_on_hard_disks() -> Iterator[Path]:
+    with hard_disks() as disks:
+        # It must find no ext4 there.
+        run("wipefs", "--all", *disks.images)
+        with loop_devices([disks.model / image.name for image in disks.images]) as devices:
+            make_btrfs(devices, disks.pool.mnt)
+            try:
+                yield disks.pool.mnt
+            finally:
+                run("umount", disks.pool.mnt)

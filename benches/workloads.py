@@ -40,6 +40,50 @@ def write_large(path: Path, mib: int) -> int:
     return mib
 
 
+def write_shuffled(path: Path, mib: int) -> int:
+    """As a torrent arrives."""
+    with path.open("wb", buffering=0) as file:
+        for index in random.Random(2).sample(range(mib), mib):
+            os.pwrite(file.fileno(), mebibyte(index), index * MIB)
+        os.fsync(file.fileno())
+    return mib
+
+
+def overwrite_scattered(path: Path, mib: int, syncs: int = 20) -> int:
+    """As in a disk image: blocks of 16 KiB, with an fsync after every 100."""
+    chooser, block = random.Random(3), 4 * PAGE
+    with path.open("r+b", buffering=0) as file:
+        for _ in range(syncs):
+            for _ in range(100):
+                index, within = divmod(chooser.randrange(mib * MIB // block) * block, MIB)
+                os.pwrite(file.fileno(), mebibyte(index)[within:][:block], index * MIB + within)
+            os.fsync(file.fileno())
+    return 100 * syncs
+
+
+def write_tree(folder: Path, files: int = 3000) -> int:
+    """Of up to 60 KB each."""
+    for index in range(files):
+        path = folder / str(index // 50) / str(index)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb", buffering=0) as file:
+            file.write(mebibyte(index)[: 500 + index * 7919 % 60000])
+            if index == files - 1:
+                os.fsync(file.fileno())
+    os.sync()
+    return files
+
+
+def sync_while(path: Path, goes_on: Callable[[], bool]) -> int:
+    count = 0
+    with path.open("wb", buffering=0) as file:
+        while goes_on():
+            file.write(mebibyte(count)[:PAGE])
+            os.fsync(file.fileno())
+            count += 1
+    return count
+
+
 def read_large(path: Path, mib: int) -> int:
     buffer = bytearray(MIB)
     with path.open("rb", buffering=0) as file:

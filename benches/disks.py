@@ -1,0 +1,148 @@
+"""Writes, scrubs and rebuilds on modelled hard disks, beside one such disk and beside btrfs."""
+
+import argparse
+import shutil
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from filesystems import Pool, drop_caches, run
+from report import median_ratio, table
+from spindles import btrfs_on_hard_disks, hard_disks
+from workloads import (
+    MIB,
+    overwrite_scattered,
+    rate,
+    read_large,
+    seconds,
+    sync_while,
+    write_large,
+    write_shuffled,
+    write_tree,
+)
+
+Figures = dict[str, float]
+
+# The model's own MiB/s. Reading through ext4 reaches it in some runs, and falls short in others.
+PLATTER = 100e6 / MIB
+
+# What is shown, its figure, and the figure that it is compared with.
+ROWS = [
+    ("sequential write, cold, MiB/s", "cold write", "four disks write"),
+    ("the same, hot", "hot write", "cold write"),
+    ("the same on twelve disks", "twelve write", "cold write"),
+    ("rebuilding a disk, cold, MiB/s written", "cold rebuild", "one disk write"),
+    ("the same, hot", "hot rebuild", "one disk write"),
+    ("scrub, cold, MiB/s read", "cold scrub", "six disks read"),
+    ("the same, hot", "hot scrub", "six disks read"),
+    ("promoting a file, MiB/s", "promotion", "cold write"),
+    ("fsyncs/s beside a copy", "pool fsyncs", "btrfs fsyncs"),
+    ("that copy, MiB/s", "pool copy", "four disks write"),
+    ("scattered overwrites/s", "pool overwrites", "btrfs overwrites"),
+    ("writing a tree, files/s", "pool tree", "btrfs tree"),
+    ("reading a file written shuffled, MiB/s", "pool shuffled", "btrfs shuffled"),
+]
+
+
+@contextmanager
+def pool_on_hard_disks(count: int = 6) -> Iterator[Pool]:
+    with hard_disks(count) as disks:
+        disks.attach(disks.model)
+        disks.pool.mount("heal = 'off'")
+        yield disks.pool
+
+
+def one_disk(mib: int) -> Figures:
+    with hard_disks(1) as disks:
+        disks.attach(disks.model)
+        write = rate(partial(write_large, disks.pool.backends[0], mib // 4))
+    return {"one disk write": write, "four disks write": 4 * write, "six disks read": 6 * PLATTER}
+
+
+def rebuild(pool: Pool) -> float:
+    """From when the backend has been made anew, which leaves out the pause before that."""
+    lost = pool.backends[2]
+    pool.do("umount")
+    shutil.rmtree(lost)
+    pool.mount("heal = 'off'")
+    drop_caches()
+    with ThreadPoolExecutor() as threads:
+        repair = threads.submit(pool.do, "repair")
+        while not (lost / "label").exists() and not repair.done():
+            time.sleep(0.01)
+        taken = seconds(repair.result)
+    return int(run("du", "-sm", lost).split()[0]) / taken
+
+
+def upkeep(name: str, mib: int) -> Figures:
+    with pool_on_hard_disks() as pool:
+        run("udlrcfs", "class", pool.mnt, name)
+        file = pool.mnt / "large"
+        figures = {f"{name} write": rate(partial(write_large, file, mib))}
+        pool.do("wait")
+        drop_caches()
+        figures[f"{name} scrub"] = pool.stored_bytes() / MIB / seconds(partial(pool.do, "scrub"))
+        figures[f"{name} peak"] = pool.memory_bytes("VmHWM") / MIB
+        time.sleep(3)
+        figures[f"{name} idle"] = pool.memory_bytes() / MIB
+        figures[f"{name} rebuild"] = rebuild(pool)
+        if name == "cold":
+            promote = f"udlrcfs class {file} hot && udlrcfs wait {pool.mnt}"
+            figures["promotion"] = mib / seconds(partial(run, "sh", "-c", promote))
+        read_large(file, mib)
+        return figures
+
+
+def mixed(name: str, folder: Path, mib: int) -> Figures:
+    copy, shuffled = folder / "copy", folder / "shuffled"
+    figures = {"tree": rate(partial(write_tree, folder / "tree"))}
+    write_shuffled(shuffled, mib // 2)
+    figures["shuffled"] = rate(partial(read_large, shuffled, mib // 2))
+    with ThreadPoolExecutor() as threads:
+        started, copying = time.perf_counter(), threads.submit(write_large, copy, mib)
+        count = sync_while(folder / "log", lambda: not copying.done())
+        taken = time.perf_counter() - started
+    figures |= {"fsyncs": count / taken, "copy": copying.result() / taken}
+    figures["overwrites"] = rate(partial(overwrite_scattered, copy, mib // 4))
+    return {f"{name} {work}": figure for work, figure in figures.items()}
+
+
+def one_round(mib: int) -> Figures:
+    figures = one_disk(mib) | upkeep("cold", mib) | upkeep("hot", mib)
+    with pool_on_hard_disks(12) as pool:
+        figures["twelve write"] = rate(partial(write_large, pool.mnt / "large", mib))
+    with pool_on_hard_disks() as pool:
+        figures |= mixed("pool", pool.mnt, mib // 4)
+    with btrfs_on_hard_disks() as folder:
+        return figures | mixed("btrfs", folder, mib // 4)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mib", type=int, default=2048, help="it takes four times that in memory")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    rounds = [one_round(arguments.mib) for _ in range(arguments.rounds)]
+    seen = {name: [figures[name] for figures in rounds] for name in rounds[0]}
+
+    def shown(name: str) -> str:
+        figure = median(seen[name])
+        return f"{figure:,.0f}" if figure >= 20 else f"{figure:.1f}"
+
+    def row(work: str, own: str, other: str) -> list[object]:
+        ratio = median_ratio(seen[own], seen[other])
+        return [work, shown(own), other, shown(other), f"{ratio:.2f}"]
+
+    table(["work", "udlrcfs", "beside", "its rate", "ratio"], (row(*it) for it in ROWS))
+    memory: list[list[object]] = [
+        [name, shown(f"{name} peak"), shown(f"{name} idle")] for name in ["cold", "hot"]
+    ]
+    table(["memory, MiB", "peak", "3 s later"], memory)
+
+
+if __name__ == "__main__":
+    main()
