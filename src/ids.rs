@@ -17,6 +17,9 @@ impl fmt::Display for PoolId {
 pub struct BackendId(pub u16);
 
 impl BackendId {
+    /// In the label of a spare. It is never given to a member.
+    pub const SPARE: Self = Self(u16::MAX);
+
     /// Short enough to type, and unlike a path or another pool's backend.
     pub fn text(self, pool: PoolId) -> String {
         format!("b{}-{:04x}", self.0, pool.0 >> 48)

@@ -9,7 +9,7 @@ use std::panic::AssertUnwindSafe;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 type Job = Box<dyn FnOnce(&dyn Fn()) + Send>;
 
@@ -84,27 +84,37 @@ fn start_worker() -> io::Result<Sender<Job>> {
     }
 }
 
-/// Bounds how many threads do something at once.
-pub struct Permits(Sender<()>, Receiver<()>);
+/// Bounds how much of something threads use at once. They get it in the order that they ask.
+pub struct Permits {
+    total: usize,
+    /// Held by the one who is next.
+    turn: Mutex<()>,
+    taken: Mutex<usize>,
+    given_back: Condvar,
+}
 
 /// It is given back when dropped.
-pub struct Permit<'a>(&'a Receiver<()>);
+pub struct Permit<'a>(&'a Permits, usize);
 
 impl Permits {
-    pub fn new(count: usize) -> Self {
-        let (taken, given_back) = bounded(count);
-        Self(taken, given_back)
+    pub fn new(total: usize) -> Self {
+        Self { total, turn: Mutex::new(()), taken: Mutex::new(0), given_back: Condvar::new() }
     }
 
-    pub fn take(&self) -> Permit<'_> {
-        let _ = self.0.send(());
-        Permit(&self.1)
+    /// An amount beyond the total waits until nothing else is taken.
+    pub fn take(&self, amount: usize) -> Permit<'_> {
+        let (turn, mut taken) = (self.turn.lock(), self.taken.lock());
+        self.given_back.wait_while(&mut taken, |it| *it > 0 && *it + amount > self.total);
+        *taken += amount;
+        MutexGuard::unlock_fair(turn);
+        Permit(self, amount)
     }
 }
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        let _ = self.0.recv();
+        *self.0.taken.lock() -= self.1;
+        self.0.given_back.notify_one();
     }
 }
 

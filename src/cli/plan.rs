@@ -51,7 +51,7 @@ pub fn plan(
 ) -> Result<Exit> {
     let config = file.map(Config::load).transpose()?;
     let (backends, layout) = match &config {
-        Some(config) => (config.backends.len(), config.layout.clone()),
+        Some(config) => (config.regular_backends().count(), config.layout.clone()),
         None => (disks, Layout::new(disks, &LayoutSettings { tolerate, ..Default::default() })?),
     };
     let placement = config.as_ref().map(Placement::planned).unwrap_or_default();
@@ -102,8 +102,8 @@ fn schemes(layout: &Layout, backends: usize) -> Vec<Scheme> {
 }
 
 fn tolerated_domains(config: &Config) -> Option<usize> {
-    config.backends.iter().find(|backend| backend.domain.is_some())?;
-    let candidates = config.backends.iter().map(|it| (&it.domain, it.domain.clone())).collect();
+    config.regular_backends().find(|backend| backend.domain.is_some())?;
+    let candidates = config.regular_backends().map(|it| (&it.domain, it.domain.clone())).collect();
     let chosen = domains::spread(candidates, config.layout.shape.width());
     Some(domains::tolerated(&domains::counts(chosen.into_iter().cloned()), config.layout.tolerate))
 }

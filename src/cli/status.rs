@@ -7,7 +7,7 @@ use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
 use super::{Exit, target};
 use crate::backend::{Conditions, StoreTraits};
-use crate::control::{BackendState, Health, Request, Status, Warning, word};
+use crate::control::{BackendState, Health, Rebuild, Request, Status, Warning, word};
 use crate::error::Result;
 use crate::pool::Access;
 
@@ -94,6 +94,7 @@ fn summary(status: &Status) -> Vec<String> {
         });
         rows.push(row!["", format!("not yet verified: {how_far}")]);
     }
+    rows.extend(status.rebuild.map(|it| row!["Rebuild", rebuild(it)]));
     rows.push(row![
         "Space",
         format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
@@ -133,6 +134,17 @@ fn summary(status: &Status) -> Vec<String> {
         );
     }
     table(rows)
+}
+
+fn rebuild(it: Rebuild) -> String {
+    let rate = it.bytes_per_second.map(|rate| format!(", at {}/s", bytes(rate)));
+    let time = it.seconds_left.map(|seconds| {
+        // More digits would only flicker.
+        let unit = [3600, 60].into_iter().find(|unit| seconds > 10 * unit).unwrap_or(1);
+        let rounded = Duration::from_secs(seconds.div_ceil(unit).saturating_mul(unit));
+        format!("; about {} to go", humantime::format_duration(rounded))
+    });
+    format!("{} left{}{}", bytes(it.left_bytes), rate.unwrap_or_default(), time.unwrap_or_default())
 }
 
 fn backends(status: &Status) -> Vec<String> {

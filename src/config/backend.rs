@@ -18,6 +18,8 @@ pub struct BackendConfig {
     pub domain: Option<String>,
     /// Whether other machines can reach a directory. `None` goes by its filesystem.
     pub is_shared: Option<bool>,
+    /// It stands by, to take the place of a member.
+    pub is_spare: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -67,7 +69,7 @@ impl BackendConfig {
 
     fn new(file: &Path, mut entry: syntax::Backend) -> Result<Self> {
         let domain = entry.domain.take().map(|domain| domain.trim().to_lowercase());
-        let is_shared = entry.shared.take();
+        let (is_shared, is_spare) = (entry.shared.take(), entry.spare.take() == Some(true));
         let (listed, kind) = match (entry.path.take(), entry.url.take()) {
             (Some(path), None) if !path.contains("://") => {
                 ensure_config!(
@@ -91,7 +93,7 @@ impl BackendConfig {
                 format!("s3://{}/{}", it.bucket, it.prefix).trim_end_matches('/').into()
             }
         };
-        Ok(Self { listed, location, kind, domain, is_shared })
+        Ok(Self { listed, location, kind, domain, is_shared, is_spare })
     }
 }
 

@@ -53,6 +53,18 @@ impl Edit {
         })
     }
 
+    /// Makes the spare at this position an ordinary backend.
+    pub fn promoting(file: &Path, index: usize) -> Result<Self> {
+        Self::of(file, |document| match document["backends"].get_mut(index) {
+            Some(Item::Value(Value::InlineTable(table))) => {
+                table.remove("spare");
+                table.fmt();
+            }
+            Some(Item::Table(table)) => drop(table.remove("spare")),
+            _ => {}
+        })
+    }
+
     fn of(file: &Path, change: impl FnOnce(&mut DocumentMut)) -> Result<Self> {
         let mut document: DocumentMut =
             text::read(file)?.parse().map_err(|error| Error::Config(format!("{error}")))?;
@@ -151,6 +163,18 @@ mod tests {
         fs::write(&file, text).unwrap();
         edit(&file).unwrap().save().unwrap();
         fs::read_to_string(file).unwrap()
+    }
+
+    #[test]
+    fn a_spare_that_is_promoted_loses_only_that_key() {
+        let promote = |file: &Path| Edit::promoting(file, 2);
+        assert_eq!(
+            edited("backends = ['a', 'b', { path = 'c', spare = true }] # all\n", promote),
+            "backends = ['a', 'b', { path = 'c' }] # all\n"
+        );
+        let tables =
+            ["a", "b", "c"].map(|it| format!("[[backends]]\npath = '{it}' # bay\n")).concat();
+        assert_eq!(edited(&format!("{tables}spare = true\n"), promote), tables);
     }
 
     #[test]

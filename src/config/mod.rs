@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{Error, Result, ensure_config};
-use crate::layout::{ClassSettings, Layout, LayoutSettings};
+use crate::layout::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
 pub use edit::{Edit, replace_file};
 pub use paths::tidy;
@@ -31,7 +31,7 @@ pub struct Config {
     /// The file that this was read from, as an absolute path.
     pub file: PathBuf,
     pub backends: Vec<BackendConfig>,
-    /// For as many backends as are listed. A pool goes by the number of its members.
+    /// For as many backends as are listed, spares aside. A pool goes by the number of its members.
     pub layout: Layout,
     pub layout_settings: LayoutSettings,
     pub heal: Heal,
@@ -42,6 +42,7 @@ pub struct Config {
     pub write_buffer_bytes: usize,
     pub heat: HeatConfig,
     pub scrub_every: Option<Duration>,
+    pub replace_after: Option<Duration>,
     pub metrics: Option<SocketAddr>,
     /// A program and its arguments.
     pub on_health_change: Vec<String>,
@@ -85,9 +86,10 @@ impl Config {
              write \"{}\" or more",
             humantime::format_duration(shortest_lease)
         );
+        let spare_count = settings.backends.iter().filter(|it| it.spare == Some(true)).count();
         Ok(Self {
             file: file.to_owned(),
-            layout: Layout::new(settings.backends.len(), &layout)?,
+            layout: layout_without_spares(settings.backends.len(), spare_count, &layout)?,
             layout_settings: layout,
             backends: backend::all(file, settings.backends)?,
             heal: settings.heal,
@@ -100,10 +102,16 @@ impl Config {
                 budget: settings.heat.budget.unwrap_or(0.1),
             },
             scrub_every: settings.scrub_every,
+            replace_after: settings.replace_after,
             metrics: settings.metrics,
             on_health_change: settings.on_health_change,
             quiet_period: Duration::from_secs(2),
         })
+    }
+
+    /// The entries that are no spares.
+    pub fn regular_backends(&self) -> impl Iterator<Item = &BackendConfig> {
+        self.backends.iter().filter(|entry| !entry.is_spare)
     }
 
     /// For how long a backend may be given work in advance.
@@ -120,4 +128,19 @@ impl Config {
     pub fn marker(&self) -> PathBuf {
         self.file.with_added_extension("pool")
     }
+}
+
+fn layout_without_spares(
+    listed: usize,
+    spares: usize,
+    settings: &LayoutSettings,
+) -> Result<Layout> {
+    ensure_config!(
+        spares == 0 || listed <= MAX_BACKENDS,
+        "a pool takes at most {MAX_BACKENDS} backends, spares included, not {listed}; list fewer"
+    );
+    Layout::new(listed - spares, settings).map_err(|error| match spares {
+        0 => error,
+        _ => Error::Config(format!("{error}. Those with `spare = true` do not count")),
+    })
 }

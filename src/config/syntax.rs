@@ -29,6 +29,8 @@ pub struct Settings {
     pub write_buffer: Option<usize>,
     #[serde(default, deserialize_with = "period")]
     pub scrub_every: Option<Duration>,
+    #[serde(default, deserialize_with = "period")]
+    pub replace_after: Option<Duration>,
     #[serde(default, deserialize_with = "address")]
     pub metrics: Option<SocketAddr>,
     #[serde(default, deserialize_with = "command")]
@@ -65,6 +67,8 @@ pub struct Backend {
     pub domain: Option<String>,
     #[serde(default, deserialize_with = "yes_or_no")]
     pub shared: Option<bool>,
+    #[serde(default, deserialize_with = "yes_or_no")]
+    pub spare: Option<bool>,
     pub endpoint: Option<String>,
     pub addressing: Option<Addressing>,
     pub ca_file: Option<String>,

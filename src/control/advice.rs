@@ -7,7 +7,7 @@ use crate::config::Heal;
 use crate::ids::BackendId;
 use crate::members::{AHEAD, Member, Outage, Standing};
 use crate::pool::Pool;
-use crate::upkeep::{Outlook, Upkeep};
+use crate::upkeep::{Outlook, Replacement, Upkeep};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "kebab-case")]
@@ -51,6 +51,10 @@ pub enum Advice {
         path: String,
     },
     Add {
+        path: String,
+    },
+    /// The backend that it was to replace has come back.
+    FreeSpare {
         path: String,
     },
     /// Files keep the parity of their old class meanwhile.
@@ -111,7 +115,11 @@ impl Advice {
         let could_write_checkpoint =
             || members.is_quorum(|id, it| !it.trust().is_offline() && !full.contains(&id));
         let offline = members.those(is_offline);
-        let outsider = members.outsiders().into_iter().next();
+        let is_being_replaced =
+            |it: &Member| matches!(upkeep.replacement_of(it), Some(Replacement::UnderWay));
+        let is_any_being_replaced = offline.iter().any(|it| is_being_replaced(it));
+        let outsider = members.outsiders().into_iter().find(|it| !it.site.is_spare());
+        let spares_in_use = paths(&Member::is_spare);
         if let Some(reason) = pool.doubt() {
             return Some(Self::ChooseSide { reason });
         }
@@ -140,6 +148,7 @@ impl Advice {
             Health::Degraded if !full.is_empty() && !could_write_checkpoint() => {
                 Self::MakeRoom { paths: paths_of(&full), alternatives: Vec::new() }
             }
+            _ if is_any_being_replaced => Self::Wait,
             _ if !offline.is_empty() => {
                 Self::Replace { id: members.id_text(offline[0].id), path: offline[0].location() }
             }
@@ -157,6 +166,9 @@ impl Advice {
             Health::Healthy => match outsider {
                 Some(it) if !it.is_usable => Self::Unlist { path: it.site.location.clone() },
                 Some(it) => Self::Add { path: it.site.location.clone() },
+                None if !spares_in_use.is_empty() => {
+                    Self::FreeSpare { path: spares_in_use[0].clone() }
+                }
                 None if status.background.no_room_to_regroup > 0 => {
                     let stripe_bytes = pool.store.capacity().stripe_bytes as u64;
                     Self::MakeRoomToRegroup {

@@ -68,6 +68,11 @@ impl Advice {
             Self::Add { path } => {
                 format!("`udlrcfs backend add {pool} {}` enrols the new path", quoted(path))
             }
+            Self::FreeSpare { path } => format!(
+                "the spare {path} is in use, although no backend is gone. `udlrcfs backend remove {pool} {}` \
+                 makes it stand by again. To keep it in use instead, delete `spare = true` from its entry",
+                quoted(path)
+            ),
             Self::MakeRoomToRegroup { paths } if paths.is_empty() => format!(
                 "some files still have the parity of their old class; `udlrcfs repair {pool}` changes it"
             ),

@@ -43,6 +43,11 @@ pub fn render(it: &Status) -> String {
         ("free_bytes", "Cold file data that still fits.", it.free_bytes),
         ("inodes", "Files, directories and links.", it.inodes),
         ("damaged_stripes", "Stripes with a missing or rotten shard.", it.damaged_stripes),
+        (
+            "rebuild_left_bytes",
+            "Shards yet to be healed or moved.",
+            it.rebuild.map_or(0, |it| it.left_bytes),
+        ),
         ("unreadable_files", "Files known to have unreadable bytes.", it.unreadable_files),
         (
             "last_scrub_timestamp_seconds",

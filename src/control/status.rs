@@ -1,19 +1,20 @@
 //! The answer to `status`. Its field names are those of the JSON that scripts rely on.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Warning;
 use super::advice::Advice;
 use super::health::{self, Assessment, Health, UnreadableFile};
+use super::{Rebuild, Warning};
 use crate::backend::StoreTraits;
 use crate::config::Heal;
 use crate::layout::Class;
 use crate::members::{Member, Standing};
 use crate::pool::Pool;
 use crate::store::Flaw;
-use crate::upkeep::{Progress, Tally, Upkeep};
+use crate::upkeep::{Progress, Replacement, Tally, Upkeep};
 
 const LISTED_FILES: usize = 10;
 
@@ -26,6 +27,8 @@ pub struct Status {
     pub is_verified: bool,
     /// While one is under way.
     pub inventory: Option<Inventory>,
+    /// While shards are waiting to be healed, or moved off a backend that is leaving.
+    pub rebuild: Option<Rebuild>,
     /// The daemon's, if the pool is mounted.
     pub pid: Option<u32>,
     pub pool: String,
@@ -83,11 +86,18 @@ pub enum BackendState {
     Rebuilding,
     Offline,
     Unassigned,
+    Spare,
 }
 
 impl BackendState {
-    pub const ALL: [Self; 5] =
-        [Self::Online, Self::Missing, Self::Rebuilding, Self::Offline, Self::Unassigned];
+    pub const ALL: [Self; 6] = [
+        Self::Online,
+        Self::Missing,
+        Self::Rebuilding,
+        Self::Offline,
+        Self::Unassigned,
+        Self::Spare,
+    ];
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -178,7 +188,7 @@ impl Status {
         let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
         let last_scrub = state.tree.scrub.finished.map(|time| time.seconds);
         drop(state);
-        let (backends, are_members_online) = backends(pool, &assessment);
+        let (backends, are_members_online) = backends(upkeep, &assessment);
         let health = match (assessment.unreadable_files, assessment.damaged_stripes) {
             (0, 0) if are_members_online => Health::Healthy,
             (0, _) => Health::Degraded,
@@ -189,6 +199,7 @@ impl Status {
             is_verified: assessment.is_verified,
             inventory: (upkeep.inventory_progress())
                 .map(|Progress { done, total, .. }| Inventory { done, total }),
+            rebuild: Rebuild::of(upkeep, assessment.is_verified),
             pid: upkeep.is_mounted().then(std::process::id),
             pool: pool.members.pool.to_string(),
             config: pool.config.file.to_string_lossy().into(),
@@ -219,7 +230,8 @@ impl Status {
 }
 
 /// All entries in the order of the configuration, and whether every member is online.
-fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) {
+fn backends(upkeep: &Upkeep, assessment: &Assessment) -> (Vec<BackendReport>, bool) {
+    let pool = &*upkeep.pool;
     let blank = |path, state, reason| BackendReport {
         id: None,
         path,
@@ -238,13 +250,14 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
     let report = |member: &Member| {
         let flawed = |flaw| assessment.flawed_shards.get(&(member.id, flaw)).copied().unwrap_or(0);
         let (state, reason) = state_of(pool, member, flawed(Flaw::Absent));
+        let prospect = upkeep.replacement_of(member).map(prospect).unwrap_or_default();
         BackendReport {
             id: Some(pool.members.id_text(member.id)),
             is_readable: member.can_read(),
             path: member.location(),
             domain: pool.members.domain(member.id),
             state,
-            reason,
+            reason: reason.map(|reason| reason + &prospect),
             shard_bytes: shard_bytes.get(&member.id).copied().unwrap_or(0),
             free_bytes: if member.is_attached() { member.state().space.free_bytes } else { 0 },
             absent_shards: flawed(Flaw::Absent),
@@ -256,13 +269,27 @@ fn backends(pool: &Pool, assessment: &Assessment) -> (Vec<BackendReport>, bool) 
     let mut reports: Vec<_> = pool.members.all().iter().map(|member| report(member)).collect();
     let are_members_online = reports.iter().all(|report| report.state == BackendState::Online);
     reports.extend(pool.members.outsiders().iter().map(|it| {
-        let state =
-            if it.problem.is_some() { BackendState::Offline } else { BackendState::Unassigned };
+        let state = match it.problem {
+            Some(_) => BackendState::Offline,
+            None if it.site.is_spare() => BackendState::Spare,
+            None => BackendState::Unassigned,
+        };
         blank(it.site.location.clone(), state, it.problem.clone())
     }));
     let position = |path: &str| pool.config.backends.iter().position(|it| it.location == path);
     reports.sort_by_key(|report| position(&report.path).unwrap_or(usize::MAX));
     (reports, are_members_online)
+}
+
+fn prospect(replacement: Replacement) -> String {
+    match replacement {
+        Replacement::DueIn(time) => {
+            let rounded = Duration::from_secs(time.as_secs() + 1);
+            format!("; it will be replaced in {}", humantime::format_duration(rounded))
+        }
+        Replacement::UnderWay => "; it is being replaced".into(),
+        Replacement::HeldUp(why) => format!("; it cannot be replaced automatically: {why}"),
+    }
 }
 
 fn state_of(pool: &Pool, member: &Member, absent_shards: u64) -> (BackendState, Option<String>) {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::backend::Medium;
 use crate::config::Config;
+use crate::members::Outsider;
 use crate::pool::Pool;
 
 const LIFECYCLE_RULE: &str = r#"{"Status":"Enabled","Filter":{"Prefix":"PREFIX/"},"NoncurrentVersionExpiration":{"NoncurrentDays":1},"Expiration":{"ExpiredObjectDeleteMarker":true}}"#;
@@ -47,7 +48,22 @@ impl Warning {
             ),
             paths: versioned,
         }));
+        warnings.extend(Self::of_spares(pool));
         warnings
+    }
+
+    fn of_spares(pool: &Pool) -> Option<Self> {
+        let (ready, unready): (Vec<_>, Vec<_>) =
+            pool.members.spares().into_iter().partition(Outsider::is_ready_spare);
+        let (spares, problem) = match pool.config.replace_after {
+            None if unready.is_empty() => {
+                (ready, "are used only by `udlrcfs backend replace`, as `replace_after` is not set")
+            }
+            _ => (unready, "are offline, and cannot stand in for a backend that fails"),
+        };
+        let paths = Vec::from_iter(spares.iter().map(|it| it.site.location.clone()));
+        let text = format!("these spares {problem}: {}", paths.join(", "));
+        (!paths.is_empty()).then(|| Self { kind: "spare".into(), paths, text })
     }
 
     /// For buckets with rotten shards, which may only be out of reach.

@@ -6,36 +6,15 @@ use std::sync::atomic::{AtomicBool, AtomicU16};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::label::{Enrolment, Head, Label, LabelError, Roster};
+use super::label::{Enrolment, Label, LabelError, Roster};
 use super::quorum::Rule;
 use super::rejoin::{foreign, offline, unexamined, unlabelled};
 use super::site::{self, Sighting};
-use super::{Event, Member, Members, Outage, Site, TreeCopy};
+use super::{Event, Member, Members, Outage, Outsider, Site, TreeCopy};
 use crate::backend::{self, Backend, Claim, Owner, Space};
 use crate::config::Config;
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{self, BackendId, PoolId};
-
-/// An entry of the configuration that holds no member. It is never written.
-#[derive(Clone)]
-pub struct Outsider {
-    pub site: Arc<Site>,
-    /// Why it is offline. `None` if it is merely unassigned.
-    pub problem: Option<String>,
-    /// It is vacant and can be written, so that it could be added.
-    pub is_usable: bool,
-    /// If it has one of this pool.
-    label: Option<Label>,
-}
-
-impl Outsider {
-    /// A stand-in through which its metadata can be read, if it has any of this pool.
-    pub fn as_member(&self) -> Option<(Arc<Member>, &Head)> {
-        let label = self.label.as_ref()?;
-        let enrolment = enrol(label.backend, &self.site, String::new());
-        Some((Arc::new(Member::new(enrolment, Some(Arc::clone(&self.site)))), label.head.as_ref()?))
-    }
-}
 
 /// What is at each entry of a configuration, with all that could be locked, locked.
 pub struct Discovery {
@@ -161,15 +140,18 @@ impl Discovery {
     /// Creates and locks the backends of a new pool. They hold nothing until its first checkpoint.
     pub fn found_pool(self, config: &Config) -> Result<Members> {
         self.check_vacant()?;
-        let mut members = Vec::new();
-        for (id, Entry { site, .. }) in (0..).map(BackendId).zip(self.entries) {
-            let member = Member::create(id, &site, |found| found.survey.is_vacant)?;
+        let (pool, mut members) = (PoolId(ids::nonce()?), Vec::new());
+        let (spares, regular): (Vec<_>, Vec<_>) =
+            self.entries.into_iter().partition(|entry| entry.site.is_spare());
+        for (id, Entry { site, .. }) in (0..).map(BackendId).zip(regular) {
+            let member = Member::create(id, &site, Claim::Create, |found| found.survey.is_vacant)?;
             // There is no older tree that it could lack.
             member.apply(Event::TreeChecked(TreeCopy::Current));
             members.push(member);
         }
         let next_id = BackendId(members.len() as u16);
-        Ok(assemble(PoolId(ids::nonce()?), members, next_id, Vec::new(), config))
+        let spares = spares.into_iter().map(|it| Outsider::of(it.site, &it.sighting, pool));
+        Ok(assemble(pool, members, next_id, spares.collect(), config))
     }
 
     /// Finds each member of `pool` by its label, and failing that by its path.
@@ -223,13 +205,8 @@ impl Discovery {
             members.push(Arc::new(member));
         }
         let outsiders = entries.into_iter().flatten().map(|entry| {
-            release(&entry.site);
-            let is_usable = entry
-                .sighting
-                .as_ref()
-                .is_ok_and(|it| it.survey.is_vacant && it.survey.write_error.is_none());
-            let label = entry.label().filter(|it| it.pool == pool).cloned();
-            Outsider { problem: entry.problem(pool), is_usable, label, site: entry.site }
+            entry.site.release();
+            Outsider::of(entry.site, &entry.sighting, pool)
         });
         let members = Members {
             claim: Mutex::new(claim),
@@ -292,7 +269,7 @@ fn labelled_member(enrolment: Enrolment, entry: Entry) -> Member {
 }
 
 fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId) -> Member {
-    release(&entry.site);
+    entry.site.release();
     let event = match (&entry.sighting, entry.problem(pool)) {
         (Err(error), _) => unexamined(error),
         (Ok(_), Some(problem)) => Event::Failed(Outage::Foreign(problem)),
@@ -301,14 +278,6 @@ fn unlabelled_member(enrolment: Enrolment, entry: Entry, pool: PoolId) -> Member
     let member = Member::new(enrol(enrolment.id, &entry.site, enrolment.anchor), Some(entry.site));
     member.apply(event);
     member
-}
-
-fn release(site: &Arc<Site>) {
-    let release = |backend: &dyn Backend| {
-        backend.release();
-        Ok(())
-    };
-    let _ = site.start(release).wait();
 }
 
 fn assemble(

@@ -38,6 +38,8 @@ pub struct MemberState {
     /// While it is gone: its fingerprint, and since when that has stayed the same.
     pub(super) unchanged: Option<(u64, Instant)>,
     pub(super) lost_at: Option<Instant>,
+    /// When it first went offline since it was last in step.
+    failed_at: Option<Instant>,
     pub(super) backoff: Backoff,
 }
 
@@ -86,6 +88,7 @@ impl Member {
             probed_at: None,
             unchanged: None,
             lost_at: None,
+            failed_at: None,
             backoff: Backoff::default(),
         };
         Self { id, site, state: Mutex::new(state) }
@@ -105,6 +108,11 @@ impl Member {
         let actions;
         (state.trust, actions) = state.trust.after(event);
         actions.into_iter().for_each(|action| state.act(action));
+        if state.trust.is_offline() {
+            state.failed_at.get_or_insert_with(Instant::now);
+        } else if state.trust.is_in_step() {
+            state.failed_at = None;
+        }
     }
 
     pub fn can_read(&self) -> bool {
@@ -143,6 +151,22 @@ impl Member {
     pub fn is_staying(&self) -> bool {
         let trust = &self.state().trust;
         !trust.is_leaving() && !trust.is_newcomer()
+    }
+
+    /// Whether it is a spare that is in use.
+    pub fn is_spare(&self) -> bool {
+        self.site.as_ref().is_some_and(|site| site.is_spare())
+    }
+
+    /// For how long it has been offline, or failed again before it was caught up. `None` if it is not
+    /// offline now, or if that is no fault of its disk.
+    pub fn failure_time(&self) -> Option<Duration> {
+        let state = self.state();
+        match state.trust.standing() {
+            Standing::Offline(Outage::Denied | Outage::Moved | Outage::Ahead) => None,
+            Standing::Offline(_) => state.failed_at.map(|at| at.elapsed()),
+            _ => None,
+        }
     }
 
     pub fn is_remote(&self) -> bool {

@@ -8,6 +8,7 @@ mod discover;
 mod history;
 mod label;
 mod member;
+mod outsiders;
 mod probe;
 mod quorum;
 mod rejoin;
@@ -24,10 +25,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 pub use calls::{Caching, Call, Naming};
-pub use discover::{Discovery, Outsider};
+pub use discover::Discovery;
 pub use history::{Epoch, History};
 pub use label::{Head, Label, Roster};
 pub use member::{Member, MemberState};
+pub use outsiders::Outsider;
 pub use rejoin::{Recreation, Return};
 pub use scan::{Page, Scan};
 pub use site::Site;
@@ -99,14 +101,6 @@ impl Members {
 
     pub fn tolerate(&self) -> usize {
         self.rule.lock().tolerate
-    }
-
-    pub fn outsiders(&self) -> Vec<Outsider> {
-        self.outsiders.read().clone()
-    }
-
-    pub fn forget_outsider(&self, identity: &str) {
-        self.outsiders.write().retain(|it| it.site.identity != identity);
     }
 
     pub fn id_text(&self, id: BackendId) -> String {

@@ -10,7 +10,7 @@ use super::label::{Head, Label, LabelError};
 use super::site::{self, Sighting};
 use super::{Event, Member, Members, Outage};
 use crate::backend::{self, Backend, Claim, Space, Survey};
-use crate::ids::PoolId;
+use crate::ids::{BackendId, PoolId};
 use crate::planted::Fault;
 
 /// What came of looking for a member that is gone.
@@ -36,6 +36,9 @@ pub(super) fn offline(reason: impl Into<String>) -> Event {
 
 pub(super) fn foreign(label: &Label, pool: PoolId) -> &'static str {
     match label.pool == pool {
+        true if label.backend == BackendId::SPARE => {
+            "it holds a spare's label; delete the file `label` to rebuild onto it"
+        }
         true => "it is a copy of another backend, or one that was removed",
         false => "it holds another pool's label",
     }

@@ -38,8 +38,8 @@ impl Members {
         Ok(())
     }
 
-    /// Vacant, or holding only what a crash has left of an earlier attempt to join.
-    fn is_free(&self, found: &Sighting) -> bool {
+    /// Vacant, or holding only a spare's label, or what a crash has left of an attempt to join.
+    pub(super) fn is_free(&self, found: &Sighting) -> bool {
         let is_leftover = |it: &Label| {
             it.pool == self.pool && it.head.is_none() && self.get(it.backend).is_none()
         };
@@ -47,13 +47,17 @@ impl Members {
     }
 
     /// Adds a member at a vacant place. It counts toward no quorum until it is whole.
-    pub fn enlist(&self, site: Arc<Site>) -> Result<Arc<Member>> {
+    /// With `Claim::Existing`, the place must have a label already.
+    pub fn enlist(&self, site: Arc<Site>, claim: Claim) -> Result<Arc<Member>> {
         self.check_vacant(&site)?;
         let id =
             self.next_id.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |id| id.checked_add(1));
         let id = id.map_err(|_| Error::Failed("the pool has used up its backend ids".into()))?;
         site.backend.set_owner(self.owner);
-        let member = Member::create(BackendId(id), &site, |found| self.is_free(found))?;
+        let is_free = |found: &Sighting| {
+            self.is_free(found) && (claim == Claim::Create || found.label.is_ok())
+        };
+        let member = Member::create(BackendId(id), &site, claim, is_free)?;
         member.apply(Event::Enlisted);
         self.outsiders.write().retain(|outsider| outsider.site.location != site.location);
         let mut list = self.list.write();
@@ -148,13 +152,18 @@ impl Member {
     pub(super) fn create(
         id: BackendId,
         site: &Arc<Site>,
+        claim: Claim,
         is_free: impl Fn(&Sighting) -> bool,
     ) -> Result<Arc<Self>> {
-        let create = |backend: &dyn Backend| {
-            backend.claim(Claim::Create)?;
+        let create = move |backend: &dyn Backend| {
+            backend.claim(claim)?;
             Ok((site::look(backend)?, backend.check()?))
         };
-        let (survey, space) = match site.start(create).wait() {
+        let outcome = site.start(create).wait();
+        if !outcome.as_ref().is_ok_and(|(found, _)| is_free(found)) {
+            site.release();
+        }
+        let (survey, space) = match outcome {
             Ok((found, space)) if is_free(&found) => (found.survey, space),
             Err(error) if error.kind() != ErrorKind::WouldBlock => {
                 return Err(Error::Failed(format!("cannot create {}: {error}", site.location)));

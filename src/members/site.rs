@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
@@ -22,6 +22,7 @@ pub struct Site {
     pub location: String,
     pub identity: String,
     pub domain: Option<String>,
+    is_spare: AtomicBool,
     pub backend: Box<dyn Backend>,
     io_timeout: Duration,
     wake_time: Duration,
@@ -71,6 +72,7 @@ impl Site {
             location,
             identity: entry.identity(),
             domain,
+            is_spare: AtomicBool::new(entry.is_spare),
             io_timeout: config.io_timeout,
             wake_time: if backend.is_remote() { Duration::ZERO } else { config.wake_time },
             backend,
@@ -78,6 +80,15 @@ impl Site {
             writes: AtomicUsize::new(0),
             arriving_bytes: AtomicU64::new(0),
         })
+    }
+
+    /// Whether its entry says so.
+    pub fn is_spare(&self) -> bool {
+        self.is_spare.load(Ordering::SeqCst)
+    }
+
+    pub fn promote(&self) {
+        self.is_spare.store(false, Ordering::SeqCst);
     }
 
     /// Whether a call that timed out is still running. It could yet write, so nothing else may.
@@ -116,6 +127,15 @@ impl Site {
     /// No cache could have answered the call that is ending, so the disk is awake.
     pub fn note_medium_reached(&self) {
         self.activity.lock().note_medium_reached(Moment::now());
+    }
+
+    /// Gives up its lock, if it answers.
+    pub fn release(self: &Arc<Self>) {
+        let release = |backend: &dyn Backend| {
+            backend.release();
+            Ok(())
+        };
+        let _ = self.start(release).wait();
     }
 
     pub fn start<T: Send + 'static>(

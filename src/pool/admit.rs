@@ -5,6 +5,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::state::MOST_UNSAVED_INODES;
+use super::usage::most_dead_bytes;
 use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
 use crate::store::Reserve;
@@ -93,7 +94,7 @@ impl Pool {
         let buffered_bytes = state.tree.buffer.footprint_bytes();
         let reserve = Reserve::bytes(state.tree.checkpoint_bytes(), capacity.journal_limit_bytes);
         let spare_bytes = capacity.metadata_bytes.saturating_sub(state.pending_bytes);
-        let tolerated_dead_bytes = stripes.live_bytes() / 12 + capacity.stripe_bytes as u64;
+        let has_many_dead_bytes = stripes.dead_bytes() > most_dead_bytes(stripes, &capacity);
         let is_data = matches!(need, Need::Data(_));
         // Twice, because hot data and narrow stripes take more room than was estimated.
         let lacks_data_room = matches!(
@@ -113,7 +114,7 @@ impl Pool {
             (Obstacle::JournalTooLong, spare_bytes < reserve.last()),
             (Obstacle::FullBuffer, is_data && buffered_bytes >= self.buffer_limit(state)),
             (Obstacle::SyncWaiting, self.would_delay_sync(state, need)),
-            (Obstacle::ManyDeadBytes, is_data && stripes.dead_bytes() > tolerated_dead_bytes),
+            (Obstacle::ManyDeadBytes, is_data && has_many_dead_bytes),
         ]
         .into_iter()
         .filter_map(|(obstacle, is_there)| is_there.then_some(obstacle))
@@ -204,7 +205,7 @@ impl Pool {
         }
     }
 
-    fn ask_upkeep(&self, work: impl FnOnce(&dyn Reclaim) -> bool) -> bool {
+    pub(super) fn ask_upkeep(&self, work: impl FnOnce(&dyn Reclaim) -> bool) -> bool {
         self.reclaimer.get().and_then(|weak| weak.upgrade()).is_some_and(|it| work(&*it))
     }
 }

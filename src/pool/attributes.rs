@@ -82,33 +82,7 @@ impl State {
     }
 }
 
-/// In bytes of file data.
-#[derive(Clone, Copy, Debug)]
-pub struct Usage {
-    /// With overwritten and deleted bytes that have yet to be compacted.
-    pub used_bytes: u64,
-    /// If all of it were cold.
-    pub free_bytes: u64,
-    pub inodes: u64,
-    /// An estimate: each costs its records on every backend.
-    pub free_inodes: u64,
-}
-
 impl Pool {
-    pub fn usage(&self) -> Usage {
-        let (state, capacity) = (self.state.lock(), self.store.capacity());
-        let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
-        let free_bytes = capacity.available_bytes.saturating_sub(buffered_bytes);
-        Usage {
-            used_bytes: state.tree.stripes.live_bytes()
-                + state.tree.stripes.dead_bytes()
-                + buffered_bytes,
-            free_bytes,
-            inodes: state.tree.inode_count() as u64,
-            free_inodes: free_bytes / 512 / self.members.all().len() as u64,
-        }
-    }
-
     #[cfg(test)]
     pub fn set_attributes(&self, ino: Ino, changes: AttributeChanges) -> Result<Stat> {
         self.set_attributes_as(ino, changes, 0, |_| true)

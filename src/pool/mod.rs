@@ -31,6 +31,7 @@ mod state;
 mod stream;
 mod stripes;
 mod tend;
+mod usage;
 mod vet;
 mod window;
 mod xattrs;

@@ -173,6 +173,11 @@ impl Pool {
         let outcome = pool.checkpoint();
         let failures = pool.members.write_failures();
         if outcome.is_ok() && failures.is_empty() {
+            for spare in pool.members.spares() {
+                if let Err(error) = pool.members.stand_by(&spare.site, Claim::Create) {
+                    tracing::warn!(%error, "the pool was created without this spare");
+                }
+            }
             return Ok(pool);
         }
         pool.members.undo_creation();

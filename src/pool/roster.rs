@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Pool;
+use crate::backend::Claim;
 use crate::error::{Result, ensure_config};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{COLD, Layout, Stripe};
@@ -22,9 +23,9 @@ impl Pool {
     }
 
     /// It is still a newcomer afterwards if it could not be written.
-    pub fn enlist(&self, site: Arc<Site>) -> Result<Arc<Member>> {
+    pub fn enlist(&self, site: Arc<Site>, claim: Claim) -> Result<Arc<Member>> {
         let _membership = self.membership.lock();
-        let member = self.members.enlist(site)?;
+        let member = self.members.enlist(site, claim)?;
         if self.is_out_of_room() {
             // Only the checkpoint that records it may then hold the bytes that it makes room for.
             self.journal.lock().skip_commit();

@@ -19,7 +19,7 @@ use crate::pool::{Access, Goal};
 use crate::testing::CLOCK_LEAD;
 use crate::upkeep::{Scrubbed, Upkeep};
 
-const STEPS: usize = 30;
+pub const STEPS: usize = 30;
 pub const LARGE_DISK_BYTES: u64 = 2 << 20;
 /// The least is full from the start, and the next soon.
 pub const DISK_BYTES: [u64; 4] = [280 << 10, 450 << 10, 1 << 20, LARGE_DISK_BYTES];
@@ -30,6 +30,8 @@ pub struct Totals {
     pub outages: u64,
     pub commands: u64,
     pub mounts: u64,
+    /// By `replace_after`, to the end.
+    pub replacements: u64,
     /// Mounts that rightly refused to choose between two histories.
     pub refusals: u64,
     pub advice_followed: u64,
@@ -70,8 +72,17 @@ impl<'a> Life<'a> {
             false => random.choice(DISK_BYTES).unwrap(),
         };
         let machine = Machine::new(&Vec::from_iter((0..count).map(size)), &mut random);
+        let mut life = Self::on(machine, seed, random, totals);
+        life.operate(15)?;
+        for step in 0..STEPS {
+            life.step().map_err(|failure| format!("step {step}: {failure}"))?;
+        }
+        life.recover()
+    }
+
+    pub fn on(machine: Machine, seed: u64, random: Rng, totals: &'a mut Totals) -> Self {
         let upkeep = machine.mount(Access::ReadWrite).unwrap();
-        let mut life = Self {
+        Self {
             machine,
             states: vec![Model::of(&upkeep.pool).unwrap()],
             budget: upkeep.pool.members.tolerate(),
@@ -85,15 +96,10 @@ impl<'a> Life<'a> {
             favourite: [Remedy::DeleteFiles, Remedy::AddBackend, Remedy::Force][seed as usize % 3],
             random,
             totals,
-        };
-        life.operate(15)?;
-        for step in 0..STEPS {
-            life.step().map_err(|failure| format!("step {step}: {failure}"))?;
         }
-        life.recover()
     }
 
-    fn step(&mut self) -> Result<(), String> {
+    pub fn step(&mut self) -> Result<(), String> {
         let choice = self.random.u8(0..100);
         tracing::info!(choice, struck = ?self.struck, "step");
         match choice {

@@ -26,11 +26,20 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(sizes: &[u64], random: &mut Rng) -> Self {
+        Self::with_spares(sizes, 0, "", random)
+    }
+
+    /// The last disks are the spares.
+    pub fn with_spares(sizes: &[u64], spares: usize, settings: &str, random: &mut Rng) -> Self {
         // Editing the configuration syncs it.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let machine = Self { folder: Arc::new(folder), disks: Arc::default() };
-        let paths = Vec::from_iter(sizes.iter().map(|&bytes| machine.plug_in(bytes, random)));
-        let text = format!("backends = {paths:?}\nscrub_every = '30d'");
+        let entry = |(index, &bytes): (usize, _)| {
+            let is_spare = index + spares >= sizes.len();
+            format!("{{ path = '{}', spare = {is_spare} }}", machine.plug_in(bytes, random))
+        };
+        let entries = Vec::from_iter(sizes.iter().enumerate().map(entry)).join(", ");
+        let text = format!("backends = [{entries}]\nscrub_every = '30d'\n{settings}");
         fs::write(machine.folder.path().join("dirs.toml"), text).unwrap();
         machine
     }
@@ -38,7 +47,8 @@ impl Machine {
     pub fn config(&self) -> Config {
         let file = self.folder.path().join("dirs.toml");
         let config = Config::parse(&file, &fs::read_to_string(&file).unwrap()).unwrap();
-        Config { quiet_period: Duration::ZERO, ..config }
+        let replace_after = config.replace_after.and(Some(Duration::ZERO));
+        Config { quiet_period: Duration::ZERO, replace_after, ..config }
     }
 
     /// An empty disk at a new path.

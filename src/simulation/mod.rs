@@ -20,6 +20,7 @@ mod sequences;
 mod stand_ins;
 mod tidy;
 mod truth;
+mod unattended;
 mod world;
 
 use std::fmt::Debug;
@@ -57,6 +58,11 @@ fn nothing_is_lost() {
 #[test]
 fn reports_are_true_and_advice_ends() {
     for_each_seed(|seed, totals| Life::live(seed, totals));
+}
+
+#[test]
+fn replacing_with_nobody_there_loses_nothing() {
+    for_each_seed(|seed, totals| Life::live_unattended(seed, totals));
 }
 
 /// Each has reached a corner that one life in thousands does. A change to how lives are drawn moves them.

@@ -100,7 +100,9 @@ impl Life<'_> {
                 self.replacement = outcome.is_err().then_some(new);
                 outcome
             }
-            Advice::Unlist { path } => upkeep.remove_backend(path, quietly),
+            Advice::Unlist { path } | Advice::FreeSpare { path } => {
+                upkeep.remove_backend(path, quietly)
+            }
             Advice::Add { path } => {
                 let disk = self.machine.disk(path);
                 let mut disk = disk.lock();

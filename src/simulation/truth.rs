@@ -16,6 +16,7 @@ use crate::upkeep::Upkeep;
 /// With every unreadable file, and once all is known that can be without a scrub.
 pub fn status(upkeep: &Upkeep) -> Status {
     upkeep.pool.members.probe();
+    upkeep.pool.members.probe_spares();
     upkeep.pool.store.refresh_capacity();
     upkeep.finish_verifying(&mut |_| true).unwrap();
     Status::naming(upkeep, usize::MAX)

@@ -52,13 +52,12 @@ impl Store {
 
     /// Rewrites the healable shards. Fails if any of them is still flawed.
     pub fn heal(&self, stripe: &Stripe) -> Result<Healed> {
-        let permit = self.rebuilds.take();
         let too_full = self.too_full_to_heal(stripe);
         let fit =
             self.healable(stripe).into_iter().filter(|(_, it)| !too_full.contains(&it.backend));
         let mut outcome = if too_full.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
         let (numbers, shards): (Vec<_>, Vec<_>) = fit.unzip();
-        let read = self.read_shards(stripe, &numbers, &(0..stripe.geometry.shard_bytes))?;
+        let read = self.read_for_upkeep(stripe, &numbers)?;
         // A few dead blocks must not keep the rest of a shard unprotected. But an incomplete shard
         // never replaces bytes, and is not written while a backend that is gone could complete it.
         let is_final = stripe.shards().all(|shard| self.members.is_attached(shard.backend));
@@ -76,6 +75,11 @@ impl Store {
         }
         if matches!(outcome, Err(Error::Unreadable(_))) {
             self.note_what_is_lost(stripe, &numbers)?;
+        }
+        // Others may have taken the room meanwhile.
+        let (permit, too_full) = (self.additions.take(1), self.too_full_to_heal(stripe));
+        if outgoing.extract_if(.., |it| too_full.contains(&it.shard.backend)).count() > 0 {
+            outcome = outcome.and(Err(Error::NoSpace));
         }
         let written: Vec<_> = outgoing.iter().map(|out| (out.shard, out.lost.is_empty())).collect();
         let answers = self.put(stripe, outgoing, Naming::Known, permit);

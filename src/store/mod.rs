@@ -41,10 +41,9 @@ use crate::members::Members;
 use crate::workers::Permits;
 
 const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-/// Each of these is held from the check for room until the writes have started, and so have taken it.
-/// They also bound the memory and the processors that are used.
 const PARALLEL_ENCODINGS: usize = 2;
-const PARALLEL_REBUILDS: usize = 3;
+/// What is being read in order to heal, move and regroup stripes.
+const UPKEEP_READ_BYTES: usize = 96 << 20;
 
 pub struct Store {
     pub members: Arc<Members>,
@@ -58,8 +57,10 @@ pub struct Store {
     arrivals: Mutex<HashMap<BackendId, Weak<listing::Arrivals>>>,
     capacity: Mutex<Capacity>,
     plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
+    /// These two are held from a check for room until the writes have started, and so have taken it.
     encodings: Permits,
-    rebuilds: Permits,
+    additions: Permits,
+    upkeep_reads: Permits,
 }
 
 /// A code, its available shards, and the wanted ones.
@@ -96,7 +97,8 @@ impl Store {
             capacity: Mutex::default(),
             plans: Mutex::new(LruCache::new(CACHED_PLANS)),
             encodings: Permits::new(PARALLEL_ENCODINGS),
-            rebuilds: Permits::new(PARALLEL_REBUILDS),
+            additions: Permits::new(1),
+            upkeep_reads: Permits::new(UPKEEP_READ_BYTES),
         };
         store.refresh_capacity();
         store

@@ -176,6 +176,18 @@ impl Store {
         Ok(rebuilt.pop().unwrap_or_else(|| Blocks::lost(&span.blocks)))
     }
 
+    /// Reads whole shards, once few enough others are being read. It bounds their bytes, so that stripes
+    /// which are rebuilt from few shards still keep all disks busy.
+    pub(super) fn read_for_upkeep(&self, stripe: &Stripe, wanted: &[usize]) -> Result<ShardsRead> {
+        let sources = |&number: &usize| match stripe.shards().nth(number) {
+            Some(shard) if self.is_present(shard) => 1,
+            _ => stripe.group_of(number).map_or(stripe.shape.k, |group| group.members.len()),
+        };
+        let count = wanted.iter().map(sources).sum::<usize>().min(stripe.shape.k) + wanted.len();
+        let _permit = self.upkeep_reads.take(count * stripe.geometry.shard_bytes);
+        self.read_shards(stripe, wanted, &(0..stripe.geometry.shard_bytes))
+    }
+
     /// Reads a range of whole blocks of the `wanted` shards.
     pub(super) fn read_shards(
         &self,

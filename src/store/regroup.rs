@@ -23,17 +23,14 @@ impl Store {
         if added.is_empty() {
             return Ok(new);
         }
-        let permit = self.rebuilds.take();
-        if !self.has_room_for(&added, old.geometry.shard_bytes) {
-            return Err(Error::NoSpace);
-        }
-
+        drop(self.claim_room(&added, old.geometry.shard_bytes)?);
         let parities = self.compute_parities(old, &new, &numbers)?;
         let outgoing = (added.iter().zip(parities)).map(|(&shard, bytes)| Outgoing {
             shard,
             bytes: bytes.into(),
             lost: Vec::new(),
         });
+        let permit = self.claim_room(&added, old.geometry.shard_bytes)?;
         self.put_all_or_none(&new, outgoing.collect(), Naming::Fresh, permit)
             .map_err(write_failure)?;
         Ok(new)
@@ -47,8 +44,7 @@ impl Store {
     ) -> Result<Vec<Vec<u8>>> {
         // An old parity may be all that stands in for a rotten block, so every block is verified.
         let precoded: Vec<usize> = (0..old.shape.precoded()).collect();
-        let ShardsRead { shards: sources, repair_bytes } =
-            self.read_shards(old, &precoded, &(0..old.geometry.shard_bytes))?;
+        let ShardsRead { shards: sources, repair_bytes } = self.read_for_upkeep(old, &precoded)?;
         if repair_bytes.is_some() {
             self.damage.lock().requested.insert(old.id);
             return Err(Error::Failed(format!("stripe {} must be healed first", old.id.0)));

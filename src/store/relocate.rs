@@ -20,11 +20,9 @@ impl Store {
 
     /// Writes the shards that `new` has elsewhere than `old`, rebuilding any that cannot be read.
     pub fn relocate(&self, old: &Stripe, new: &Stripe) -> Result<()> {
-        let ((numbers, shards), permit) = (moved_shards(old, new), self.rebuilds.take());
-        if !self.has_room_for(&shards, old.geometry.shard_bytes) {
-            return Err(Error::NoSpace);
-        }
-        let read = self.read_shards(old, &numbers, &(0..old.geometry.shard_bytes))?;
+        let (numbers, shards) = moved_shards(old, new);
+        drop(self.claim_room(&shards, old.geometry.shard_bytes)?);
+        let read = self.read_for_upkeep(old, &numbers)?;
         if !read.shards.iter().all(|blocks| blocks.is_whole()) {
             return Err(Error::Unreadable(old.id.0));
         }
@@ -33,6 +31,7 @@ impl Store {
             bytes: blocks.bytes.into(),
             lost: Vec::new(),
         });
+        let permit = self.claim_room(&shards, old.geometry.shard_bytes)?;
         // They may be moving back to where the last commit has them.
         self.put_all_or_none(new, outgoing.collect(), Naming::Known, permit)
             .map_err(write_failure)?;

@@ -62,7 +62,7 @@ impl Store {
             return Ok(Verdict::Inconsistent);
         };
         let outgoing = Outgoing { shard: shards[number], bytes: bytes.into(), lost: Vec::new() };
-        self.put(stripe, vec![outgoing], Naming::Known, self.rebuilds.take())
+        self.put(stripe, vec![outgoing], Naming::Known, self.additions.take(1))
             .into_iter()
             .try_for_each(|put| put.map_err(write_failure))?;
         Ok(Verdict::Corrected)

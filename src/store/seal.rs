@@ -33,7 +33,7 @@ impl Store {
             if !self.members.can_seal() {
                 return Err(self.members.why_no_quorum());
             }
-            let permit = self.encodings.take();
+            let permit = self.encodings.take(1);
             // A fresh id for each attempt, so that nothing left of one passes for another's.
             let id = StripeId(self.take_ids(1)?);
             let placement = self.place(id, data.len(), origin)?;

@@ -6,9 +6,11 @@ use std::sync::atomic::Ordering;
 
 use super::{Reserve, Store, shard};
 use crate::backend::Space;
+use crate::error::{Error, Result};
 use crate::ids::BackendId;
 use crate::layout::{COLD, Geometry, Layout, Shard};
 use crate::members::Member;
+use crate::workers::Permit;
 
 const MIB: u64 = 1 << 20;
 /// Writes stop short of the last room, which sealing and compaction need.
@@ -139,6 +141,12 @@ impl Store {
     pub(super) fn has_room_for(&self, shards: &[Shard], shard_bytes: usize) -> bool {
         let count_on = |backend| shards.iter().filter(|shard| shard.backend == backend).count();
         self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
+    }
+
+    /// Fails unless there is room for these shards. No other upkeep takes it while the permit is held.
+    pub(super) fn claim_room(&self, shards: &[Shard], shard_bytes: usize) -> Result<Permit<'_>> {
+        let permit = self.additions.take(1);
+        self.has_room_for(shards, shard_bytes).then_some(permit).ok_or(Error::NoSpace)
     }
 
     /// The attached backends that cannot take `bytes` and keep some `part` of their reserve.

@@ -19,7 +19,9 @@ pub struct Assessor {
     /// What `risk` is made of again when a backend comes or goes.
     footprints: Totals<Footprint>,
     conditions: Totals<Arc<Condition>>,
-    flawed: BTreeMap<StripeId, Arc<Condition>>,
+    /// With the length of their shards.
+    flawed: BTreeMap<StripeId, (Arc<Condition>, usize)>,
+    pub flawed_bytes: Totals<BackendId>,
     readable: Vec<BackendId>,
     /// Where the search goes on for what such a backend has made unreadable, or readable again.
     search: Option<StripeId>,
@@ -106,13 +108,16 @@ impl Assessor {
             flaws.sort_unstable();
             let own = Arc::new(Condition { footprint: Footprint::of(&stripe), flaws });
             let shared = Arc::clone(self.conditions.stored(&own).unwrap_or(&own));
-            self.flawed.insert(id, Arc::clone(&shared));
-            self.count(shared, 1);
+            self.flawed.insert(id, (Arc::clone(&shared), stripe.geometry.shard_bytes));
+            self.count((shared, stripe.geometry.shard_bytes), 1);
         }
         self.losses.examine(pool, &stripe);
     }
 
-    fn count(&mut self, condition: Arc<Condition>, count: i64) {
+    fn count(&mut self, (condition, shard_bytes): (Arc<Condition>, usize), count: i64) {
+        for (backend, _) in &condition.flaws {
+            self.flawed_bytes.add(*backend, count * shard_bytes as i64);
+        }
         self.risk.add(&condition.footprint, &condition.flaws, count);
         self.conditions.add(condition, count);
     }

@@ -63,15 +63,15 @@ impl Burst<'_> {
 
     /// Does `work` on the first stripe, and on more, up to `width` at a time, while `is_well` says so of
     /// each outcome. It takes no stripe without working on it. Outcomes come in any order.
-    pub fn run<I: Send, O: Send>(
+    pub fn run<O: Send>(
         self,
         width: usize,
-        mut stripes: impl Iterator<Item = (StripeId, I)> + Send,
-        work: impl Fn(StripeId, I) -> O + Sync,
+        mut stripes: impl Iterator<Item = StripeId> + Send,
+        work: impl Fn(StripeId) -> O + Sync,
         mut is_well: impl FnMut(&O) -> bool,
-    ) -> Vec<O> {
+    ) -> Vec<(StripeId, O)> {
         let Some(first) = stripes.next() else { return Vec::new() };
-        let Some(idle_count) = self.idle_count else { return vec![work(first.0, first.1)] };
+        let Some(idle_count) = self.idle_count else { return vec![(first, work(first))] };
         let (pool, began, has_trouble) = (self.pool, Instant::now(), AtomicBool::new(false));
         let (backlog, shrank) = (Mutex::new(Backlog::default()), Condvar::new());
         let least_bytes = FEWEST_STRIPES * pool.store.capacity().stripe_bytes;
@@ -85,14 +85,14 @@ impl Burst<'_> {
                 && pool.state().foreground_count == idle_count
         };
         let more = std::iter::from_fn(|| may_take_more().then(|| stripes.next()).flatten());
-        let counted = std::iter::once(first).chain(more).map(|(id, item)| {
+        let counted = std::iter::once(first).chain(more).map(|id| {
             let bytes = pool.live_stripe(id).map_or(0, |(it, _)| it.geometry.data_bytes);
             let mut backlog = backlog.lock();
             backlog.bytes += bytes;
-            (id, item, bytes, backlog.bytes)
+            (id, bytes, backlog.bytes)
         });
-        let timed = |(id, item, bytes, backlog_bytes): (_, _, usize, usize)| {
-            let (started, outcome) = (Instant::now(), work(id, item));
+        let timed = |(id, bytes, backlog_bytes): (_, usize, usize)| {
+            let (started, outcome) = (Instant::now(), work(id));
             let share = started.elapsed().div_duration_f64(pool.config.backlog_time());
             let mut backlog = backlog.lock();
             backlog.bytes -= bytes;
@@ -100,13 +100,13 @@ impl Burst<'_> {
             let most_bytes = backlog.affordable_bytes.max(least_bytes) + 2 * bytes;
             backlog.affordable_bytes = ((backlog_bytes as f64 / share) as usize).min(most_bytes);
             shrank.notify_all();
-            outcome
+            (id, outcome)
         };
         let threads = if pool.members.has_network() { FEWEST_STRIPES } else { width };
         let mut outcomes = Vec::new();
-        workers::for_each(counted, threads, timed, |outcome| {
+        workers::for_each(counted, threads, timed, |(id, outcome)| {
             has_trouble.fetch_or(!is_well(&outcome), Ordering::SeqCst);
-            outcomes.push(outcome);
+            outcomes.push((id, outcome));
         });
         outcomes
     }

@@ -18,13 +18,12 @@ use crate::pool::{Batch, Pool};
 use crate::ranking::Ranking;
 use crate::worklist::take_some;
 
-/// A stripe with no more than this many thousandths alive is always worth compacting.
-const SPARSE_FILL: u64 = 550;
+/// A stripe with no more than this many thousandths alive is always worth compacting. That copies
+/// about one byte for each that has died.
+const SPARSE_FILL: u64 = 520;
 const FULLEST_FILL: u64 = 980;
 /// No compaction is worth it for less.
 const LEAST_GAIN_BYTES: u64 = 128 << 10;
-/// Fuller stripes are compacted too while more than one byte is dead for this many that live.
-const LIVE_PER_DEAD: u64 = 16;
 /// Compaction waits for defragmenting only while this many bytes are free for each that is dead.
 const FREE_PER_DEAD: u64 = 4;
 const MOST_VICTIMS: usize = 256;
@@ -55,7 +54,13 @@ impl Compactor {
         self.compact(pool, victims, tally)
     }
 
-    pub fn step(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
+    pub fn step(
+        &mut self,
+        pool: &Pool,
+        pace: Pace,
+        is_room_needed: bool,
+        tally: &Mutex<Tally>,
+    ) -> bool {
         if self.index_some(pool) {
             return true;
         }
@@ -70,7 +75,9 @@ impl Compactor {
         let can_wait = overfull.is_empty()
             && dead_bytes < pool.store.capacity().available_bytes / FREE_PER_DEAD;
         if !(can_wait && self.defragmenter.is_under_way()) {
-            let victims = self.choose(pool, SPARSE_FILL, &overfull);
+            let is_wasteful = dead_bytes > pool.tolerated_dead_bytes(is_room_needed);
+            let fullest = if is_wasteful { FULLEST_FILL } else { SPARSE_FILL };
+            let victims = self.choose(pool, fullest, &overfull);
             if self.compact(pool, victims, tally) {
                 return true;
             }
@@ -158,12 +165,10 @@ impl Compactor {
         has_more
     }
 
-    /// Stripes up to this fill, or fuller if much is dead, or else one on an `overfull` backend.
+    /// Stripes up to this fill, or else one on an `overfull` backend.
     fn choose(&mut self, pool: &Pool, fullest: u64, overfull: &[BackendId]) -> Vec<StripeId> {
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
-        let is_wasteful = stripes.dead_bytes() > stripes.live_bytes() / LIVE_PER_DEAD;
-        let fullest = if is_wasteful { FULLEST_FILL } else { fullest };
         let sparse = self.by_fill.iter().take_while(|(fill, _)| *fill <= fullest).map(|(_, id)| id);
         let (victims, gain_bytes) = one_stripe_of(stripes, sparse, stripe_bytes);
         if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {

@@ -1,6 +1,7 @@
 //! Chooses which damaged stripe to heal next: what reads ask for, then by risk, then by heat.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -18,7 +19,7 @@ use crate::pool::Pool;
 use crate::ranking::Ranking;
 
 /// The backends that a stripe can still afford to lose, and the rank of its hottest class.
-type Urgency = (i8, u8);
+pub(super) type Urgency = (i8, u8);
 
 #[derive(Default)]
 pub struct Healer {
@@ -42,6 +43,10 @@ impl Healer {
         pool.store.request_healing(std::mem::take(&mut self.waiting));
     }
 
+    pub fn lacks_room(&self) -> bool {
+        !self.stuck.is_empty()
+    }
+
     pub fn step(
         &mut self,
         pool: &Pool,
@@ -60,9 +65,9 @@ impl Healer {
             // What is still to be ranked may be more urgent.
             return self.heal_most_urgent(pool, burst.unless(has_ranked), tally) || has_ranked;
         };
-        let stripe =
-            pool.live_stripe(id).filter(|_| !self.failed.contains(id) && !self.stuck.contains(id));
-        let Some((stripe, _)) = stripe else { return true };
+        let Some(stripe) = unless_set_aside(pool, id, &self.failed, &self.stuck) else {
+            return true;
+        };
         if pool.store.needs_healing(&stripe) {
             self.note(pool, &stripe, heal_stripe(pool, id, tally), tally);
         }
@@ -84,16 +89,15 @@ impl Healer {
             queue.iter().next().filter(|(own, _)| Some(*own) == urgency)?;
             queue.pop_least().inspect(|_| tally.lock().to_heal = queue.len() as u64)
         });
-        let heal = |id, ()| {
-            let (stripe, _) =
-                pool.live_stripe(id).filter(|_| !failed.contains(id) && !stuck.contains(id))?;
+        let heal = |id| {
+            let stripe = unless_set_aside(pool, id, failed, stuck)?;
             let heal = || relocate::with_room(pool, id, |it| heal_in_place(pool, it, tally));
             pool.store.needs_healing(&stripe).then(heal).map(|outcome| (stripe, outcome))
         };
         let is_well = |it: &Option<(_, Result<()>)>| !matches!(it, Some((_, Err(_))));
-        let outcomes = burst.run(WRITTEN_STRIPES, ids.map(|id| (id, ())), heal, is_well);
+        let outcomes = burst.run(WRITTEN_STRIPES, ids, heal, is_well);
         let has_worked = !outcomes.is_empty();
-        for (stripe, outcome) in outcomes.into_iter().flatten() {
+        for (stripe, outcome) in outcomes.into_iter().filter_map(|(_, it)| it) {
             self.note(pool, &stripe, heal_elsewhere(pool, stripe.id, outcome), tally);
         }
         has_worked
@@ -133,7 +137,17 @@ impl Healer {
     }
 }
 
-fn urgency(pool: &Pool, classes: &Classes, stripe: &Stripe) -> Urgency {
+fn unless_set_aside(
+    pool: &Pool,
+    id: StripeId,
+    failed: &SetAside,
+    stuck: &Stuck,
+) -> Option<Arc<Stripe>> {
+    let (stripe, _) = pool.live_stripe(id)?;
+    (!failed.contains(id) && !stuck.contains(id)).then_some(stripe)
+}
+
+pub(super) fn urgency(pool: &Pool, classes: &Classes, stripe: &Stripe) -> Urgency {
     let lost = stripe.shards().filter(|&shard| !pool.store.is_present(shard));
     let lost_backends = lost.map(|shard| shard.backend).collect::<BTreeSet<_>>().len();
     let hottest = stripe.classes.iter().map(|class| classes.rank(class)).min().unwrap_or(0);
@@ -200,7 +214,9 @@ fn heal_elsewhere(pool: &Pool, id: StripeId, outcome: Result<()>) -> Result<()> 
     }
     relocate::with_room(pool, id, |stripe| match cure_for(pool, stripe) {
         Cure::MoveOff(from) => {
-            relocate::Loads::of(pool).move_off(pool, stripe, from)?;
+            if !relocate::Loads::of(pool).shift_off(pool, stripe, from)? {
+                relocate::encode_again(pool, id)?;
+            }
             // It may have been on other full backends too.
             pool.store.request_healing([id].into());
             Ok(())
@@ -214,8 +230,10 @@ fn heal_elsewhere(pool: &Pool, id: StripeId, outcome: Result<()>) -> Result<()> 
 }
 
 fn heal_in_place(pool: &Pool, stripe: &Stripe, tally: &Mutex<Tally>) -> Result<()> {
+    tally.lock().rebuilding.note(0);
     let healed = pool.store.heal(stripe)?;
     let mut tally = tally.lock();
+    tally.rebuilding.note((healed.shards.len() * stripe.geometry.shard_bytes) as u64);
     for &number in &healed.shards {
         let class = stripe.group_of(number).map_or("", |group| &group.class);
         let rebuilt = tally.rebuilds.entry(class.to_owned()).or_default();

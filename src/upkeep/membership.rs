@@ -8,16 +8,24 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::naming::means;
-use super::{Upkeep, Watcher};
+use super::{Progress, Upkeep, Watcher, report};
+use crate::backend::Claim;
 use crate::config::{BackendConfig, Config, Edit, Heal};
 use crate::error::{Error, Result, ensure_config};
 use crate::layout::{Layout, MAX_BACKENDS};
-use crate::members::{Event, Member};
+use crate::members::{Event, Member, Site};
 use crate::shell::quoted;
+
+type Alone<'a> = [MutexGuard<'a, ()>; 2];
 
 impl Upkeep {
     pub fn add_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
+        let current = Config::load(&self.pool.config.file)?;
+        let spare = current.backends.iter().find(|it| it.is_spare && means(name, &it.location));
+        if let Some(entry) = spare.filter(|_| self.member_at(name).is_none()) {
+            return self.pool.members.stand_by(&self.site_of(entry, &current)?, Claim::Create);
+        }
         self.join(name, watcher)?;
         self.pool.adopt_layout()?;
         self.rebalance(watcher)
@@ -26,7 +34,11 @@ impl Upkeep {
     pub fn remove_backend(&self, name: &str, watcher: Watcher<'_>) -> Result<()> {
         let _alone = self.administer(watcher)?;
         match self.member_meant(name, |id| format!("remove {} {id}", self.spelling()))? {
-            Some(member) => self.check_leaving(&member).and_then(|()| self.leave(&member, watcher)),
+            Some(member) => {
+                self.check_leaving(&member)?;
+                self.leave(&member, 0, watcher)?;
+                self.retire(&member, self.spare_in_use_for(&member).as_deref())
+            }
             // An entry that is no member's has only to be unlisted.
             None if self.unlist(|entry| entry.location == name)? => Ok(()),
             None => Err(unknown(name)),
@@ -72,15 +84,25 @@ impl Upkeep {
             return if was_member {
                 Err(refusal)
             } else {
-                self.leave(&joined, watcher).and(Err(refusal))
+                self.undo_join(&joined, watcher).and(Err(refusal))
             };
         }
-        self.leave(&member, watcher)
+        self.leave(&member, 0, watcher)?;
+        self.retire(&member, Some(&joined))
     }
 
     /// Lets one change run at a time, on a pool that has taken stock of its backends.
-    pub(super) fn administer(&self, watcher: Watcher<'_>) -> Result<MutexGuard<'_, ()>> {
-        let alone = self.administration.try_lock().ok_or_else(busy)?;
+    pub(super) fn administer(&self, watcher: Watcher<'_>) -> Result<Alone<'_>> {
+        let alone = self.exclude_others()?;
+        self.take_stock(watcher).map(|()| alone)
+    }
+
+    /// Fails if another command has this. A replacement that nobody has asked for gives way.
+    pub(super) fn exclude_others(&self) -> Result<Alone<'_>> {
+        Ok([self.administration.try_lock().ok_or_else(busy)?, self.migration.lock()])
+    }
+
+    pub(super) fn take_stock(&self, watcher: Watcher<'_>) -> Result<()> {
         self.await_backends(Heal::Off, watcher)?;
         self.pool.members.check_none_overlooked()?;
         match self.pool.await_quorum() {
@@ -90,7 +112,7 @@ impl Upkeep {
         }
         self.finish_verifying(watcher)?;
         self.look_around();
-        Ok(alone)
+        Ok(())
     }
 
     /// Makes the named place a member, unless it is one.
@@ -109,11 +131,20 @@ impl Upkeep {
             Some(member) => self.pool.rewrite_metadata().map(|()| member)?,
             None => self.enlist(name, &current)?,
         };
+        self.confirm_join(member, watcher)
+    }
+
+    pub(super) fn confirm_join(
+        &self,
+        member: Arc<Member>,
+        watcher: Watcher<'_>,
+    ) -> Result<Arc<Member>> {
         if !member.state().trust().is_newcomer() {
             return Ok(member);
         }
+        let name = member.location();
         let answer = member.why_unwritten().map(|it| format!(" ({it})")).unwrap_or_default();
-        self.leave(&member, watcher)?;
+        self.undo_join(&member, watcher)?;
         Err(Error::Failed(format!(
             "{name} could not take the pool's metadata{answer}, and has not joined; check that its disk works \
              and has room, or give another"
@@ -137,16 +168,22 @@ impl Upkeep {
         };
         let config = edit.as_ref().map_or(current, |edit| &edit.config);
         let entry = config.backends.iter().find(is_named).ok_or_else(|| unknown(name))?;
-        if let Some(mount_point) = self.mount_point.get() {
-            config.check_mount_point(mount_point)?;
-        }
-        let site = pool.site(entry)?;
+        let site = self.site_of(entry, config)?;
         pool.members.check_vacant(&site)?;
         edit.as_ref().map_or(Ok(()), Edit::save)?;
-        pool.enlist(site)
+        pool.enlist(site, Claim::Create)
     }
 
-    fn check_leaving(&self, member: &Member) -> Result<()> {
+    fn site_of(&self, entry: &BackendConfig, config: &Config) -> Result<Arc<Site>> {
+        self.mount_point.get().map_or(Ok(()), |point| config.check_mount_point(point))?;
+        self.pool.site(entry)
+    }
+
+    fn undo_join(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
+        self.leave(member, 0, watcher).and_then(|()| self.retire(member, None))
+    }
+
+    pub(super) fn check_leaving(&self, member: &Member) -> Result<()> {
         let (pool, location) = (&*self.pool, member.location());
         let refused = |why: String| Error::Config(format!("cannot remove {location}: {why}"));
         let layout = Layout::new(pool.members.all().len() - 1, &pool.config.layout_settings);
@@ -163,20 +200,57 @@ impl Upkeep {
         pool.check_quorum_without(member)
     }
 
-    fn leave(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
+    pub(super) fn leave(
+        &self,
+        member: &Arc<Member>,
+        least_width: usize,
+        watcher: Watcher<'_>,
+    ) -> Result<()> {
         let pool = &*self.pool;
         let apply = |event| {
             member.apply(event);
             pool.adopt_layout()
         };
         apply(Event::BeganLeaving)?;
-        let left = self.evacuate(member.id, watcher).and_then(|()| {
+        let left = self.evacuate(member.id, least_width, watcher).and_then(|()| {
+            report(watcher, Progress::default())?;
             let _no_work = self.work()?;
             pool.dismiss(member)
         });
-        left.and(apply(Event::StoppedLeaving))?;
-        let identity = member.site.as_ref().map(|site| &site.identity);
-        self.unlist(|entry| Some(&entry.identity()) == identity).map(drop)
+        left.and(apply(Event::StoppedLeaving))
+    }
+
+    /// The spare that stays for good if this member goes.
+    pub(super) fn spare_in_use_for(&self, leaving: &Member) -> Option<Arc<Member>> {
+        let in_use = self.pool.members.those(|it| it.is_spare() && !leaving.is_spare());
+        let held = self.pool.shard_bytes();
+        in_use.into_iter().max_by_key(|it| (it.is_attached(), held.get(&it.id).copied()))
+    }
+
+    /// Deals with the entry of a member that has left, and with that of the one who took its place.
+    pub(super) fn retire(&self, member: &Member, heir: Option<&Member>) -> Result<()> {
+        let (members, file) = (&self.pool.members, &self.pool.config.file);
+        let heir = heir.filter(|it| it.is_spare() && !member.is_spare());
+        // First, or the file might list too few for its layout.
+        let promoted = heir.and_then(|it| it.site.as_ref()).map_or(Ok(()), |site| {
+            site.promote();
+            let entries = Config::load(file)?.backends;
+            let index = entries.iter().position(|entry| entry.identity() == site.identity);
+            index.map_or(Ok(()), |index| Edit::promoting(file, index)?.save())
+        });
+        match &member.site {
+            Some(site) if site.is_spare() => {
+                // If it is offline, its path may lead to the filesystem below its disk.
+                if !member.is_attached() || members.stand_by(site, Claim::Existing).is_err() {
+                    members.list_outsider(site);
+                }
+                promoted
+            }
+            Some(site) => {
+                promoted.and_then(|()| self.unlist(|it| it.identity() == site.identity).map(drop))
+            }
+            None => promoted,
+        }
     }
 
     /// Removes an entry that is no member's. False if the configuration has no such entry.
@@ -191,15 +265,17 @@ impl Upkeep {
         else {
             return Ok(false);
         };
-        self.pool.site(&entries[index]).map_or(Ok(()), |site| members.check_droppable(&site))?;
+        let site = self.pool.site(&entries[index]).ok();
+        site.iter().try_for_each(|site| members.check_droppable(site))?;
         self.pool.save_roster()?;
         Edit::removing(file, index)?.save()?;
         members.forget_outsider(&entries[index].identity());
+        site.iter().filter(|site| site.is_spare()).for_each(|site| members.unlabel_spare(site));
         Ok(true)
     }
 }
 
-pub(super) fn busy() -> Error {
+fn busy() -> Error {
     Error::Failed("another command is moving this pool's data; wait for it to end".into())
 }
 

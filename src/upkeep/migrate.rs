@@ -3,66 +3,135 @@
 
 use std::sync::Arc;
 
+use super::burst::WRITTEN_STRIPES;
 use super::relocate::{self, Loads, free_what_has_moved};
 use super::threads::Throttle;
-use super::{Progress, Upkeep, Watcher, report};
+use super::{Progress, Tasks, Upkeep, Watcher, heal, report};
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Shape, Stripe};
-use crate::pool::{Goal, Pool};
+use crate::pool::{Goal, Pool, Reclaim};
+use crate::workers::Permits;
+
+/// Each takes up to three times a stripe's bytes in memory.
+const PARALLEL_ENCODINGS: usize = 4;
+
+/// Those that are `wanted`, with all that has been written so far.
+fn stripes_that(pool: &Pool, wanted: impl Fn(&Stripe) -> bool) -> Result<Vec<Arc<Stripe>>> {
+    pool.flush(Goal::Seal)?;
+    let all = pool.stripes_from(StripeId::FIRST).map(|(stripe, _)| stripe);
+    Ok(all.filter(|stripe| wanted(stripe)).collect())
+}
 
 impl Upkeep {
-    /// Visits the stripes that are `wanted`, and returns how many there were.
+    /// Visits the stripes in this order, several at a time.
     fn migrate(
         &self,
         task: &str,
-        wanted: impl Fn(&Stripe) -> bool,
-        mut visit: impl FnMut(&Arc<Stripe>) -> Result<()>,
+        stripes: &[Arc<Stripe>],
+        visit: impl Fn(&Arc<Stripe>) -> Result<()> + Sync,
         watcher: Watcher<'_>,
-    ) -> Result<usize> {
+    ) -> Result<()> {
         let pool = &*self.pool;
-        pool.flush(Goal::Seal)?;
-        let all = pool.stripes_from(StripeId::FIRST).map(|(stripe, _)| stripe);
-        let stripes: Vec<_> = all.filter(|stripe| wanted(stripe)).collect();
-        let total = stripes.iter().map(|stripe| stripe.geometry.data_bytes as u64).sum();
-        let (mut done, mut outcome, mut throttle) = (0, Ok(()), Throttle::new(self));
-        for listed in &stripes {
-            let work = self.work()?;
+        let data_bytes = |stripe: &Arc<Stripe>| stripe.geometry.data_bytes as u64;
+        let (mut done, total) = (0, stripes.iter().map(data_bytes).sum());
+        let (mut outcome, mut throttle) = (Ok(()), Throttle::new(self));
+        let mut left = stripes.iter();
+        let visit = |id| relocate::with_room(pool, id, &visit);
+        while left.len() > 0 {
+            let mut tasks = self.work()?;
             pool.members.require_quorum()?;
-            match relocate::with_room(pool, listed.id, &mut visit) {
-                // What can be moved is moved all the same.
-                stuck @ Err(Error::Unreadable(_) | Error::NoSpace) => outcome = stuck,
-                other => other?,
+            let Tasks { idleness, healer, .. } = &mut *tasks;
+            let progress = |done| Progress { task: task.into(), done, total, is_bytes: true };
+            let (done_before, mut reported) = (done, Ok(()));
+            let is_well = |visited: &Result<()>| {
+                if reported.is_ok() {
+                    reported = report(watcher, progress(done_before));
+                }
+                visited.is_ok() && reported.is_ok()
+            };
+            let ids = left.by_ref().inspect(|it| done += data_bytes(it)).map(|it| it.id);
+            let burst = idleness.burst(pool, &self.rivals);
+            let visits = burst.run(WRITTEN_STRIPES, ids, visit, is_well);
+            let count = visits.len();
+            for (id, visited) in visits {
+                // The others may have held the room for a while.
+                let is_crowded_out = count > 1 && matches!(visited, Err(Error::NoSpace));
+                match if is_crowded_out { visit(id) } else { visited } {
+                    // What can be moved is moved all the same.
+                    stuck @ Err(Error::Unreadable(_) | Error::NoSpace) => outcome = stuck,
+                    other => other?,
+                }
             }
-            drop(work);
+            // While this waits for its turn, the thread that heals gets no burst.
+            if self.tally.lock().to_heal > 0 && self.is_mounted() && pool.members.can_commit() {
+                healer.step(pool, pool.config.heal, burst, &self.tally);
+            }
+            drop(tasks);
             if pool.is_commit_due() {
                 pool.flush(Goal::Commit)?;
             }
-            pool.collect_garbage();
-            done += listed.geometry.data_bytes as u64;
-            report(watcher, Progress { task: task.into(), done, total, is_bytes: true })?;
+            (0..count).all(|_| pool.collect_garbage());
+            reported.and_then(|()| report(watcher, progress(done)))?;
             throttle.pause();
         }
-        free_what_has_moved(pool)?;
-        outcome.map(|()| stripes.len())
+        free_what_has_moved(pool).and(outcome)
     }
 
-    /// Leaves no stripe on a backend that is leaving.
-    pub(super) fn evacuate(&self, from: BackendId, watcher: Watcher<'_>) -> Result<()> {
-        let pool = &*self.pool;
-        let is_on_it = |stripe: &Stripe| stripe.backends.contains(&from);
+    /// Compacts all that is worth it, for a move that has found no room. False if nothing was.
+    fn reclaim_all(&self, watcher: Watcher<'_>) -> Result<bool> {
+        let dead_bytes = || self.pool.state().tree.stripes.dead_bytes();
+        // Writers make more without end.
+        let (before, mut steps_left) = (dead_bytes(), self.pool.stripe_count());
+        while steps_left > 0 && self.work().map(|_tasks| self.reclaim())? {
+            steps_left -= 1;
+            report(watcher, Progress::default())?;
+        }
+        free_what_has_moved(&self.pool).map(|()| dead_bytes() < before)
+    }
+
+    /// Leaves no stripe on a backend that is leaving: those at most risk first, then the hottest. A stripe
+    /// that must be encoded again stays instead, if it would get fewer backends than `least_width`.
+    pub(super) fn evacuate(
+        &self,
+        from: BackendId,
+        least_width: usize,
+        watcher: Watcher<'_>,
+    ) -> Result<()> {
+        let (pool, encodings) = (&*self.pool, Permits::new(PARALLEL_ENCODINGS));
         let bytes_left = || pool.shard_bytes().get(&from).copied().unwrap_or(0);
+        let may_encode = || {
+            let shape = pool.store.shape_that_fits(pool.store.capacity().stripe_bytes);
+            shape.map_or(0, Shape::width) >= least_width
+        };
         loop {
             // A seal that is under way may be placing one more.
             pool.await_placing();
-            let (mut loads, bytes_before) = (Loads::of(pool), bytes_left());
-            let visit = |stripe: &Arc<Stripe>| loads.move_off(pool, stripe, from);
-            match self.migrate("evacuate", is_on_it, visit, watcher) {
-                Ok(0) => return Ok(()),
+            let mut stripes = stripes_that(pool, |stripe| stripe.backends.contains(&from))?;
+            if stripes.is_empty() {
+                return free_what_has_moved(pool);
+            }
+            let layout = pool.store.layout();
+            stripes.sort_by_cached_key(|stripe| heal::urgency(pool, &layout.classes, stripe));
+            let (loads, bytes_before) = (Loads::of(pool), bytes_left());
+            let visit = |stripe: &Arc<Stripe>| {
+                self.tally.lock().rebuilding.note(0);
+                if may_encode() {
+                    pool.keep_up_with_dead_bytes();
+                }
+                if !loads.shift_off(pool, stripe, from)? {
+                    let _permit = may_encode().then(|| encodings.take(1)).ok_or(Error::NoSpace)?;
+                    relocate::encode_again(pool, stripe.id)?;
+                }
+                self.tally.lock().rebuilding.note(relocate::bytes_on(stripe, from) as u64);
+                Ok(())
+            };
+            match self.migrate("evacuate", &stripes, visit, watcher) {
                 // What has moved since may have freed the room.
-                Err(Error::NoSpace) if bytes_left() < bytes_before => {}
+                Err(Error::NoSpace)
+                    if bytes_left() < bytes_before || (may_encode() && self.reclaim_all(watcher)?) => {}
                 Err(Error::Unreadable(_)) => return Err(self.held_up_by_losses()),
-                outcome => drop(outcome?),
+                outcome => outcome?,
             }
         }
     }
@@ -77,8 +146,9 @@ impl Upkeep {
 
     /// Moves shards from fuller backends to emptier ones, in proportion to their sizes.
     pub(super) fn rebalance(&self, watcher: Watcher<'_>) -> Result<()> {
-        let (pool, mut loads) = (&*self.pool, Loads::of(&self.pool));
-        self.migrate("rebalance", |_| true, |it| loads.even_out(pool, it), watcher).map(drop)
+        let (pool, stripes) = (&*self.pool, stripes_that(&self.pool, |_| true)?);
+        let loads = Loads::of(pool);
+        self.migrate("rebalance", &stripes, |it| loads.even_out(pool, it), watcher)
     }
 
     /// Whether `restripe` would get anywhere.
@@ -99,18 +169,28 @@ impl Upkeep {
                 absent.location()
             )));
         }
-        let shape = pool.store.layout().shape;
-        let visit = |stripe: &Arc<Stripe>| match would_gain(pool, stripe.shape) {
-            true => relocate::encode_again(pool, stripe.id),
-            false => Err(Error::NoSpace),
+        let (shape, encodings) = (pool.store.layout().shape, Permits::new(PARALLEL_ENCODINGS));
+        let visit = |stripe: &Arc<Stripe>| {
+            pool.keep_up_with_dead_bytes();
+            let _permit = encodings.take(1);
+            match would_gain(pool, stripe.shape) {
+                true => relocate::encode_again(pool, stripe.id),
+                false => Err(Error::NoSpace),
+            }
         };
-        let outcome = self.migrate("restripe", |stripe| stripe.shape != shape, visit, watcher);
+        let outcome = loop {
+            let stripes = stripes_that(pool, |stripe| stripe.shape != shape)?;
+            match self.migrate("restripe", &stripes, visit, watcher) {
+                Err(Error::NoSpace) if self.reclaim_all(watcher)? => {}
+                outcome => break outcome,
+            }
+        };
         let current = pool.state().tree.stripes.census().shapes.get(&shape);
         let left = pool.stripe_count().saturating_sub(current);
         match outcome {
             Err(Error::Unreadable(_)) => Err(self.held_up_by_losses()),
-            Ok(_) | Err(Error::NoSpace) if left > 0 => Err(too_full_to_restripe(pool, left)),
-            outcome => outcome.map(drop),
+            Ok(()) | Err(Error::NoSpace) if left > 0 => Err(too_full_to_restripe(pool, left)),
+            outcome => outcome,
         }
     }
 }

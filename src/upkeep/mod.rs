@@ -11,6 +11,7 @@ mod inventory;
 mod losses;
 mod membership;
 mod merge;
+mod meter;
 mod migrate;
 mod naming;
 mod outlook;
@@ -18,6 +19,7 @@ mod pace;
 mod promote;
 mod regroup;
 mod relocate;
+mod replace;
 mod retry;
 mod rewrite;
 mod scrub;
@@ -34,6 +36,7 @@ use serde::{Deserialize, Serialize};
 
 pub use assess::Assessor;
 pub use outlook::Outlook;
+pub use replace::Replacement;
 pub use scrub::Scrubbed;
 pub use threads::Threads;
 
@@ -56,8 +59,8 @@ const MOST_ROUNDS: u32 = 32;
 
 pub struct Upkeep {
     pub pool: Arc<Pool>,
-    // Locks, outermost first: `administration`, `inventories`, `tasks`, `compactor`, `assessor`,
-    // and those of the pool. Nothing is taken under `suspects` or `tally`.
+    // Locks, outermost first: `administration`, `migration`, `inventories`, `tasks`, `compactor`, `assessor`,
+    // and those of the pool. Nothing is taken under `suspects`, `replacements` or `tally`.
     inventories: Mutex<Vec<inventory::Pass>>,
     /// Stripes that an earlier mount found past mending. Status must know of them again.
     suspects: Mutex<Vec<StripeId>>,
@@ -72,6 +75,9 @@ pub struct Upkeep {
     tally: Mutex<Tally>,
     /// Held by a command that moves data between backends.
     administration: Mutex<()>,
+    /// Held by such a command too, or else by a replacement that gives way to one.
+    migration: Mutex<()>,
+    replacements: Mutex<replace::Replacements>,
     /// Set while background threads are at work.
     pub mount_point: OnceLock<PathBuf>,
     is_closed: AtomicBool,
@@ -104,6 +110,9 @@ pub struct Tally {
     /// The extra parity that heat has been granted, and the most that it may be.
     pub promotion_bytes: u64,
     pub promotion_budget_bytes: u64,
+    /// Of shards that are healed, or moved off a backend that is leaving.
+    #[serde(skip)]
+    pub rebuilding: meter::Meter,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -151,6 +160,8 @@ impl Upkeep {
             tally,
             is_closed,
             administration: Mutex::default(),
+            migration: Mutex::default(),
+            replacements: Mutex::default(),
             mount_point: OnceLock::new(),
         });
         let _ = upkeep.pool.reclaimer.set(Arc::downgrade(&upkeep) as Weak<dyn Reclaim>);
@@ -184,7 +195,7 @@ impl Upkeep {
         if access == self.pool.access() && access != Access::Forced {
             return Ok(());
         }
-        let _alone = self.administration.try_lock().ok_or_else(membership::busy)?;
+        let _alone = self.exclude_others()?;
         if !access.is_read_only() {
             return self.pool.start_writing(access);
         }
@@ -210,6 +221,7 @@ impl Upkeep {
     /// Brings what is known of the backends up to date, for a report.
     pub fn look_around(&self) {
         self.pool.members.probe();
+        self.pool.members.probe_spares();
         self.pool.store.refresh_capacity();
         if self.is_mounted() {
             self.await_short_inventories();
@@ -260,10 +272,11 @@ impl Upkeep {
         if has_healed {
             regrouper.retry();
         }
+        let is_room_needed = healer.lacks_room() || self.tally.lock().no_room_to_regroup > 0;
         let has_worked = has_healed
             || regrouper.step(pool, pace, burst, &self.tally)
             || promoter.step(pool, pool.heat_time(), &self.tally)
-            || self.compactor.lock().step(pool, pace, &self.tally)
+            || self.compactor.lock().step(pool, pace, is_room_needed, &self.tally)
             || scrubber.step(pool, heal, burst, &self.tally);
         has_tidied || has_worked
     }
@@ -275,6 +288,7 @@ impl Upkeep {
 
     /// Like `settle`, and also finishes the work that only makes the pool faster.
     pub fn wait(&self, watcher: Watcher<'_>) -> Result<()> {
+        self.await_replacements(watcher)?;
         self.settle_at(Pace::Awaited(Instant::now()), self.pool.config.heal, watcher)
     }
 

@@ -59,11 +59,9 @@ impl Regrouper {
         }
         let has_work = !self.queue.is_empty();
         let is_stuck_already = !self.without_room.is_empty();
-        let work = |id, wanted: Vec<_>| {
-            (id, with_room(pool, id, |old| regroup(pool, old, wanted.clone())))
-        };
+        let work = |id| with_room(pool, id, |old| regroup(pool, old));
         let due = std::iter::from_fn(|| self.take_due(pool));
-        for (id, outcome) in burst.run(WRITTEN_STRIPES, due, work, |(_, outcome)| outcome.is_ok()) {
+        for (id, outcome) in burst.run(WRITTEN_STRIPES, due, work, Result::is_ok) {
             let Err(error) = outcome else {
                 if !self.without_room.is_empty() {
                     // It may have freed some.
@@ -86,21 +84,20 @@ impl Regrouper {
         has_work
     }
 
-    /// The next stripe that can be regrouped now, and its classes, if a few looks find one.
-    fn take_due(&mut self, pool: &Pool) -> Option<(StripeId, Vec<ClassName>)> {
+    /// The next stripe that can be regrouped now, if a few looks find one.
+    fn take_due(&mut self, pool: &Pool) -> Option<StripeId> {
         for _ in 0..LOOKS_PER_STEP {
             let id = self.queue.pop_first()?;
             self.without_room.remove(&id);
             let Some((stripe, _)) = pool.live_stripe(id) else { continue };
-            let wanted = pool.state().wanted_classes(&pool.store.layout().classes, &stripe);
-            if wanted == stripe.classes {
+            if wanted_classes(pool, &stripe) == stripe.classes {
                 continue;
             }
             // Its old parities may be all that keeps a damaged stripe readable.
             if stripe.backends.iter().all(|&it| pool.members.can_write(it))
                 && !pool.store.is_flawed(id)
             {
-                return Some((id, wanted));
+                return Some(id);
             }
             self.deferred.insert(id);
         }
@@ -108,9 +105,13 @@ impl Regrouper {
     }
 }
 
+fn wanted_classes(pool: &Pool, stripe: &Stripe) -> Vec<ClassName> {
+    pool.state().wanted_classes(&pool.store.layout().classes, stripe)
+}
+
 /// New parities first, then the record, and the old parities only once that is durable.
-fn regroup(pool: &Pool, old: &Arc<Stripe>, classes: Vec<ClassName>) -> Result<()> {
+fn regroup(pool: &Pool, old: &Arc<Stripe>) -> Result<()> {
     let _placing = pool.begin_placing();
-    let new = pool.store.regroup(old, classes)?;
+    let new = pool.store.regroup(old, wanted_classes(pool, old))?;
     pool.replace_description(old, new)
 }

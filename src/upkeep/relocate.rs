@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::rewrite;
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
@@ -10,12 +12,12 @@ use crate::layout::{Stripe, domains};
 use crate::planted::Fault;
 use crate::pool::{Goal, Pool};
 
-/// The bytes of shards on each backend that takes new ones, and the most that it could hold.
-pub struct Loads(BTreeMap<BackendId, (f64, f64)>);
+/// The bytes of shards on each backend that takes new ones, and the most that it could hold. Those that
+/// are on their way count, so moves that run at once spread out.
+pub struct Loads(Mutex<BTreeMap<BackendId, (f64, f64)>>);
 
-fn bytes_on(stripe: &Stripe, backend: BackendId) -> f64 {
-    (stripe.shards().filter(|shard| shard.backend == backend).count() * stripe.geometry.shard_bytes)
-        as f64
+pub fn bytes_on(stripe: &Stripe, backend: BackendId) -> usize {
+    stripe.shards().filter(|shard| shard.backend == backend).count() * stripe.geometry.shard_bytes
 }
 
 impl Loads {
@@ -25,11 +27,25 @@ impl Loads {
             let held = held.get(&backend).copied().unwrap_or(0) as f64;
             (backend, (held, (held + room as f64).max(1.0)))
         };
-        Self(pool.store.room_bytes().into_iter().map(load).collect())
+        Self(Mutex::new(pool.store.room_bytes().into_iter().map(load).collect()))
     }
 
     fn fill(&self, backend: BackendId, added: f64) -> f64 {
-        self.0.get(&backend).map_or(f64::INFINITY, |(held, most)| (held + added) / most)
+        self.0.lock().get(&backend).map_or(f64::INFINITY, |(held, most)| (held + added) / most)
+    }
+
+    /// These backends and their fills with `added` bytes, emptiest first.
+    fn by_fill(&self, added: f64, is_meant: impl Fn(&BackendId) -> bool) -> Vec<(BackendId, f64)> {
+        let ids = Vec::from_iter(self.0.lock().keys().copied().filter(is_meant));
+        let mut fills = Vec::from_iter(ids.into_iter().map(|id| (id, self.fill(id, added))));
+        fills.sort_by(|one, other| one.1.total_cmp(&other.1));
+        fills
+    }
+
+    fn book(&self, from: BackendId, to: BackendId, bytes: f64) {
+        for (backend, change) in [(from, -bytes), (to, bytes)] {
+            self.0.lock().entry(backend).and_modify(|(held, _)| *held += change);
+        }
     }
 
     /// The emptiest backend that could take the place of `from` in a stripe, and leave it as well
@@ -41,33 +57,27 @@ impl Loads {
             domains::is_no_worse(&after, &before, stripe.shape.tolerance())
         };
         let outside =
-            self.0.keys().copied().filter(|to| !stripe.backends.contains(to)).filter(keeps_spread);
-        let bytes = bytes_on(stripe, from);
-        let fitting = outside.filter(|&to| self.fill(to, bytes) < 1.0);
-        fitting.min_by(|&one, &other| self.fill(one, bytes).total_cmp(&self.fill(other, bytes)))
+            self.by_fill(bytes_on(stripe, from) as f64, |to| !stripe.backends.contains(to));
+        outside.into_iter().filter(|(_, fill)| *fill < 1.0).map(|(to, _)| to).find(keeps_spread)
     }
 
-    /// Only the live bytes are encoded again, so dead blocks that cannot be rebuilt hold up nothing.
-    pub fn move_off(&mut self, pool: &Pool, stripe: &Arc<Stripe>, from: BackendId) -> Result<()> {
+    /// False if the stripe must be encoded again instead. That takes only its live bytes, so dead
+    /// blocks that cannot be rebuilt hold up nothing.
+    pub fn shift_off(&self, pool: &Pool, stripe: &Arc<Stripe>, from: BackendId) -> Result<bool> {
         match self.successor(pool, stripe, from).map(|to| self.shift(pool, stripe, from, to)) {
-            Some(unreadable @ Err(Error::Unreadable(_))) if Fault::KeepDeadBlocks.is_planted() => {
-                unreadable
+            Some(Err(lost @ Error::Unreadable(_))) if Fault::KeepDeadBlocks.is_planted() => {
+                Err(lost)
             }
-            None | Some(Err(Error::NoSpace | Error::Unreadable(_))) => {
-                encode_again(pool, stripe.id)
-            }
-            Some(outcome) => outcome,
+            None | Some(Err(Error::NoSpace | Error::Unreadable(_))) => Ok(false),
+            Some(outcome) => outcome.map(|()| true),
         }
     }
 
     /// Moves a stripe's shards from the fuller of its backends to emptier ones.
-    pub fn even_out(&mut self, pool: &Pool, listed: &Stripe) -> Result<()> {
-        let mut sources: Vec<_> =
-            listed.backends.iter().copied().filter(|it| self.0.contains_key(it)).collect();
-        sources.sort_by(|&one, &other| self.fill(other, 0.0).total_cmp(&self.fill(one, 0.0)));
-        for from in sources {
+    pub fn even_out(&self, pool: &Pool, listed: &Stripe) -> Result<()> {
+        for (from, _) in self.by_fill(0.0, |it| listed.backends.contains(it)).into_iter().rev() {
             let Some((stripe, _pin)) = pool.live_stripe(listed.id) else { break };
-            let bytes = bytes_on(&stripe, from);
+            let bytes = bytes_on(&stripe, from) as f64;
             let is_fairer =
                 |&to: &BackendId| bytes > 0.0 && self.fill(to, bytes) <= self.fill(from, -bytes);
             if let Some(to) = self.successor(pool, &stripe, from).filter(is_fairer) {
@@ -82,26 +92,24 @@ impl Loads {
     }
 
     fn shift(
-        &mut self,
+        &self,
         pool: &Pool,
         stripe: &Arc<Stripe>,
         from: BackendId,
         to: BackendId,
     ) -> Result<()> {
-        let new = stripe.moved(from, to);
+        let (new, bytes) = (stripe.moved(from, to), bytes_on(stripe, from) as f64);
         // A deletion that is still queued for the new place would take the new shards with it.
-        if pool.is_discarded(new.shards()) {
+        let arriving = || new.shards().filter(|shard| shard.backend == to);
+        if pool.is_discarded(arriving()) {
             free_what_has_moved(pool)?;
-            if pool.is_discarded(new.shards()) {
+            if pool.is_discarded(arriving()) {
                 return Ok(());
             }
         }
-        pool.store.relocate(stripe, &new)?;
-        pool.replace_description(stripe, new)?;
-        for (backend, sign) in [(from, -1.0), (to, 1.0)] {
-            self.0.entry(backend).and_modify(|(held, _)| *held += sign * bytes_on(stripe, from));
-        }
-        Ok(())
+        self.book(from, to, bytes);
+        pool.store.relocate(stripe, &new).inspect_err(|_| self.book(to, from, bytes))?;
+        pool.replace_description(stripe, new)
     }
 }
 

@@ -100,26 +100,22 @@ impl Scrubber {
         let first_from =
             |id| pool.state().tree.stripes.from(id).next().map(|entry| entry.stripe.id);
         let ids = std::iter::successors(first_from(from), |id| first_from(id.following()?));
-        let verify = |id, ()| {
+        let verify = |id| {
             let verify = |(stripe, _pin): (Arc<Stripe>, _)| {
                 Ok((pool.store.verify(&stripe, mending)?, stripe))
             };
-            (id, pool.live_stripe(id).map(verify).transpose())
+            pool.live_stripe(id).map(verify).transpose()
         };
         let mut bytes = self.scrubbed.bytes;
-        let is_well = |(_, outcome): &(_, Result<Option<(_, Arc<Stripe>)>>)| match outcome {
+        let is_well = |outcome: &Result<Option<(_, Arc<Stripe>)>>| match outcome {
             Ok(Some((Verdict::Sound, stripe))) => {
                 bytes += stored_bytes(stripe);
                 goes_on(bytes)
             }
             other => matches!(other, Ok(None)),
         };
-        let mut verdicts = burst.run(
-            PARALLEL_STRIPES,
-            ids.take_while(|&id| id <= last).map(|id| (id, ())),
-            verify,
-            is_well,
-        );
+        let ids = ids.take_while(|&id| id <= last);
+        let mut verdicts = burst.run(PARALLEL_STRIPES, ids, verify, is_well);
         if verdicts.is_empty() {
             self.scrubbed.damaged_metadata_copies = pool.count_damaged_metadata()?;
             if mending == Mending::Allowed && self.scrubbed.damaged_metadata_copies > 0 {

@@ -23,10 +23,14 @@ pub struct Stuck {
 
 impl Stuck {
     pub fn insert(&mut self, id: StripeId, error: &Error) {
-        if self.waiting.len() == 0 && self.under_review.is_empty() {
+        if self.is_empty() {
             tracing::warn!(stripe = id.0, %error, "cannot heal all stripes; `udlrcfs status` says why");
         }
         self.waiting.insert(id);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.len() == 0 && self.under_review.is_empty()
     }
 
     pub fn contains(&self, id: StripeId) -> bool {

@@ -1,4 +1,4 @@
-//! The four threads of a mounted pool. Each waits on different things, so none holds up another.
+//! The threads of a mounted pool. Each waits on different things, so none holds up another.
 
 use std::io;
 use std::path::Path;
@@ -42,6 +42,7 @@ impl Threads {
             ("seal", seal),
             ("monitor", monitor),
             ("upkeep", work),
+            ("replace", replace),
         ];
         for (name, body) in bodies {
             let (upkeep, alarm) = (Arc::clone(upkeep), Alarm(stop.clone()));
@@ -99,10 +100,17 @@ fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
     while alarm.sleep(PROBE_PAUSE) {
         give_memory_back();
         pool.tend_backends(pool.config.heal);
+        pool.members.probe_spares();
         if let Err(error) = pool.trim_journal() {
             tracing::warn!(%error, "cannot write a checkpoint");
             alarm.sleep(PAUSE_AFTER_FAILURE);
         }
+    }
+}
+
+fn replace(upkeep: &Upkeep, alarm: &Alarm) {
+    while upkeep.pool.config.replace_after.is_some() && alarm.sleep(PROBE_PAUSE) {
+        let _ = upkeep.replace_overdue(&mut |_| alarm.sleep(Duration::ZERO));
     }
 }
 

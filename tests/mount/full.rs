@@ -137,21 +137,22 @@ fn deleting_every_second_small_file_leaves_little_waste() {
         .for_each(|index| assert_holds(&rig.at(index.to_string()), &noise(index, 8 * KIB)));
 }
 
-/// `UDLRCFS_OVERWRITE=MIB,TIMES` makes it larger. The disks are four times the file, so that
-/// stripes and journals are as large beside it as they are beside a real one.
-#[test]
-fn random_overwrites_never_take_much_more_than_the_file() {
-    let scale = std::env::var("UDLRCFS_OVERWRITE").unwrap_or("128,2".into());
-    let [mib, times] =
-        scale.split(',').map(|number| number.parse().unwrap()).collect::<Vec<usize>>()[..]
-    else {
-        panic!()
-    };
-    let rig = Rig::on_disks(&[&*format!("size={}M", mib * 3 / 4); 6], "");
-    let (mut model, mut random) = (noise(4, mib * MIB), fastrand::Rng::with_seed(5));
+/// What random overwrites of a file of 128 MiB have cost, on six disks of this size.
+struct Overwritten {
+    rig: Rig,
+    /// Of what the file needs.
+    peak_space: f64,
+    written_per_byte: f64,
+}
+
+fn overwritten(disk_mib: usize) -> Overwritten {
+    let rig = Rig::on_disks(&[&*format!("size={disk_mib}M"); 6], "write_buffer = '32 MiB'");
+    let (mut model, mut random) = (noise(4, 128 * MIB), fastrand::Rng::with_seed(5));
     fs::write(rig.at("file"), &model).unwrap();
+    rig.wait();
+    let before = rig.counter("backend_written_bytes");
     let (file, mut peak) = (File::options().write(true).open(rig.at("file")).unwrap(), 0);
-    for count in 0..times * model.len() / 4096 {
+    for count in 0..2 * model.len() / 4096 {
         let offset = random.usize(0..model.len() / 4096) * 4096;
         random.fill(&mut model[offset..][..4096]);
         file.write_all_at(&model[offset..][..4096], offset as u64).unwrap();
@@ -160,11 +161,49 @@ fn random_overwrites_never_take_much_more_than_the_file() {
         }
     }
     drop(file);
-    let ratio = peak as f64 / (1.5 * model.len() as f64);
-    println!("peak {ratio:.3} of nominal, {}", rig.status()["counters"]);
-    assert!(ratio < 1.3, "{ratio}");
+    rig.wait();
+    let written = rig.counter("backend_written_bytes") - before;
+    let peak_space = peak as f64 / (1.5 * model.len() as f64);
+    let written_per_byte = written as f64 / (2 * model.len()) as f64;
+    println!(
+        "{disk_mib} MiB: peak {peak_space:.2} of nominal, {written_per_byte:.2} for each byte"
+    );
     rig.remount();
     assert_holds(&rig.at("file"), &model);
+    Overwritten { rig, peak_space, written_per_byte }
+}
+
+#[test]
+fn random_overwrites_in_a_nearly_full_pool_take_little_more_than_the_file() {
+    assert!(overwritten(46).peak_space < 1.3);
+}
+
+#[test]
+fn random_overwrites_in_a_pool_with_room_write_little_and_df_counts_dead_bytes_as_free() {
+    assert!(overwritten(1024).written_per_byte <= 4.0);
+    // Just under half full.
+    let Overwritten { rig, written_per_byte, .. } = overwritten(76);
+    assert!(written_per_byte <= 4.0);
+    let status = rig.status();
+    let [used, free] = ["used_bytes", "free_bytes"].map(|it| number(&status[it]) as usize);
+    assert!(rig.disk_bytes() as usize > 150 * MIB * 3 / 2, "no bytes are dead");
+    assert!((128 * MIB..=138 * MIB).contains(&used), "{used}");
+    let taken = fill(&rig, "more");
+    assert!(taken.abs_diff(free) < free / 12, "{taken} of {free}");
+    assert_filled(&rig, "more", taken);
+}
+
+#[test]
+fn a_removal_makes_room_from_dead_bytes() {
+    let rig = Rig::on_disks(&["size=64M"; 8], "data = 2");
+    let name = |index: usize| rig.at(index.to_string());
+    (0..1800).for_each(|index| fs::write(name(index), noise(index as u64, 100 * KIB)).unwrap());
+    rig.wait();
+    (0..1800).step_by(3).for_each(|index| fs::remove_file(name(index)).unwrap());
+    rig.umount();
+    rig.sh("for d in d0 d1 d2; do udlrcfs backend remove --backends dirs.toml $d/pool; done");
+    rig.mount();
+    (1..1800).step_by(3).for_each(|it| assert_holds(&name(it), &noise(it as u64, 100 * KIB)));
 }
 
 #[test]

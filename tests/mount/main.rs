@@ -29,6 +29,7 @@ mod programs;
 mod resilience;
 mod servers;
 mod space;
+mod spares;
 mod stores;
 mod strangers;
 mod streams;

@@ -1,0 +1,71 @@
+//! How full the pool is, and how many dead bytes it puts up with.
+//!
+//! Compaction trades writes for space, so it follows the space that is left.
+
+use super::Pool;
+use crate::meta::Stripes;
+use crate::store::Capacity;
+
+/// However full the pool is, one byte may be dead for this many that live.
+const LIVE_PER_DEAD: u64 = 16;
+
+/// In bytes of file data.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// With the overwritten and deleted bytes that a full pool would keep too.
+    pub used_bytes: u64,
+    /// If all of it were cold.
+    pub free_bytes: u64,
+    pub inodes: u64,
+    /// An estimate: each costs its records on every backend.
+    pub free_inodes: u64,
+}
+
+/// As many may be dead as are free, so a pool that is half full has two live bytes for each.
+fn tolerated(stripes: &Stripes, free_bytes: u64) -> u64 {
+    free_bytes.max(stripes.live_bytes() / LIVE_PER_DEAD)
+}
+
+/// Beyond so many dead bytes, compaction in the background is too slow, and the writers do it.
+pub(super) fn most_dead_bytes(stripes: &Stripes, capacity: &Capacity) -> u64 {
+    let tolerated = tolerated(stripes, capacity.available_bytes);
+    tolerated.saturating_add(tolerated / 3 + capacity.stripe_bytes as u64)
+}
+
+impl Pool {
+    /// Free room may be on other backends than the ones that work is waiting for.
+    pub fn tolerated_dead_bytes(&self, is_room_needed: bool) -> u64 {
+        let free_bytes = if is_room_needed { 0 } else { self.store.capacity().available_bytes };
+        tolerated(&self.state.lock().tree.stripes, free_bytes)
+    }
+
+    /// For work that takes room as writers do. Compaction could not start once that is gone.
+    pub fn keep_up_with_dead_bytes(&self) {
+        let state = self.state.lock();
+        let stripes = &state.tree.stripes;
+        if stripes.dead_bytes() > most_dead_bytes(stripes, &self.store.capacity()) {
+            drop(state);
+            self.ask_upkeep(|it| it.reclaim());
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (state, capacity) = (self.state.lock(), self.store.capacity());
+        let (stripes, buffered_bytes) =
+            (&state.tree.stripes, state.tree.buffer.footprint_bytes() as u64);
+        // Compaction needs room, which other programs may have taken.
+        let reclaimable_bytes = (stripes.dead_bytes().saturating_sub(tolerated(stripes, 0)))
+            .min(capacity.available_bytes.saturating_mul(2));
+        let free_bytes = capacity
+            .available_bytes
+            .saturating_add(reclaimable_bytes)
+            .saturating_sub(buffered_bytes);
+        Usage {
+            used_bytes: stripes.live_bytes() + stripes.dead_bytes() - reclaimable_bytes
+                + buffered_bytes,
+            free_bytes,
+            inodes: state.tree.inode_count() as u64,
+            free_inodes: free_bytes / 512 / self.members.all().len() as u64,
+        }
+    }
+}
