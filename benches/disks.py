@@ -37,6 +37,11 @@ ROWS = [
     ("the same on twelve disks", "twelve write", "cold write"),
     ("rebuilding a disk, cold, MiB/s written", "cold rebuild", "one disk write"),
     ("the same, hot", "hot rebuild", "one disk write"),
+    ("reading meanwhile, MiB/s", "read in rebuild", "degraded read"),
+    ("and that rebuild, MiB/s written", "rebuild in read", "cold rebuild"),
+    ("rebuilding onto 17 disks, cold, MiB/s written", "cold spread", "one disk write"),
+    ("the same, hot", "hot spread", "one disk write"),
+    ("the same, MiB/s of files made safe, hot", "hot safe", "cold safe"),
     ("scrub, cold, MiB/s read", "cold scrub", "six disks read"),
     ("the same, hot", "hot scrub", "six disks read"),
     ("promoting a file, MiB/s", "promotion", "cold write"),
@@ -49,10 +54,10 @@ ROWS = [
 
 
 @contextmanager
-def pool_on_hard_disks(count: int = 6) -> Iterator[Pool]:
+def pool_on_hard_disks(count: int = 6, settings: str = "heal = 'off'") -> Iterator[Pool]:
     with hard_disks(count) as disks:
         disks.attach(disks.model)
-        disks.pool.mount("heal = 'off'")
+        disks.pool.mount(settings)
         yield disks.pool
 
 
@@ -76,6 +81,47 @@ def rebuild(pool: Pool) -> float:
             time.sleep(0.01)
         taken = seconds(repair.result)
     return int(run("du", "-sm", lost).split()[0]) / taken
+
+
+def read_beside_rebuild(mib: int) -> Figures:
+    with pool_on_hard_disks() as pool:
+        file, lost = pool.mnt / "large", pool.backends[2]
+        write_large(file, mib)
+        pool.do("umount")
+        shutil.rmtree(lost)
+        pool.mount("heal = 'off'")
+        figures = {"degraded read": rate(partial(read_large, file, mib))}
+        pool.do("umount")
+        pool.mount()
+        while not any(lost.glob("*/shards/*/*")):
+            time.sleep(0.01)
+        drop_caches()
+        before = pool.status()["counters"]["backend_written_bytes"]
+        taken = seconds(partial(read_large, file, mib))
+        written = pool.status()["counters"]["backend_written_bytes"] - before
+        return figures | {"read in rebuild": mib / taken, "rebuild in read": written / MIB / taken}
+
+
+def spread_rebuild(name: str, mib: int) -> Figures:
+    """Of 18 disks with stripes on 16, from when `replace_after` starts until it has moved the last shard."""
+    with pool_on_hard_disks(18, "replace_after = '2s'") as pool:
+        run("udlrcfs", "class", pool.mnt, name)
+        write_large(pool.mnt / "large", mib)
+        pool.do("wait")
+        before = pool.status()
+        drop_caches()
+        run("umount", "--lazy", pool.backends[2].parent)
+        while not pool.status()["rebuild"]:
+            time.sleep(0.02)
+        started = time.perf_counter()
+        while pool.status()["rebuild"]:
+            time.sleep(0.05)
+        taken = time.perf_counter() - started
+        pool.do("wait")
+        assert pool.status()["health"] == "healthy"
+        read_large(pool.mnt / "large", mib)
+        lost_mib = before["backends"][2]["shard_bytes"] / MIB
+        return {f"{name} spread": lost_mib / taken, f"{name} safe": mib / taken}
 
 
 def upkeep(name: str, mib: int) -> Figures:
@@ -113,6 +159,8 @@ def mixed(name: str, folder: Path, mib: int) -> Figures:
 
 def one_round(mib: int) -> Figures:
     figures = one_disk(mib) | upkeep("cold", mib) | upkeep("hot", mib)
+    figures |= read_beside_rebuild(mib)
+    figures |= spread_rebuild("cold", 2 * mib) | spread_rebuild("hot", 2 * mib)
     with pool_on_hard_disks(12) as pool:
         figures["twelve write"] = rate(partial(write_large, pool.mnt / "large", mib))
     with pool_on_hard_disks() as pool:
@@ -123,7 +171,7 @@ def one_round(mib: int) -> Figures:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mib", type=int, default=2048, help="it takes four times that in memory")
+    parser.add_argument("--mib", type=int, default=2048, help="it takes six times that in memory")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     rounds = [one_round(arguments.mib) for _ in range(arguments.rounds)]

@@ -69,7 +69,7 @@ pub trait Backend: Send + Sync {
     }
 
     /// Extends a *log* of `offset` bytes, or creates it at offset 0. A crash may keep any part of
-    /// the new bytes, and does not harm the old.
+    /// the new bytes, and does not harm the old. Reads may find zeros after its end.
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     /// Deletes an object or an empty folder. Succeeds if it is absent. A crash may bring it back.

@@ -199,17 +199,12 @@ impl Members {
         })
     }
 
-    /// Reads the start of an object, having emptied the caches of all of it.
-    pub fn read_afresh(
-        &self,
-        member: &Arc<Member>,
-        name: &str,
-        length: usize,
-    ) -> Call<'_, Vec<u8>> {
+    /// Makes the next read of an object come from the medium.
+    pub fn evict(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
         let name = self.qualified(name);
         self.call(member, Blame::Object, move |backend| {
             backend.evict(&name);
-            backend.read(&name, 0, length)
+            Ok(())
         })
     }
 
@@ -288,6 +283,11 @@ impl Members {
         })
     }
 
+    /// A member, and the others on its filesystem.
+    pub(super) fn sharers(&self, member: &Member, device: u64) -> Vec<Arc<Member>> {
+        self.those(|it| it.id == member.id || it.state().space.device == device)
+    }
+
     /// A change that takes this many bytes and objects, and is durable when it ends.
     fn store(
         &self,
@@ -298,12 +298,10 @@ impl Members {
         if member.is_attached() {
             // Keeps admission and placement honest until the next probe.
             let device = member.state().space.device;
-            for sharer in self.all().iter() {
+            for sharer in self.sharers(member, device) {
                 let space = &mut sharer.state().space;
-                if space.device == device {
-                    space.free_bytes = space.free_bytes.saturating_sub(length as u64);
-                    space.free_objects = space.free_objects.saturating_sub(objects);
-                }
+                space.free_bytes = space.free_bytes.saturating_sub(length as u64);
+                space.free_objects = space.free_objects.saturating_sub(objects);
             }
             self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
         }

@@ -88,8 +88,7 @@ impl Members {
                 }
                 Ok(space) => {
                     // A write that waits for its turn has not taken its room yet.
-                    let sharers = self
-                        .those(|it| it.id == member.id || it.state().space.device == space.device);
+                    let sharers = self.sharers(member, space.device);
                     let sites = sharers.iter().flat_map(|it| &it.site);
                     let arriving_bytes = sites.map(|site| site.arriving_bytes()).sum();
                     member.state().space = Space {

@@ -109,7 +109,7 @@ pub fn last_commit_on(members: &Members, member: &Arc<Member>) -> Result<Option<
     let head = member.state().head().cloned();
     let Some(head) = head else { return Ok(None) };
     for name in backend::answer(members.list(member, log::FOLDER).wait())?.unwrap_or_default() {
-        backend::answer(members.read_afresh(member, &format!("{}/{name}", log::FOLDER), 0).wait())?;
+        backend::answer(members.evict(member, &format!("{}/{name}", log::FOLDER)).wait())?;
     }
     let mut reader =
         Reader::new(members, std::slice::from_ref(member), log::checkpoint_name(&head));

@@ -13,7 +13,7 @@ use bytes::Bytes;
 
 use super::{Pool, State};
 use crate::ids::Ino;
-use crate::meta::Place;
+use crate::meta::{Extent, Place};
 use crate::store::{Store, Wanted};
 use crate::workers;
 
@@ -25,7 +25,12 @@ const WINDOW_BYTES: u64 = 4 << 20;
 const LEAD_BYTES: u64 = 32 << 20;
 /// With buckets, so that round trips overlap.
 const REMOTE_LEAD_BYTES: u64 = 48 << 20;
+/// An extent within one shard keeps only one disk busy, so those are read from further away.
+const SCATTERED_LEAD_BYTES: u64 = 64 << 20;
+/// Unless a stripe's start or end has cut it short.
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
+/// Of one stream. Each takes a thread.
+const MOST_RUNS: usize = 96;
 /// A hard disk spends two thirds of its time seeking if it reads no more than this at each place.
 pub const FRAGMENT_BYTES: u64 = 512 << 10;
 const MOST_FRAGMENTED_FILES: usize = 1024;
@@ -204,15 +209,27 @@ impl Pool {
         let state = self.state.lock();
         let Ok(file) = state.tree.get(ino) else { return };
         let lead = if self.members.has_buckets() { REMOTE_LEAD_BYTES } else { LEAD_BYTES };
-        let horizon = stream.position.saturating_add(stream.streamed_bytes.min(lead));
-        let extents = file.extents().within(stream.planned.max(stream.position)..u64::MAX);
-        for extent in extents.take_while(|extent| extent.offset < horizon) {
+        let (position, streamed_bytes) = (stream.position, stream.streamed_bytes);
+        let shard_bytes = self.store.capacity().shard_bytes as u64;
+        let is_near = |extent: &Extent| {
+            let reach = match extent.length < shard_bytes {
+                true => streamed_bytes.saturating_mul(2).min(SCATTERED_LEAD_BYTES),
+                false => streamed_bytes.min(lead),
+            };
+            extent.offset < position.saturating_add(reach)
+        };
+        for extent in
+            file.extents().within(stream.planned.max(position)..u64::MAX).take_while(is_near)
+        {
             if let Place::Stripe(id, start) = extent.place
                 && let Some(entry) = state.tree.stripes.get(id)
-                && extent.length >= SHORTEST_RUN_BYTES
+                && (extent.length >= SHORTEST_RUN_BYTES
+                    || start == 0
+                    || u64::from(start) + extent.length == entry.stripe.geometry.data_bytes as u64)
             {
                 let is_remote = entry.stripe.shards().any(|shard| self.store.is_remote(shard));
                 if (is_remote && others.bytes_in_transit >= TRANSIT_LIMIT_BYTES)
+                    || stream.runs.len() >= MOST_RUNS
                     || !others.make_room(stream.held_bytes() + extent.length)
                 {
                     return;

@@ -43,7 +43,7 @@ use crate::workers::Permits;
 const CACHED_PLANS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const PARALLEL_ENCODINGS: usize = 2;
 /// What is being read in order to heal, move and regroup stripes.
-const UPKEEP_READ_BYTES: usize = 96 << 20;
+const UPKEEP_READ_BYTES: usize = 192 << 20;
 
 pub struct Store {
     pub members: Arc<Members>,

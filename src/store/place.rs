@@ -119,8 +119,7 @@ impl Store {
         let owed: Vec<_> =
             others.iter().map(|m| m.id).take(shape.width() - backends.len()).collect();
         if owed.is_empty() {
-            // Spares hold the most shards, so they go to those drawn first.
-            backends.rotate_left(shape.spares);
+            assign_roles(&mut backends, shape.spares, &rooms, id);
         }
         backends.extend(&owed);
         if backends.len() < shape.width() {
@@ -132,5 +131,55 @@ impl Store {
             )));
         }
         Ok(Placement { shape, backends, owed })
+    }
+}
+
+/// Puts last the backends for local parities, which hold the most shards. They are chosen by free space
+/// too, but in turns, so that even a few stripes in a row keep all disks equally busy.
+fn assign_roles(backends: &mut [BackendId], spares: usize, rooms: &[Room], id: StripeId) {
+    // Multiples of the golden ratio are the most evenly spread.
+    let share = id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) as f64 / u64::MAX as f64;
+    let room = |id: &BackendId| {
+        rooms.iter().find(|it| it.backend == *id).map_or(0.0, |it| it.bytes as f64)
+    };
+    for taken in 0..spares.min(backends.len()) {
+        let left = backends.len() - taken;
+        let left = &mut backends[..left];
+        left.sort_unstable();
+        let mut rest = share * left.iter().map(room).sum::<f64>();
+        let chosen = left.iter().position(|id| {
+            rest -= room(id);
+            rest < 0.0
+        });
+        left.rotate_left(chosen.map_or(0, |index| index + 1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn local_parities_follow_free_space_closely_in_any_run_of_stripes() {
+        let room = |(id, bytes)| {
+            Room::of(
+                BackendId(id),
+                crate::backend::Space { free_bytes: bytes, ..Default::default() },
+                0,
+            )
+        };
+        let rooms = [(0, 100), (1, 100), (2, 100), (3, 300)].map(room);
+        for first in (7 << 32..).take(100) {
+            let mut counts = [0_u32; 4];
+            for id in first..first + 24 {
+                let mut backends = [2, 0, 3, 1].map(BackendId);
+                assign_roles(&mut backends, 1, &rooms, StripeId(id));
+                counts[usize::from(backends[3].0)] += 1;
+            }
+            assert!(
+                counts.iter().zip([4, 4, 4, 12]).all(|(count, due)| count.abs_diff(due) <= 1),
+                "{counts:?}"
+            );
+        }
     }
 }

@@ -179,11 +179,11 @@ impl Store {
     /// Reads whole shards, once few enough others are being read. It bounds their bytes, so that stripes
     /// which are rebuilt from few shards still keep all disks busy.
     pub(super) fn read_for_upkeep(&self, stripe: &Stripe, wanted: &[usize]) -> Result<ShardsRead> {
-        let sources = |&number: &usize| match stripe.shards().nth(number) {
-            Some(shard) if self.is_present(shard) => 1,
-            _ => stripe.group_of(number).map_or(stripe.shape.k, |group| group.members.len()),
-        };
-        let count = wanted.iter().map(sources).sum::<usize>().min(stripe.shape.k) + wanted.len();
+        let is_lost =
+            |&&number: &&usize| stripe.shards().nth(number).is_none_or(|it| !self.is_present(it));
+        let group_size = |&number: &usize| stripe.group_of(number).map_or(0, |it| it.members.len());
+        let sources: usize = wanted.iter().filter(is_lost).map(group_size).sum();
+        let count = wanted.len() + sources.min(stripe.shape.k);
         let _permit = self.upkeep_reads.take(count * stripe.geometry.shard_bytes);
         self.read_shards(stripe, wanted, &(0..stripe.geometry.shard_bytes))
     }

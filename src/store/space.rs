@@ -43,7 +43,7 @@ pub(super) struct Room {
 }
 
 impl Room {
-    fn of(backend: BackendId, space: Space, kept_bytes: u64) -> Self {
+    pub fn of(backend: BackendId, space: Space, kept_bytes: u64) -> Self {
         Self {
             backend,
             bytes: space.free_bytes.saturating_sub(kept_bytes),

@@ -12,7 +12,7 @@ use crate::workers;
 /// Files must have been left alone for this long.
 const IDLE_TIME: Duration = Duration::from_millis(300);
 /// Other upkeep waits meanwhile. The disks are half idle at each start and end.
-const LONGEST_BURST: Duration = Duration::from_secs(5);
+const LONGEST_BURST: Duration = Duration::from_secs(15);
 /// So many are under way however slow the disks are, and no more on a network, where requests share a link.
 const FEWEST_STRIPES: usize = 2;
 /// Two batches for a disk: one is synced while the next is rebuilt.

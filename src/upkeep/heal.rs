@@ -43,7 +43,7 @@ impl Healer {
         pool.store.request_healing(std::mem::take(&mut self.waiting));
     }
 
-    pub fn lacks_room(&self) -> bool {
+    pub fn is_stuck(&self) -> bool {
         !self.stuck.is_empty()
     }
 

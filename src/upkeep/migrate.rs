@@ -129,7 +129,8 @@ impl Upkeep {
             match self.migrate("evacuate", &stripes, visit, watcher) {
                 // What has moved since may have freed the room.
                 Err(Error::NoSpace)
-                    if bytes_left() < bytes_before || (may_encode() && self.reclaim_all(watcher)?) => {}
+                    if bytes_left() < bytes_before
+                        || (may_encode() && self.reclaim_all(watcher)?) => {}
                 Err(Error::Unreadable(_)) => return Err(self.held_up_by_losses()),
                 outcome => outcome?,
             }

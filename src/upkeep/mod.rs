@@ -272,7 +272,7 @@ impl Upkeep {
         if has_healed {
             regrouper.retry();
         }
-        let is_room_needed = healer.lacks_room() || self.tally.lock().no_room_to_regroup > 0;
+        let is_room_needed = healer.is_stuck() || self.tally.lock().no_room_to_regroup > 0;
         let has_worked = has_healed
             || regrouper.step(pool, pace, burst, &self.tally)
             || promoter.step(pool, pool.heat_time(), &self.tally)

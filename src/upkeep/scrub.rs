@@ -21,7 +21,7 @@ use crate::store::{Mending, Verdict};
 const MARK_PAUSE: Duration = Duration::from_secs(30);
 const MAX_SUSPECTS: usize = 10_000;
 /// A hot stripe has several shards on one disk, which evens out over a few.
-const PARALLEL_STRIPES: usize = 6;
+const PARALLEL_STRIPES: usize = 8;
 
 /// What a pass has done in this process.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::Upkeep;
+use crate::members::Member;
 use crate::pool::Goal;
 
 const TICK: Duration = Duration::from_millis(100);
 const PROBE_PAUSE: Duration = Duration::from_millis(400);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
-/// While files are in use, upkeep rests this many times as long as it works.
+/// While files are in use, upkeep rests this many times as long as it works. A rebuild gets half the time.
 pub(super) const REST_PER_WORK: u32 = 3;
 
 /// Dropping it stops the threads and waits for them.
@@ -158,6 +159,10 @@ impl<'a> Throttle<'a> {
         if std::mem::replace(&mut self.foreground_count, count) == count {
             return Duration::ZERO;
         }
-        (self.resumed.elapsed() * REST_PER_WORK).min(Duration::from_secs(1))
+        let is_gone = |it: &Member| !it.is_attached() && it.state().trust().is_leaving();
+        let is_rebuilding = self.upkeep.tally.lock().to_heal > 0
+            || !self.upkeep.pool.members.those(is_gone).is_empty();
+        let rests = if is_rebuilding { 1 } else { REST_PER_WORK };
+        (self.resumed.elapsed() * rests).min(Duration::from_secs(1))
     }
 }

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
 
 use crate::support::*;
 
@@ -375,7 +374,8 @@ fn metadata_copies_are_merged_and_a_gap_is_an_error() {
     rig.crash();
     let journals: Vec<_> =
         rig.sh("ls d*/pool/*/meta/journal-*").out.lines().map(|it| rig.root.join(it)).collect();
-    let length = journals[0].metadata().unwrap().size();
+    let length =
+        fs::read(&journals[0]).unwrap().iter().rposition(|byte| *byte != 0).unwrap() as u64;
     // The same place in every copy is past mending, and must not pass for the end.
     journals.iter().for_each(|journal| flip_byte(journal, length / 2));
     rig.try_sh("udlrcfs mount mnt --backends dirs.toml").exits(1).says("metadata is damaged");

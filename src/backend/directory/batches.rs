@@ -105,11 +105,10 @@ impl Place<'_> {
         self.end_turn(&mut state);
     }
 
-    /// Runs `sync` once the whole batch is ready for it. One member goes first, and so leaves the others
+    /// Follows `end_writing`. Runs `sync` once the whole batch is ready for it. One member goes first, and so leaves the others
     /// next to nothing to do.
     pub fn sync<T>(&mut self, sync: impl FnOnce() -> T) -> T {
         let (batches, mut state) = (self.batches, self.batches.state.lock());
-        self.end_turn(&mut state);
         let round = state.batch.round;
         state.batch.ready += 1;
         batches.changed.notify_all();
@@ -160,6 +159,7 @@ mod tests {
     fn steps(batches: &Batches, count: u64, fail: fn(u64) -> bool) -> String {
         let (steps, first) = (Mutex::new(String::new()), batches.state.lock().call_count + 1);
         let mut blocker = batches.join(1 << 10);
+        blocker.end_writing();
         blocker.sync(|| ());
         std::thread::scope(|scope| {
             for number in 0..count {
@@ -168,6 +168,7 @@ mod tests {
                     let mut place = batches.join(1 << 10);
                     steps.lock().push('w');
                     if !fail(number) {
+                        place.end_writing();
                         (0..2).for_each(|_| place.sync(|| steps.lock().push('s')));
                     }
                 });

@@ -12,6 +12,7 @@ use rustix::fs::{AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::lease_file::{self, CACHE_TIME};
+use super::logs::Logs;
 use super::readers::Readers;
 use super::root::{Root, folder_of};
 use super::watch::{Covering, Watch};
@@ -32,6 +33,7 @@ pub struct Claimed {
     pub watch: Arc<Watch>,
     pub covering: Covering,
     pub readers: Readers,
+    pub logs: Logs,
     /// Whether a file gets its place on the disk before it is written.
     pub allocates: bool,
     staged_count: AtomicU64,
@@ -51,8 +53,10 @@ impl Claimed {
         let watch = Arc::new(Watch::start(&resolved));
         let covering = Covering::start(&watch, folders::all(&resolved).map(|(folder, _)| folder));
         let (staged_count, folders) = Default::default();
+        let allocates = writers::gains_by_allocating(&root.file);
         Self {
-            allocates: writers::gains_by_allocating(&root.file),
+            allocates,
+            logs: Logs::new(allocates && lease.is_none()),
             root,
             lease,
             resolved,
@@ -111,6 +115,7 @@ impl Claimed {
     /// Deletes a file or an empty folder, if it is there.
     pub fn unlink(&self, name: &str) -> io::Result<()> {
         self.readers.forget(name);
+        self.logs.forget(name);
         let root = &self.root.file;
         let unlink = || match rustix::fs::unlinkat(root, name, AtFlags::empty()) {
             Err(Errno::ISDIR) => rustix::fs::unlinkat(root, name, AtFlags::REMOVEDIR),

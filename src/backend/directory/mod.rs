@@ -6,9 +6,11 @@
 
 mod batches;
 mod claimed;
+mod elevator;
 mod folders;
 mod lease_file;
 mod lock;
+mod logs;
 mod names;
 mod readers;
 mod root;
@@ -18,7 +20,7 @@ mod writers;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,6 +34,7 @@ use crate::config::Config;
 use crate::mounts;
 use batches::{Batches, Place};
 use claimed::{Claimed, STAGED_SUFFIX, STAGING};
+use elevator::Elevator;
 use lease_file::LeaseFile;
 use root::{Root, folder_of};
 
@@ -46,6 +49,7 @@ pub struct Directory {
     lease_time: Duration,
     taker: u64,
     batches: Batches,
+    elevator: Elevator,
     claimed: RwLock<Option<Arc<Claimed>>>,
     owner: Arc<Mutex<Option<Owner>>>,
 }
@@ -58,6 +62,7 @@ impl Directory {
             is_shared,
             lease_time: config.lease_time,
             batches: Batches::new(config.backlog_time()),
+            elevator: Elevator::default(),
             taker: crate::ids::nonce()?,
             claimed,
             owner,
@@ -180,11 +185,8 @@ impl Directory {
         let term = claimed.allow_write()?;
         claimed.ensure_folder(folder_of(Path::new(name)))?;
         let create = if offset == 0 { OFlags::CREATE | OFlags::TRUNC } else { OFlags::empty() };
-        let file = claimed.root.open(Path::new(name), OFlags::WRONLY | create)?;
-        if file.metadata()?.len() != offset {
-            return Err(disturbed());
-        }
-        file.write_all_at(bytes, offset)?;
+        let file = claimed.root.open(Path::new(name), OFlags::RDWR | create)?;
+        claimed.logs.append(&file, name, offset, bytes)?;
         file.sync_data()?;
         if offset == 0 {
             claimed.root.sync_entry(Path::new(name))?;
@@ -303,8 +305,15 @@ impl Backend for Directory {
 
     fn read_once(&self, name: &str, offset: u64, length: usize) -> io::Result<(Vec<u8>, usize)> {
         // Not every filesystem can, and a real error shows again in the ordinary read.
-        readers::read_directly(&self.path.join(name), offset, length)
-            .or_else(|_| Ok((self.read(name, offset, length)?, 0)))
+        // On a network, reads overlap their round trips instead.
+        let is_local = self.claimed().is_some_and(|claimed| claimed.lease.is_none());
+        readers::read_directly(
+            &self.path.join(name),
+            offset,
+            length,
+            is_local.then_some(&self.elevator),
+        )
+        .or_else(|_| Ok((self.read(name, offset, length)?, 0)))
     }
 
     fn read_now(&self, name: &str, offset: u64, buffer: &mut [u8]) -> Attempt {

@@ -13,11 +13,14 @@ use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::{Resource, getrlimit};
 
-use crate::backend::Attempt;
+use super::elevator::Elevator;
+use crate::backend::{Attempt, progress};
 use crate::layout::MAX_BACKENDS;
 
 const MOST_FILES: u64 = 256;
 const DIRECT_ALIGNMENT: usize = 4096;
+/// A short read, which takes no turn, then waits no longer than for one more seek.
+const PIECE_BYTES: usize = 1 << 20;
 
 /// Files that are kept open, so that reads skip the path walk and keep their read-ahead.
 pub struct Readers(Mutex<LruCache<String, Arc<File>>>);
@@ -66,7 +69,12 @@ pub fn read_current(file: &File, offset: u64, length: usize) -> io::Result<Vec<u
 }
 
 /// Reads past the page cache, which saves a copy. The bytes start at the returned index.
-pub fn read_directly(path: &Path, offset: u64, length: usize) -> io::Result<(Vec<u8>, usize)> {
+pub fn read_directly(
+    path: &Path,
+    offset: u64,
+    length: usize,
+    elevator: Option<&Elevator>,
+) -> io::Result<(Vec<u8>, usize)> {
     let file =
         rustix::fs::open(path, OFlags::DIRECT | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
     let lead = offset as usize % DIRECT_ALIGNMENT;
@@ -76,11 +84,21 @@ pub fn read_directly(path: &Path, offset: u64, length: usize) -> io::Result<(Vec
     bytes.resize(start, 0);
     // Not zeroed first, which would cost as much as the checksums.
     let room = &mut bytes.spare_capacity_mut()[..span];
-    if rustix::io::pread(file, room, offset - lead as u64)?.0.len() < lead + length {
-        return Err(io::ErrorKind::UnexpectedEof.into());
+    let position = (rustix::fs::fstat(&file)?.st_ino, offset);
+    let _turn = elevator.map(|elevator| elevator.await_turn(position));
+    let piece_bytes = if elevator.is_some() { PIECE_BYTES } else { span.max(1) };
+    let mut filled = 0;
+    for piece in room.chunks_mut(piece_bytes) {
+        let (at, wanted) =
+            (offset - lead as u64 + filled as u64, piece.len().min(lead + length - filled));
+        if rustix::io::pread(&file, piece, at)?.0.len() < wanted {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        filled += wanted;
+        progress::note();
     }
     #[allow(unsafe_code)]
-    // SAFETY: the read has filled at least `lead + length` bytes after the first `start`.
+    // SAFETY: the reads have filled at least `lead + length` bytes after the first `start`.
     unsafe {
         bytes.set_len(start + lead + length)
     };
