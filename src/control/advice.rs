@@ -164,7 +164,12 @@ impl Advice {
                 Outlook::CanGoOn => Self::Repair,
             },
             Health::Healthy => match outsider {
-                Some(it) if !it.is_usable => Self::Unlist { path: it.site.location.clone() },
+                // A spare has taken its place, and the entry is all that is left of it.
+                Some(it)
+                    if !it.is_usable || (!spares_in_use.is_empty() && !pool.can_spare_one()) =>
+                {
+                    Self::Unlist { path: it.site.location.clone() }
+                }
                 Some(it) => Self::Add { path: it.site.location.clone() },
                 None if !spares_in_use.is_empty() => {
                     Self::FreeSpare { path: spares_in_use[0].clone() }

@@ -66,7 +66,11 @@ impl Advice {
                 quoted(path)
             ),
             Self::Add { path } => {
-                format!("`udlrcfs backend add {pool} {}` enrols the new path", quoted(path))
+                format!(
+                    "`udlrcfs backend add {pool} {}` enrols the new path. Make sure that its disk is mounted; \
+                 if that has been replaced, `backend remove` drops the entry instead",
+                    quoted(path)
+                )
             }
             Self::FreeSpare { path } => format!(
                 "the spare {path} is in use, although no backend is gone. `udlrcfs backend remove {pool} {}` \

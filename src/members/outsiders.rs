@@ -116,6 +116,18 @@ impl Members {
         self.outsiders.write().push(seen);
     }
 
+    /// For a member that has left, and whose entry could not be deleted.
+    pub fn list_former(&self, site: &Arc<Site>) {
+        let removed = Err(io::Error::other("it is no longer a member"));
+        self.outsiders.write().push(Outsider::of(Arc::clone(site), &removed, self.pool));
+    }
+
+    /// Whether a member's disk has turned up where a spare should be.
+    pub(super) fn is_at_a_spare(&self, id: BackendId) -> bool {
+        let is_its = |label: &Label| label.backend == id && label.head.is_some();
+        self.spares().iter().any(|it| it.label.as_ref().is_some_and(is_its))
+    }
+
     /// Labels a place as a spare, and lists it. With `Claim::Create` it need not exist yet.
     pub fn stand_by(&self, site: &Arc<Site>, claim: Claim) -> Result<()> {
         self.check_vacant(site)?;

@@ -150,7 +150,8 @@ impl Members {
     /// if the member could be attached or recreated there.
     pub(super) fn sight(&self, member: &Arc<Member>) -> Option<Sighting> {
         let refuse = |event| {
-            member.apply(event);
+            let is_moved = self.is_at_a_spare(member.id);
+            member.apply(if is_moved { Event::Failed(Outage::Moved) } else { event });
             None
         };
         let sighting = match self.call(member, Blame::Object, site::look).wait() {

@@ -129,7 +129,9 @@ impl Pool {
         let last_commit = self.journal.lock().history().last_commit;
         let (mut damaged, mut whole) = (0, Vec::new());
         for member in self.members.those(Member::is_attached) {
-            let own_commit = meta::last_commit_on(&self.members, &member)?;
+            // Commits that land in the zeros of a journal as it is read can look like a gap.
+            let read = || meta::last_commit_on(&self.members, &member);
+            let own_commit = read()?.map_or_else(read, |commit| Ok(Some(commit)))?;
             whole.extend((own_commit >= Some(last_commit)).then_some(member.id));
             // Being behind is no damage.
             let is_current = member.is_in_step() || member.state().trust().holds_every_commit();

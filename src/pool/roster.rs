@@ -14,12 +14,39 @@ impl Pool {
     /// Chooses the layout of new stripes for the members that are staying.
     pub fn adopt_layout(&self) -> Result<()> {
         let staying = self.members.those(|member| !member.state().trust().is_leaving()).len();
-        let layout = Layout::new(staying, &self.config.layout_settings)?;
+        // A spare in use only stands in, so stripes get no wider for it.
+        let (regular, usual_width) = self.regular_count_and_usual_width();
+        let layout =
+            Layout::new(staying.min(regular.max(usual_width)), &self.config.layout_settings)?;
         // A member that is leaving still counts as gone, so the quorum must not tighten before it has left.
         let with_leavers = Layout::new(self.members.all().len(), &self.config.layout_settings);
         self.members.set_tolerate(with_leavers.map_or(0, |it| it.tolerate).max(layout.tolerate));
         self.store.set_layout(layout);
         Ok(())
+    }
+
+    /// The members that are no spares, and the width of most stripes. That is more if an entry still says
+    /// `spare` of one that has stayed for good.
+    fn regular_count_and_usual_width(&self) -> (usize, usize) {
+        let (regular, state) = (self.members.those(|it| !it.is_spare()).len(), self.state.lock());
+        let commonest = state.tree.stripes.census().shapes.iter().max_by_key(|(_, count)| *count);
+        (regular, commonest.map_or(0, |(shape, _)| shape.width()))
+    }
+
+    /// The width and the tolerance that new stripes must keep if a member is given up unasked.
+    pub fn shape_to_keep(&self) -> (usize, usize) {
+        let (regular, usual_width) = self.regular_count_and_usual_width();
+        let layout = Layout::new(regular.max(usual_width), &self.config.layout_settings);
+        let shape = layout.map_or(self.config.layout.shape, |it| it.shape);
+        (shape.width().max(usual_width), shape.tolerance())
+    }
+
+    /// Whether it is wider than its stripes.
+    pub fn can_spare_one(&self) -> bool {
+        let (width, tolerance) = self.shape_to_keep();
+        let count = self.members.those(|it| !it.state().trust().is_newcomer()).len();
+        let without = Layout::new(count.saturating_sub(1), &self.config.layout_settings);
+        without.is_ok_and(|it| it.shape.width() >= width && it.tolerate >= tolerance)
     }
 
     /// It is still a newcomer afterwards if it could not be written.

@@ -79,9 +79,9 @@ impl Pool {
 
     /// Stores bytes of other stripes in a new one. Files are repointed only where they still point at
     /// the old place.
-    pub fn seal_again(&self, mut batch: Batch) -> Result<()> {
+    pub fn seal_again(&self, mut batch: Batch, origin: Origin) -> Result<()> {
         let (data, _placing) = (pack::join(&mut batch), self.begin_placing());
-        let records = self.seal(&batch, &data, Origin::Stripes)?;
+        let records = self.seal(&batch, &data, origin)?;
         let mut state = self.state.lock();
         records.into_iter().try_for_each(|record| state.emit(record))
     }

@@ -8,6 +8,8 @@ use crate::store::Capacity;
 
 /// However full the pool is, one byte may be dead for this many that live.
 const LIVE_PER_DEAD: u64 = 16;
+/// Even at that fill, so many free a stripe's worth.
+const MOST_COMPACTIONS: u64 = LIVE_PER_DEAD;
 
 /// In bytes of file data.
 #[derive(Clone, Copy, Debug)]
@@ -41,12 +43,11 @@ impl Pool {
 
     /// For work that takes room as writers do. Compaction could not start once that is gone.
     pub fn keep_up_with_dead_bytes(&self) {
-        let state = self.state.lock();
-        let stripes = &state.tree.stripes;
-        if stripes.dead_bytes() > most_dead_bytes(stripes, &self.store.capacity()) {
-            drop(state);
-            self.ask_upkeep(|it| it.reclaim());
-        }
+        let is_behind = || {
+            let stripes = &self.state.lock().tree.stripes;
+            stripes.dead_bytes() > most_dead_bytes(stripes, &self.store.capacity())
+        };
+        (0..MOST_COMPACTIONS).all(|_| is_behind() && self.ask_upkeep(|it| it.reclaim()));
     }
 
     pub fn usage(&self) -> Usage {
@@ -56,10 +57,11 @@ impl Pool {
         // Compaction needs room, which other programs may have taken.
         let reclaimable_bytes = (stripes.dead_bytes().saturating_sub(tolerated(stripes, 0)))
             .min(capacity.available_bytes.saturating_mul(2));
-        let free_bytes = capacity
-            .available_bytes
-            .saturating_add(reclaimable_bytes)
-            .saturating_sub(buffered_bytes);
+        // While a backend is gone, narrow copies would gain little.
+        let is_whole = self.members.all().iter().all(|member| member.is_attached());
+        let gain_bytes = if is_whole { reclaimable_bytes } else { 0 };
+        let free_bytes =
+            capacity.available_bytes.saturating_add(gain_bytes).saturating_sub(buffered_bytes);
         Usage {
             used_bytes: stripes.live_bytes() + stripes.dead_bytes() - reclaimable_bytes
                 + buffered_bytes,

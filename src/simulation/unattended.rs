@@ -100,7 +100,10 @@ impl Unattended {
     fn new(members: usize, spare_bytes: &[u64], settings: &str) -> Self {
         let sizes = [&vec![LARGE_DISK_BYTES; members][..], spare_bytes].concat();
         let (settings, random) = (format!("{REPLACING}\n{settings}"), &mut Rng::with_seed(1));
-        let machine = Machine::with_spares(&sizes, spare_bytes.len(), &settings, random);
+        Self::on(Machine::with_spares(&sizes, spare_bytes.len(), &settings, random))
+    }
+
+    fn on(machine: Machine) -> Self {
         let upkeep = machine.mount(Access::ReadWrite).unwrap();
         for (name, class) in [("cold", "cold"), ("hot", "hot")] {
             let (pool, file) = (&upkeep.pool, create(&upkeep.pool, name.as_bytes()).unwrap());
@@ -137,6 +140,11 @@ impl Unattended {
         let before = pool.shard_bytes()[&old] as f64;
         let goes_on = &mut |_| pool.shard_bytes()[&old] as f64 > share * before;
         assert!(self.upkeep.replace_overdue(goes_on).is_err());
+    }
+
+    fn remount(&mut self) {
+        self.upkeep.close().unwrap();
+        self.upkeep = self.machine.mount(Access::ReadWrite).unwrap();
     }
 
     #[track_caller]
@@ -240,8 +248,7 @@ fn hot_stripes_are_rebuilt_first_and_a_restart_takes_no_second_spare() {
     let left = it.upkeep.pool.stripes_from(crate::ids::StripeId::FIRST).map(|(stripe, _)| stripe);
     let left = Vec::from_iter(left.filter(|stripe| stripe.backends.contains(&old)));
     assert!(!left.is_empty() && left.iter().all(|stripe| &*stripe.classes[0] == "cold"));
-    it.upkeep.close().unwrap();
-    it.upkeep = it.machine.mount(Access::ReadWrite).unwrap();
+    it.remount();
     it.assert_whole_on(&[1, 2, 3, 4, 5, 7]);
 }
 
@@ -262,6 +269,7 @@ fn a_disk_that_comes_back_keeps_its_place_and_the_spare_can_be_freed() {
     let (status, path) = (it.wait(), Unattended::path(6));
     assert!(status.backends[0].shard_bytes > 0 && status.backends[6].shard_bytes > 0);
     assert_eq!(status.next, Some(Advice::FreeSpare { path: path.clone() }));
+    assert_eq!(it.upkeep.pool.store.layout().shape.width(), 6);
     it.upkeep.remove_backend(&path, &mut |_| true).unwrap();
     it.assert_whole_on(&[0, 1, 2, 3, 4, 5]);
     assert_eq!(it.wait().backends[6].state, BackendState::Spare);
@@ -277,4 +285,85 @@ fn a_spare_that_dies_as_it_is_filled_is_replaced_too() {
     it.set_mounted(&[7], false);
     it.wait();
     it.assert_whole_on(&[1, 2, 3, 4, 5, 6]);
+}
+
+fn edit(machine: &Machine, change: impl FnOnce(String) -> String) {
+    let file = machine.config().file;
+    std::fs::write(&file, change(std::fs::read_to_string(&file).unwrap())).unwrap();
+}
+
+#[test]
+fn a_disk_that_returns_with_changes_of_its_own_is_not_given_up() {
+    let it = Unattended::new(3, &[LARGE_DISK_BYTES], "");
+    let elsewhere = it.machine.copy();
+    it.set_mounted(&[0], false);
+    [1, 2]
+        .into_iter()
+        .for_each(|index| elsewhere.disk(&Unattended::path(index)).lock().is_mounted = false);
+    let other = elsewhere.open(Access::Forced).unwrap();
+    create(&other.pool, b"apart").and_then(|_| other.pool.sync()).unwrap();
+    let (objects, mut reports) = (elsewhere.disk(&Unattended::path(0)).lock().objects.clone(), 0);
+    let mut bring_back = |_| {
+        reports += 1;
+        if reports == 12 {
+            it.disk(0).lock().replace(objects.clone());
+            it.set_mounted(&[0], true);
+        }
+        true
+    };
+    it.upkeep.replace_overdue(&mut bring_back).unwrap();
+    assert!(matches!(it.wait().next, Some(Advice::ChooseSide { .. })));
+    assert_eq!(it.upkeep.pool.members.all().len(), 4);
+}
+
+#[test]
+fn if_the_file_keeps_its_old_entries_the_advice_is_to_drop_the_dead_one() {
+    let mut it = Unattended::new(6, &[LARGE_DISK_BYTES], "");
+    let before = std::fs::read_to_string(it.machine.config().file).unwrap();
+    it.set_mounted(&[0], false);
+    it.wait();
+    edit(&it.machine, |_| before);
+    it.remount();
+    assert_eq!(it.wait().next, Some(Advice::Unlist { path: Unattended::path(0) }));
+    it.upkeep.remove_backend(&Unattended::path(0), &mut |_| true).unwrap();
+    it.assert_whole_on(&[1, 2, 3, 4, 5, 6]);
+}
+
+#[test]
+fn a_spare_in_another_domain_is_better_than_none() {
+    let machine =
+        Machine::with_spares(&[LARGE_DISK_BYTES; 7], 1, REPLACING, &mut Rng::with_seed(1));
+    for (index, domain) in "aabbccb".chars().enumerate() {
+        edit(&machine, |it| {
+            it.replace(&format!("/{index}',"), &format!("/{index}', domain = '{domain}',"))
+        });
+    }
+    let it = Unattended::on(machine);
+    it.set_mounted(&[0, 4], false);
+    assert_eq!(it.wait().can_lose, 1);
+}
+
+#[test]
+fn spares_that_are_too_small_or_were_unlisted_hold_up_no_other() {
+    for bytes in [1000, DISK_BYTES[0]] {
+        let it = Unattended::new(6, &[bytes, LARGE_DISK_BYTES, 2 * LARGE_DISK_BYTES], "");
+        edit(&it.machine, |it| it.replace(", { path = '/simulated/8', spare = true }", ""));
+        it.set_mounted(&[0, 7], false);
+        it.assert_held_up("room");
+        let next_id = it.upkeep.pool.members.roster().next_id;
+        it.upkeep.replace_overdue(&mut |_| true).unwrap();
+        assert_eq!(it.upkeep.pool.members.roster().next_id, next_id);
+        it.set_mounted(&[7], true);
+        it.upkeep.pool.members.probe_spares();
+        let status = it.wait();
+        assert_eq!((status.can_lose, it.disk(8).lock().objects.len()), (2, 1), "{status:?}");
+    }
+}
+
+#[test]
+fn a_member_that_changes_places_with_a_spare_is_not_replaced() {
+    let it = Unattended::new(6, &[LARGE_DISK_BYTES; 2], "");
+    it.machine.swap_contents(&Unattended::path(0), &Unattended::path(6));
+    it.upkeep.pool.tend_backends(Heal::Auto);
+    assert_eq!((it.wait().next, it.disk(7).lock().objects.len()), (Some(Advice::Remount), 1));
 }

@@ -16,6 +16,8 @@ pub enum Origin {
         waiting_bytes: usize,
     },
     Stripes,
+    /// In stripes that take more room than it will, so it may borrow from the reserve.
+    LargerStripes,
 }
 
 pub(super) struct Placement {
@@ -55,6 +57,11 @@ impl Store {
             Origin::Buffer { waiting_bytes } if !Fault::NeverOweForRoom.is_planted() => {
                 waiting_bytes
             }
+            Origin::LargerStripes => {
+                let among = |part| self.choose_among(self.rooms_down_to(part), data_bytes, 0, 0);
+                return among(Reserve::whole)
+                    .or_else(|_| among(Reserve::last).and_then(|it| self.unless_narrowed(it)));
+            }
             _ => return self.choose_among(self.rooms(), data_bytes, 0, 0),
         };
         let count = |is_absent: fn(&Member) -> bool| {
@@ -85,6 +92,10 @@ impl Store {
         let shape = self.narrow(&mut rooms, extra, data_bytes);
         let needed = shape.width().saturating_sub(most_owed).min(writable_count).max(1);
         (rooms.len() >= needed).then_some((shape, rooms)).ok_or(Error::NoSpace)
+    }
+
+    fn unless_narrowed(&self, chosen: (Shape, Vec<Room>)) -> Result<(Shape, Vec<Room>)> {
+        (chosen.0 == self.layout().shape).then_some(chosen).ok_or(Error::NoSpace)
     }
 
     fn choose_with_newcomer(&self, data_bytes: usize) -> Result<(Shape, Vec<Room>)> {

@@ -16,6 +16,8 @@ use crate::members::Member;
 use crate::meta::Stripes;
 use crate::pool::{Batch, Pool};
 use crate::ranking::Ranking;
+use crate::store::Origin;
+use crate::totals::Totals;
 use crate::worklist::take_some;
 
 /// A stripe with no more than this many thousandths alive is always worth compacting. That copies
@@ -50,7 +52,7 @@ impl Compactor {
     pub fn reclaim(&mut self, pool: &Pool, tally: &Mutex<Tally>) -> bool {
         while self.index_some(pool) {}
         let overfull = self.evictor.overfull(&pool.store);
-        let victims = self.choose(pool, FULLEST_FILL, &overfull);
+        let victims = self.choose(pool, fullest_that_gains(pool), &overfull);
         self.compact(pool, victims, tally)
     }
 
@@ -127,8 +129,12 @@ impl Compactor {
         if victims.is_empty() {
             return false;
         }
-        if let Err(error) = rewrite::store_again(pool, pieces) {
-            tracing::warn!(%error, "cannot compact");
+        let origin = origin_of(pool, &victims, &pieces);
+        if let Err(error) = rewrite::store_again(pool, pieces, origin) {
+            // A full pool would log each of its stripes.
+            if self.failed.len() == 0 {
+                tracing::warn!(%error, "cannot compact");
+            }
             victims.into_iter().for_each(|id| self.set_aside(id));
             return false;
         }
@@ -176,6 +182,24 @@ impl Compactor {
         }
         Vec::from_iter(self.evictor.pick(stripes, overfull, &self.failed))
     }
+}
+
+/// While backends are gone the copies are narrow, and take more of each disk.
+fn fullest_that_gains(pool: &Pool) -> u64 {
+    let shape = pool.store.layout().shape;
+    let present = pool.members.those(|it| it.is_attached() && it.is_staying()).len();
+    FULLEST_FILL * shape.narrowed(present).k as u64 / shape.k as u64
+}
+
+/// The copies can be the larger, if their files have become hotter.
+fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &Batch) -> Origin {
+    let (layout, mut by_class) = (pool.store.layout(), Totals::default());
+    pieces.iter().for_each(|(piece, class)| by_class.add(*class, piece.bytes.len() as i64));
+    let taken: f64 =
+        by_class.iter().map(|(it, bytes)| layout.space(layout.shape, *it) * bytes as f64).sum();
+    let stripes = victims.iter().filter_map(|&id| pool.live_stripe(id));
+    let freed: usize = stripes.map(|(it, _)| it.shards().count() * it.geometry.shard_bytes).sum();
+    if taken < freed as f64 { Origin::LargerStripes } else { Origin::Stripes }
 }
 
 /// The first stripes whose live bytes fit in one, and their dead bytes.

@@ -9,6 +9,7 @@ use super::{Tally, rewrite};
 use crate::ids::Ino;
 use crate::meta::{Place, Tree, Use};
 use crate::pool::{FRAGMENT_BYTES, Pool};
+use crate::store::Origin;
 
 const FEWEST_SEEKS: usize = 16;
 /// Each may cost a seek, and a step must end within seconds.
@@ -43,7 +44,10 @@ impl Defragmenter {
         if is_fragmented(&uses) {
             let reading = rewrite::Reading::of(&state, uses);
             drop(state);
-            match reading.finish(pool).and_then(|pieces| rewrite::store_again(pool, pieces)) {
+            match reading
+                .finish(pool)
+                .and_then(|pieces| rewrite::store_again(pool, pieces, Origin::Stripes))
+            {
                 Ok(()) => tally.lock().defragmented += 1,
                 Err(error) => {
                     tracing::warn!(inode = ino.0, %error, "cannot defragment");

@@ -212,6 +212,7 @@ fn heal_elsewhere(pool: &Pool, id: StripeId, outcome: Result<()>) -> Result<()> 
     if !lacks_room && !matches!(outcome, Err(Error::Unreadable(_))) {
         return outcome;
     }
+    pool.keep_up_with_dead_bytes();
     relocate::with_room(pool, id, |stripe| match cure_for(pool, stripe) {
         Cure::MoveOff(from) => {
             if !relocate::Loads::of(pool).shift_off(pool, stripe, from)? {

@@ -26,7 +26,7 @@ impl Upkeep {
         if let Some(entry) = spare.filter(|_| self.member_at(name).is_none()) {
             return self.pool.members.stand_by(&self.site_of(entry, &current)?, Claim::Create);
         }
-        self.join(name, watcher)?;
+        self.join(name)?;
         self.pool.adopt_layout()?;
         self.rebalance(watcher)
     }
@@ -37,10 +37,10 @@ impl Upkeep {
             Some(member) => {
                 self.check_leaving(&member)?;
                 self.leave(&member, 0, watcher)?;
-                self.retire(&member, self.spare_in_use_for(&member).as_deref())
+                self.retire(&member, self.heir().as_deref())
             }
             // An entry that is no member's has only to be unlisted.
-            None if self.unlist(|entry| entry.location == name)? => Ok(()),
+            None if self.unlist_leftover(name)? => Ok(()),
             None => Err(unknown(name)),
         }
     }
@@ -53,8 +53,7 @@ impl Upkeep {
             self.member_meant(old, |id| format!("replace {spelling} {id} {shown_new}"))?
         else {
             // An earlier run may have done all but this.
-            let is_done =
-                self.member_at(new).is_some() && self.unlist(|entry| entry.location == old)?;
+            let is_done = self.member_at(new).is_some() && self.unlist_leftover(old)?;
             return if is_done { Ok(()) } else { Err(unknown(old)) };
         };
         if self.member_at(new).is_some_and(|same| same.id == member.id) {
@@ -72,7 +71,7 @@ impl Upkeep {
              udlrcfs backend remove {spelling} {}\n  udlrcfs backend add {spelling} {shown_new}",
             pool.members.id_text(member.id)
         );
-        let joined = self.join(new, watcher)?;
+        let joined = self.join(new)?;
         // Shard for shard, it needs no room on the others, however many of those are gone.
         let check = if pool.can_stand_in(joined.id, member.id) {
             pool.check_quorum_without(&member)
@@ -84,7 +83,7 @@ impl Upkeep {
             return if was_member {
                 Err(refusal)
             } else {
-                self.undo_join(&joined, watcher).and(Err(refusal))
+                self.undo_join(&joined).and(Err(refusal))
             };
         }
         self.leave(&member, 0, watcher)?;
@@ -103,6 +102,8 @@ impl Upkeep {
     }
 
     pub(super) fn take_stock(&self, watcher: Watcher<'_>) -> Result<()> {
+        // A member that seems gone may be where one of them was.
+        self.pool.members.probe_spares();
         self.await_backends(Heal::Off, watcher)?;
         self.pool.members.check_none_overlooked()?;
         match self.pool.await_quorum() {
@@ -116,7 +117,7 @@ impl Upkeep {
     }
 
     /// Makes the named place a member, unless it is one.
-    fn join(&self, name: &str, watcher: Watcher<'_>) -> Result<Arc<Member>> {
+    fn join(&self, name: &str) -> Result<Arc<Member>> {
         let current = Config::load(&self.pool.config.file)?;
         let namesakes = current.backends.iter().map(|backend| &backend.location);
         let namesakes: Vec<_> =
@@ -131,20 +132,16 @@ impl Upkeep {
             Some(member) => self.pool.rewrite_metadata().map(|()| member)?,
             None => self.enlist(name, &current)?,
         };
-        self.confirm_join(member, watcher)
+        self.confirm_join(member)
     }
 
-    pub(super) fn confirm_join(
-        &self,
-        member: Arc<Member>,
-        watcher: Watcher<'_>,
-    ) -> Result<Arc<Member>> {
+    pub(super) fn confirm_join(&self, member: Arc<Member>) -> Result<Arc<Member>> {
         if !member.state().trust().is_newcomer() {
             return Ok(member);
         }
         let name = member.location();
         let answer = member.why_unwritten().map(|it| format!(" ({it})")).unwrap_or_default();
-        self.undo_join(&member, watcher)?;
+        self.undo_join(&member)?;
         Err(Error::Failed(format!(
             "{name} could not take the pool's metadata{answer}, and has not joined; check that its disk works \
              and has room, or give another"
@@ -179,8 +176,9 @@ impl Upkeep {
         self.pool.site(entry)
     }
 
-    fn undo_join(&self, member: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
-        self.leave(member, 0, watcher).and_then(|()| self.retire(member, None))
+    /// It holds next to nothing, and must not be left half a member.
+    fn undo_join(&self, member: &Arc<Member>) -> Result<()> {
+        self.leave(member, 0, &mut |_| true).and_then(|()| self.retire(member, None))
     }
 
     pub(super) fn check_leaving(&self, member: &Member) -> Result<()> {
@@ -215,63 +213,11 @@ impl Upkeep {
         let left = self.evacuate(member.id, least_width, watcher).and_then(|()| {
             report(watcher, Progress::default())?;
             let _no_work = self.work()?;
+            // One may have turned up meanwhile.
+            pool.members.check_none_overlooked()?;
             pool.dismiss(member)
         });
         left.and(apply(Event::StoppedLeaving))
-    }
-
-    /// The spare that stays for good if this member goes.
-    pub(super) fn spare_in_use_for(&self, leaving: &Member) -> Option<Arc<Member>> {
-        let in_use = self.pool.members.those(|it| it.is_spare() && !leaving.is_spare());
-        let held = self.pool.shard_bytes();
-        in_use.into_iter().max_by_key(|it| (it.is_attached(), held.get(&it.id).copied()))
-    }
-
-    /// Deals with the entry of a member that has left, and with that of the one who took its place.
-    pub(super) fn retire(&self, member: &Member, heir: Option<&Member>) -> Result<()> {
-        let (members, file) = (&self.pool.members, &self.pool.config.file);
-        let heir = heir.filter(|it| it.is_spare() && !member.is_spare());
-        // First, or the file might list too few for its layout.
-        let promoted = heir.and_then(|it| it.site.as_ref()).map_or(Ok(()), |site| {
-            site.promote();
-            let entries = Config::load(file)?.backends;
-            let index = entries.iter().position(|entry| entry.identity() == site.identity);
-            index.map_or(Ok(()), |index| Edit::promoting(file, index)?.save())
-        });
-        match &member.site {
-            Some(site) if site.is_spare() => {
-                // If it is offline, its path may lead to the filesystem below its disk.
-                if !member.is_attached() || members.stand_by(site, Claim::Existing).is_err() {
-                    members.list_outsider(site);
-                }
-                promoted
-            }
-            Some(site) => {
-                promoted.and_then(|()| self.unlist(|it| it.identity() == site.identity).map(drop))
-            }
-            None => promoted,
-        }
-    }
-
-    /// Removes an entry that is no member's. False if the configuration has no such entry.
-    fn unlist(&self, is_meant: impl Fn(&BackendConfig) -> bool) -> Result<bool> {
-        let (members, file) = (&self.pool.members, &self.pool.config.file);
-        // A bucket's location can change as namesakes on other servers come and go.
-        let is_in_use = |entry: &BackendConfig| {
-            members.all().iter().flat_map(|it| &it.site).any(|it| it.identity == entry.identity())
-        };
-        let entries = Config::load(file)?.backends;
-        let Some(index) = entries.iter().position(|entry| is_meant(entry) && !is_in_use(entry))
-        else {
-            return Ok(false);
-        };
-        let site = self.pool.site(&entries[index]).ok();
-        site.iter().try_for_each(|site| members.check_droppable(site))?;
-        self.pool.save_roster()?;
-        Edit::removing(file, index)?.save()?;
-        members.forget_outsider(&entries[index].identity());
-        site.iter().filter(|site| site.is_spare()).for_each(|site| members.unlabel_spare(site));
-        Ok(true)
     }
 }
 

@@ -2,6 +2,7 @@
 //! Each stripe is one step, so all of it can be interrupted and run again.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::burst::WRITTEN_STRIPES;
 use super::relocate::{self, Loads, free_what_has_moved};
@@ -11,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Shape, Stripe};
 use crate::pool::{Goal, Pool, Reclaim};
-use crate::workers::Permits;
+use crate::workers::{Permit, Permits};
 
 /// Each takes up to three times a stripe's bytes in memory.
 const PARALLEL_ENCODINGS: usize = 4;
@@ -21,6 +22,18 @@ fn stripes_that(pool: &Pool, wanted: impl Fn(&Stripe) -> bool) -> Result<Vec<Arc
     pool.flush(Goal::Seal)?;
     let all = pool.stripes_from(StripeId::FIRST).map(|(stripe, _)| stripe);
     Ok(all.filter(|stripe| wanted(stripe)).collect())
+}
+
+fn is_stuck(outcome: &Result<()>) -> bool {
+    matches!(outcome, Err(Error::Unreadable(_) | Error::NoSpace))
+}
+
+/// One at a time if room is short, since the copies would otherwise get narrower.
+fn await_turn_to_encode<'a>(pool: &Pool, encodings: &'a Permits) -> Permit<'a> {
+    let capacity = pool.store.capacity();
+    let has_room =
+        capacity.available_bytes >= (4 * PARALLEL_ENCODINGS * capacity.stripe_bytes) as u64;
+    encodings.take(if has_room { 1 } else { PARALLEL_ENCODINGS })
 }
 
 impl Upkeep {
@@ -34,32 +47,42 @@ impl Upkeep {
     ) -> Result<()> {
         let pool = &*self.pool;
         let data_bytes = |stripe: &Arc<Stripe>| stripe.geometry.data_bytes as u64;
-        let (mut done, total) = (0, stripes.iter().map(data_bytes).sum());
+        let (done, total) = (AtomicU64::new(0), stripes.iter().map(data_bytes).sum());
         let (mut outcome, mut throttle) = (Ok(()), Throttle::new(self));
         let mut left = stripes.iter();
         let visit = |id| relocate::with_room(pool, id, &visit);
+        let progress = || Progress {
+            task: task.into(),
+            done: done.load(Ordering::Relaxed),
+            total,
+            is_bytes: true,
+        };
+        // A wide pool takes a shard on each of many disks at once.
+        let width = (3 * pool.members.all().len()).clamp(WRITTEN_STRIPES, 3 * WRITTEN_STRIPES);
         while left.len() > 0 {
             let mut tasks = self.work()?;
             pool.members.require_quorum()?;
             let Tasks { idleness, healer, .. } = &mut *tasks;
-            let progress = |done| Progress { task: task.into(), done, total, is_bytes: true };
-            let (done_before, mut reported) = (done, Ok(()));
+            let mut reported = Ok(());
             let is_well = |visited: &Result<()>| {
                 if reported.is_ok() {
-                    reported = report(watcher, progress(done_before));
+                    reported = report(watcher, progress());
                 }
-                visited.is_ok() && reported.is_ok()
+                (visited.is_ok() || is_stuck(visited)) && reported.is_ok()
             };
-            let ids = left.by_ref().inspect(|it| done += data_bytes(it)).map(|it| it.id);
+            let ids = left
+                .by_ref()
+                .inspect(|it| _ = done.fetch_add(data_bytes(it), Ordering::Relaxed))
+                .map(|it| it.id);
             let burst = idleness.burst(pool, &self.rivals);
-            let visits = burst.run(WRITTEN_STRIPES, ids, visit, is_well);
+            let visits = burst.run(width, ids, visit, is_well);
             let count = visits.len();
             for (id, visited) in visits {
                 // The others may have held the room for a while.
                 let is_crowded_out = count > 1 && matches!(visited, Err(Error::NoSpace));
                 match if is_crowded_out { visit(id) } else { visited } {
                     // What can be moved is moved all the same.
-                    stuck @ Err(Error::Unreadable(_) | Error::NoSpace) => outcome = stuck,
+                    stuck if is_stuck(&stuck) => outcome = stuck,
                     other => other?,
                 }
             }
@@ -72,7 +95,7 @@ impl Upkeep {
                 pool.flush(Goal::Commit)?;
             }
             (0..count).all(|_| pool.collect_garbage());
-            reported.and_then(|()| report(watcher, progress(done)))?;
+            reported.and_then(|()| report(watcher, progress()))?;
             throttle.pause();
         }
         free_what_has_moved(pool).and(outcome)
@@ -91,7 +114,7 @@ impl Upkeep {
     }
 
     /// Leaves no stripe on a backend that is leaving: those at most risk first, then the hottest. A stripe
-    /// that must be encoded again stays instead, if it would get fewer backends than `least_width`.
+    /// that must be encoded again is not, if it would get fewer backends than `least_width`.
     pub(super) fn evacuate(
         &self,
         from: BackendId,
@@ -120,8 +143,11 @@ impl Upkeep {
                     pool.keep_up_with_dead_bytes();
                 }
                 if !loads.shift_off(pool, stripe, from)? {
-                    let _permit = may_encode().then(|| encodings.take(1)).ok_or(Error::NoSpace)?;
-                    relocate::encode_again(pool, stripe.id)?;
+                    let _turn = await_turn_to_encode(pool, &encodings);
+                    match may_encode() {
+                        true => relocate::encode_again(pool, stripe.id)?,
+                        false => loads.shift_to_any_domain(pool, stripe, from)?,
+                    }
                 }
                 self.tally.lock().rebuilding.note(relocate::bytes_on(stripe, from) as u64);
                 Ok(())
@@ -139,8 +165,8 @@ impl Upkeep {
 
     fn held_up_by_losses(&self) -> Error {
         Error::Failed(format!(
-            "some files cannot be read, and so cannot be moved. Bring back any backend that is gone, \
-             or restore or delete the files that `udlrcfs scrub {}` names; then run this again",
+            "some files cannot be read, and so cannot be moved. First bring back any backend that is gone, \
+             or restore or delete the files that `udlrcfs scrub {}` names",
             self.spelling()
         ))
     }
@@ -173,7 +199,7 @@ impl Upkeep {
         let (shape, encodings) = (pool.store.layout().shape, Permits::new(PARALLEL_ENCODINGS));
         let visit = |stripe: &Arc<Stripe>| {
             pool.keep_up_with_dead_bytes();
-            let _permit = encodings.take(1);
+            let _turn = await_turn_to_encode(pool, &encodings);
             match would_gain(pool, stripe.shape) {
                 true => relocate::encode_again(pool, stripe.id),
                 false => Err(Error::NoSpace),

@@ -5,6 +5,7 @@ mod budget;
 mod burst;
 mod compact;
 mod defragment;
+mod entries;
 mod evict;
 mod heal;
 mod inventory;

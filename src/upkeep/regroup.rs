@@ -59,7 +59,10 @@ impl Regrouper {
         }
         let has_work = !self.queue.is_empty();
         let is_stuck_already = !self.without_room.is_empty();
-        let work = |id| with_room(pool, id, |old| regroup(pool, old));
+        let work = |id| {
+            pool.keep_up_with_dead_bytes();
+            with_room(pool, id, |old| regroup(pool, old))
+        };
         let due = std::iter::from_fn(|| self.take_due(pool));
         for (id, outcome) in burst.run(WRITTEN_STRIPES, due, work, Result::is_ok) {
             let Err(error) = outcome else {

@@ -11,6 +11,7 @@ use crate::ids::{BackendId, StripeId};
 use crate::layout::{Stripe, domains};
 use crate::planted::Fault;
 use crate::pool::{Goal, Pool};
+use crate::store::Origin;
 
 /// The bytes of shards on each backend that takes new ones, and the most that it could hold. Those that
 /// are on their way count, so moves that run at once spread out.
@@ -56,9 +57,23 @@ impl Loads {
             let after = pool.members.domain_counts(&stripe.moved(from, *to).backends);
             domains::is_no_worse(&after, &before, stripe.shape.tolerance())
         };
-        let outside =
-            self.by_fill(bytes_on(stripe, from) as f64, |to| !stripe.backends.contains(to));
-        outside.into_iter().filter(|(_, fill)| *fill < 1.0).map(|(to, _)| to).find(keeps_spread)
+        self.outsiders(stripe, from).find(keeps_spread)
+    }
+
+    /// Those outside a stripe that have room for the shards of `from`, emptiest first.
+    fn outsiders(&self, stripe: &Stripe, from: BackendId) -> impl Iterator<Item = BackendId> {
+        let all = self.by_fill(bytes_on(stripe, from) as f64, |to| !stripe.backends.contains(to));
+        all.into_iter().filter(|(_, fill)| *fill < 1.0).map(|(to, _)| to)
+    }
+
+    /// A shard in a crowded domain is better than none.
+    pub fn shift_to_any_domain(
+        &self,
+        pool: &Pool,
+        stripe: &Arc<Stripe>,
+        from: BackendId,
+    ) -> Result<()> {
+        self.shift(pool, stripe, from, self.outsiders(stripe, from).next().ok_or(Error::NoSpace)?)
     }
 
     /// False if the stripe must be encoded again instead. That takes only its live bytes, so dead
@@ -136,5 +151,5 @@ pub fn free_what_has_moved(pool: &Pool) -> Result<()> {
 }
 
 pub fn encode_again(pool: &Pool, id: StripeId) -> Result<()> {
-    rewrite::store_again(pool, rewrite::read_live(pool, id)?)
+    rewrite::store_again(pool, rewrite::read_live(pool, id)?, Origin::Stripes)
 }

@@ -11,18 +11,20 @@ use super::{Progress, Upkeep, Watcher, report};
 use crate::backend::Claim;
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
-use crate::layout::{Layout, Shape};
-use crate::members::{Member, Outsider};
+use crate::members::{Member, Outsider, Site};
 
 /// A try can look at every stripe, so one that has failed is not repeated at once.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const GLANCE: Duration = Duration::from_millis(100);
+const NO_SPARE: &str = "no spare is ready, and the layout needs every backend";
 
 #[derive(Default)]
 pub struct Replacements {
     current: Option<(BackendId, Progress)>,
     /// When each last failed, and why.
     setbacks: BTreeMap<BackendId, (Instant, String)>,
+    /// Why spares could not join, by their identity. Each try uses up an id, so only `wait` makes another.
+    refusals: BTreeMap<String, String>,
 }
 
 /// What `replace_after` is doing about a member that is offline.
@@ -53,6 +55,7 @@ impl Upkeep {
     pub(super) fn await_replacements(&self, watcher: Watcher<'_>) -> Result<()> {
         while !self.administration.is_locked() {
             if let Some(_alone) = self.migration.try_lock_for(GLANCE) {
+                self.replacements.lock().refusals.clear();
                 return self.replace_each(Duration::ZERO, watcher);
             }
             let progress = self.replacements.lock().current.clone().map(|(_, it)| it);
@@ -83,13 +86,11 @@ impl Upkeep {
                 if reported.is_ok() {
                     reported = report(watcher, progress);
                 }
-                gave_way |= member.is_in_step()
-                    || self.administration.is_locked()
-                    || !self.has_real_quorum();
+                gave_way |= self.must_give_way(&member);
                 reported.is_ok() && !gave_way
             };
             let outcome = report(&mut goes_on, Progress::default())
-                .and_then(|()| self.replace(&member, &mut goes_on));
+                .and_then(|()| self.replace(&member, setback.is_none(), &mut goes_on));
             self.replacements.lock().current = None;
             reported?;
             if let Some(error) = outcome.err().filter(|_| !gave_way) {
@@ -100,12 +101,7 @@ impl Upkeep {
     }
 
     fn note_setback(&self, member: &Member, error: &Error) {
-        let why = match error {
-            Error::NoSpace => {
-                "the other backends lack the room; delete files, or add a backend".into()
-            }
-            other => other.to_string(),
-        };
+        let why = error.to_string();
         let setback = (Instant::now(), why.clone());
         let before = self.replacements.lock().setbacks.insert(member.id, setback);
         if before.is_none_or(|(_, known)| known != why) {
@@ -122,89 +118,101 @@ impl Upkeep {
         overdue
     }
 
-    fn has_real_quorum(&self) -> bool {
-        self.pool.members.can_commit() && !self.pool.members.is_quorum_waived()
-    }
-
     /// It does no I/O.
     fn obstacle_to_replacing(&self) -> Option<&'static str> {
-        if self.pool.access().is_read_only() {
+        let (pool, members) = (&*self.pool, &*self.pool.members);
+        if pool.access().is_read_only() {
             Some("the pool is mounted read-only")
-        } else if !self.has_real_quorum() {
+        } else if !members.can_commit() || members.is_quorum_waived() {
             Some("the pool has no quorum")
-        } else if !self.can_spare_one()
-            && !self.pool.members.spares().iter().any(Outsider::is_ready_spare)
-        {
-            Some("no spare is ready, and the layout needs every backend")
+        } else if members.check_none_overlooked().is_err() {
+            Some("the pool must be mounted again first")
+        } else if !pool.can_spare_one() && !members.spares().iter().any(Outsider::is_ready_spare) {
+            Some(NO_SPARE)
         } else {
             None
         }
     }
 
-    /// The width and the tolerance to keep: those of the layout without spares, and of most stripes.
-    fn shape_to_keep(&self) -> (usize, usize) {
+    fn must_give_way(&self, old: &Member) -> bool {
+        let is_excused = old.state().trust().is_offline() && old.failure_time().is_none();
+        let is_hindered = self.obstacle_to_replacing().is_some_and(|it| it != NO_SPARE);
+        old.is_in_step() || is_excused || is_hindered || self.administration.is_locked()
+    }
+
+    fn replace(&self, old: &Arc<Member>, is_first_try: bool, watcher: Watcher<'_>) -> Result<()> {
         let pool = &*self.pool;
-        let regular = pool.members.those(|member| !member.is_spare()).len();
-        let layout = Layout::new(regular, &pool.config.layout_settings);
-        let meant = layout.map_or(pool.config.layout.shape, |it| it.shape);
-        // An entry may still say `spare` of one that has stayed for good.
-        let state = pool.state();
-        let commonest = state.tree.stripes.census().shapes.iter().max_by_key(|(_, count)| *count);
-        let usual: Shape = commonest.map_or(meant, |(shape, _)| *shape);
-        (meant.width().max(usual.width()), meant.tolerance())
-    }
-
-    /// Whether the pool is wider than its stripes.
-    fn can_spare_one(&self) -> bool {
-        let (pool, (width, tolerance)) = (&*self.pool, self.shape_to_keep());
-        let without = Layout::new(pool.members.all().len() - 1, &pool.config.layout_settings);
-        without.is_ok_and(|it| it.shape.width() >= width && it.tolerate >= tolerance)
-    }
-
-    fn replace(&self, old: &Arc<Member>, watcher: Watcher<'_>) -> Result<()> {
         // This gives it a last chance, too.
         self.take_stock(watcher)?;
         if old.failure_time().is_none() {
             return Ok(());
         }
-        let taken = self.take_spares(watcher);
-        if !self.can_spare_one() {
-            return taken;
+        self.take_spares(old);
+        if !pool.can_spare_one() {
+            let refusal = self.replacements.lock().refusals.values().next().cloned();
+            return Err(Error::Failed(refusal.unwrap_or(NO_SPARE.into())));
         }
-        let heir = self.spare_in_use_for(old).filter(|it| it.is_attached());
-        match heir {
+        match self.heir().filter(|it| it.is_attached()) {
             // However small it is, each shard that it takes makes a stripe safer.
-            Some(_) => self.pool.check_quorum_without(old)?,
+            Some(_) => pool.check_quorum_without(old)?,
             None => self.check_leaving(old)?,
         }
-        let (backend, spare) = (old.location(), heir.map(|it| it.location()));
-        tracing::warn!(?backend, ?spare, "it has been offline for too long; rebuilding its shards");
-        self.leave(old, self.shape_to_keep().0, watcher)?;
+        let (backend, (width, _)) = (old.location(), pool.shape_to_keep());
+        if is_first_try {
+            tracing::warn!(?backend, "it has been offline for too long; rebuilding its shards");
+        }
+        self.leave(old, width, watcher).map_err(|error| match error {
+            Error::NoSpace if pool.members.those(Member::is_attached).len() < width => Error::Failed(
+                "too few of the others are online for its stripes; bring one back, or add a spare".into(),
+            ),
+            Error::NoSpace => {
+                Error::Failed("the others lack the room; delete files, or add a spare".into())
+            }
+            other => other,
+        })?;
         tracing::warn!(?backend, "replaced; it is no longer a member");
-        if let Err(error) = self.retire(old, self.spare_in_use_for(old).as_deref()) {
-            tracing::warn!(?backend, %error, "delete its entry, and `spare` in that of its successor");
+        if let Err(error) = self.retire(old, self.heir().as_deref()) {
+            tracing::warn!(?backend, %error, "cannot delete its entry");
         }
         Ok(())
     }
 
-    /// One for each member that is overdue, since a stripe that is encoded again needs them all.
-    fn take_spares(&self, watcher: Watcher<'_>) -> Result<()> {
-        let (pool, mut outcome) = (&*self.pool, Ok(()));
+    /// Each needs a spare, since a stripe that is encoded again needs them all. Small ones may not be enough.
+    fn next_in_need(&self, overdue: &[Arc<Member>]) -> Option<BackendId> {
+        let (pool, held) = (&*self.pool, self.pool.shard_bytes());
+        let mut rooms = pool.store.room_bytes();
+        rooms.retain(|(id, _)| pool.members.get(*id).is_some_and(|it| it.is_spare()));
+        let needed_bytes: u64 = overdue.iter().filter_map(|it| held.get(&it.id)).sum();
+        let lacks_room =
+            rooms.iter().fold(needed_bytes, |rest, (_, it)| rest.saturating_sub(*it)) > 0;
+        overdue.get(rooms.len()).or(overdue.last().filter(|_| lacks_room)).map(|it| it.id)
+    }
+
+    fn take_spares(&self, old: &Member) {
+        let pool = &*self.pool;
         let overdue = Vec::from_iter(self.overdue().into_iter().filter(|it| !it.is_spare()));
-        let in_use = || pool.members.those(|it| it.is_spare() && it.failure_time().is_none()).len();
-        pool.members.probe_spares();
+        let is_untried =
+            |site: &Site| !self.replacements.lock().refusals.contains_key(&site.identity);
         let ready = pool.members.spares().into_iter().filter(Outsider::is_ready_spare);
+        let ready = ready.filter(|it| is_untried(&it.site) && !self.is_withdrawn(&it.site));
         let mut ready = Vec::from_iter(ready.map(|it| (it.free_bytes().unwrap_or(0), it.site)));
-        while let Some(old) =
-            overdue.get(in_use()).or(overdue.first().filter(|_| !self.can_spare_one()))
+        while let Some(id) =
+            self.next_in_need(&overdue).or((!pool.can_spare_one()).then_some(old.id))
         {
-            let held = pool.shard_bytes().get(&old.id).copied().unwrap_or(0);
-            let domain = pool.members.domain(old.id);
-            ready.sort_by_key(|(free, site)| (*free > held, site.domain == domain, *free));
+            let (held, domain) = (pool.shard_bytes().get(&id).copied(), pool.members.domain(id));
+            ready.sort_by_key(|(free, site)| (Some(*free) > held, site.domain == domain, *free));
             let Some((_, site)) = ready.pop() else { break };
-            let joined = pool.enlist(site, Claim::Existing);
-            outcome = joined.and_then(|member| self.confirm_join(member, watcher)).map(drop);
+            let joined = pool.enlist(Arc::clone(&site), Claim::Existing);
+            match joined.and_then(|member| self.confirm_join(member)) {
+                Ok(_) => tracing::warn!(spare = ?site.location, "it has joined the pool"),
+                Err(error) => {
+                    tracing::warn!(spare = ?site.location, %error, "it cannot join the pool");
+                    self.replacements
+                        .lock()
+                        .refusals
+                        .insert(site.identity.clone(), error.to_string());
+                }
+            }
         }
-        outcome
     }
 }

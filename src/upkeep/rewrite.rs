@@ -9,7 +9,7 @@ use crate::ids::StripeId;
 use crate::layout::Stripe;
 use crate::meta::{Piece, Place, Use};
 use crate::pool::{self, Batch, Goal, Pin, Pool, State};
-use crate::store::Wanted;
+use crate::store::{Origin, Wanted};
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
 const EMPTY_STRIPES_PER_COMMIT: usize = 2;
@@ -61,14 +61,15 @@ pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
 }
 
 /// Packs the pieces into new stripes, and frees some of those that this empties.
-pub fn store_again(pool: &Pool, pieces: Batch) -> Result<()> {
+pub fn store_again(pool: &Pool, pieces: Batch, origin: Origin) -> Result<()> {
     pool.seal_before_taking(pieces.iter().map(|(piece, _)| piece.bytes.len()).sum());
     let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
     for batch in pool::pack_together(pieces, &layout.classes, capacity.stripe_bytes) {
-        pool.seal_again(batch)?;
+        pool.seal_again(batch, origin)?;
     }
     pool.store.refresh_capacity();
-    if pool.state().tree.stripes.empty().len() >= EMPTY_STRIPES_PER_COMMIT {
+    let is_tight = pool.store.capacity().available_bytes == 0;
+    if is_tight || pool.state().tree.stripes.empty().len() >= EMPTY_STRIPES_PER_COMMIT {
         pool.flush(Goal::Commit)?;
         pool.collect_garbage();
     }

@@ -193,6 +193,41 @@ fn random_overwrites_in_a_pool_with_room_write_little_and_df_counts_dead_bytes_a
     assert_filled(&rig, "more", taken);
 }
 
+/// Six disks of 64 MiB, with so many files of 100 KiB, of which those that are not `kept` are deleted.
+fn thinned_out(files: usize, kept: fn(usize) -> bool) -> Rig {
+    let rig = Rig::on_disks(&["size=64M"; 6], "");
+    (0..files)
+        .for_each(|it| fs::write(rig.at(it.to_string()), noise(it as u64, 100 * KIB)).unwrap());
+    rig.wait();
+    (0..files)
+        .filter(|it| !kept(*it))
+        .for_each(|it| fs::remove_file(rig.at(it.to_string())).unwrap());
+    rig.wait();
+    rig
+}
+
+#[test]
+fn dead_bytes_make_way_for_hotter_files_and_for_other_programs() {
+    let rig = thinned_out(1900, |index| index % 5 != 0);
+    rig.sh("udlrcfs class mnt hot");
+    rig.wait();
+    assert!(rig.status()["next"].is_null() && fill(&rig, "more") > 5 * MIB);
+
+    // They leave three quarters of the reserve.
+    let rig = thinned_out(1500, |index| index % 3 != 0);
+    rig.sh("for d in d0 d1 d2 d3; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 3300000)) $d/other; done");
+    rig.wait();
+    assert!(fill(&rig, "more") > 25 * MIB);
+}
+
+#[test]
+fn df_counts_on_no_compaction_while_backends_are_gone() {
+    let rig = thinned_out(1500, |index| index % 3 != 0);
+    rig.sh("umount -l d0 d1");
+    let free = number(&rig.status()["free_bytes"]) as usize;
+    assert!(fill(&rig, "more") > free / 10 * 9);
+}
+
 #[test]
 fn a_removal_makes_room_from_dead_bytes() {
     let rig = Rig::on_disks(&["size=64M"; 8], "data = 2");

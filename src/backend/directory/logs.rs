@@ -16,6 +16,7 @@ const LONGEST_SMALL_APPEND: usize = 64 << 10;
 const APPENDS_BEFORE_PADDING: u32 = 8;
 /// Nor are there ever more zeros than other bytes.
 const MOST_ZEROS: u64 = 256 << 10;
+const PAGE_BYTES: u64 = 4096;
 const WITNESS_BYTES: usize = 32;
 
 pub struct Logs {
@@ -60,7 +61,12 @@ impl Logs {
         if !ends_there {
             return Err(disturbed());
         }
-        file.write_all_at(bytes, offset)?;
+        // A part of a page that has left the cache would have to be read first.
+        let filler = end.next_multiple_of(PAGE_BYTES).min(length).saturating_sub(end) as usize;
+        match filler {
+            0 => file.write_all_at(bytes, offset)?,
+            _ => file.write_all_at(&[bytes, &vec![0; filler]].concat(), offset)?,
+        }
         let is_small = self.may_pad && bytes.len() <= LONGEST_SMALL_APPEND;
         let small_count = last.map_or(0, |it| it.small_count).saturating_add(is_small.into());
         let first_bytes = bytes[..bytes.len().min(WITNESS_BYTES)].to_vec();
