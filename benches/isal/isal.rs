@@ -137,7 +137,7 @@ fn main() {
     for (kernel, peer) in [(Kernel::chosen(), best)].into_iter().chain(avx2) {
         let worst = worst_loss(&cold, kernel);
         for (work, code, plan, shards_counted, target) in [
-            ("encode".to_owned(), &cold, cold.encoder().with_kernel(kernel), K, 1.2),
+            ("encode".to_owned(), &cold, cold.encoder().with_kernel(kernel), K, 0.9),
             ("rebuild a hot shard".to_owned(), &hot, repair(&hot, &[0], kernel), 1, 3.0),
             ("rebuild a cold shard".to_owned(), &cold, repair(&cold, &[0], kernel), 1, 1.4),
             (format!("rebuild shards {worst:?}"), &cold, repair(&cold, &worst, kernel), 3, 0.25),

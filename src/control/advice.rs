@@ -165,9 +165,7 @@ impl Advice {
             },
             Health::Healthy => match outsider {
                 // A spare has taken its place, and the entry is all that is left of it.
-                Some(it)
-                    if !it.is_usable || (!spares_in_use.is_empty() && !pool.can_spare_one()) =>
-                {
+                Some(it) if !it.is_usable || (it.may_be_replaced && !spares_in_use.is_empty()) => {
                     Self::Unlist { path: it.site.location.clone() }
                 }
                 Some(it) => Self::Add { path: it.site.location.clone() },

@@ -204,9 +204,10 @@ impl Discovery {
             };
             members.push(Arc::new(member));
         }
+        let uses_spare = members.iter().any(|it| it.is_spare());
         let outsiders = entries.into_iter().flatten().map(|entry| {
             entry.site.release();
-            Outsider::of(entry.site, &entry.sighting, pool)
+            Outsider::of(entry.site, &entry.sighting, pool).beside_spare(uses_spare)
         });
         let members = Members {
             claim: Mutex::new(claim),

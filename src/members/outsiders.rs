@@ -27,6 +27,8 @@ pub struct Outsider {
     pub problem: Option<String>,
     /// It holds nothing and can be written, so that it could be added.
     pub is_usable: bool,
+    /// A spare may have taken the place of the member that was here. No label records that.
+    pub may_be_replaced: bool,
     /// If it has one of this pool.
     label: Option<Label>,
     seen_at: Instant,
@@ -54,9 +56,15 @@ impl Outsider {
             problem,
             is_usable: write_error.is_none()
                 && found.is_some_and(|it| it.survey.is_vacant || stands_by),
+            may_be_replaced: false,
             label: label.filter(|it| it.pool == pool).cloned(),
             seen_at: Instant::now(),
         }
+    }
+
+    /// For an entry that is found to hold no member, perhaps while a spare is in use.
+    pub(super) fn beside_spare(self, is_in_use: bool) -> Self {
+        Self { may_be_replaced: is_in_use && !self.site.is_spare(), ..self }
     }
 
     pub fn is_ready_spare(&self) -> bool {
@@ -116,10 +124,24 @@ impl Members {
         self.outsiders.write().push(seen);
     }
 
-    /// For a member that has left, and whose entry could not be deleted.
-    pub fn list_former(&self, site: &Arc<Site>) {
+    /// Lists the entry of a member that has left, until that is deleted.
+    pub fn list_if_former(&self, member: &Member) {
+        let has_left = self.get(member.id).is_none();
+        let Some(site) = member.site.clone().filter(|it| has_left && !it.is_spare()) else {
+            return;
+        };
         let removed = Err(io::Error::other("it is no longer a member"));
-        self.outsiders.write().push(Outsider::of(Arc::clone(site), &removed, self.pool));
+        let uses_spare = !self.those(Member::is_spare).is_empty();
+        self.outsiders
+            .write()
+            .push(Outsider::of(site, &removed, self.pool).beside_spare(uses_spare));
+    }
+
+    /// The members, but for the spares that only stand in for one of the others.
+    pub fn regular_count(&self) -> usize {
+        let replaced = self.outsiders.read().iter().filter(|it| it.may_be_replaced).count();
+        let all = self.all();
+        (all.iter().filter(|it| !it.is_spare()).count() + replaced).min(all.len())
     }
 
     /// Whether a member's disk has turned up where a spare should be.

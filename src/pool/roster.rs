@@ -25,10 +25,10 @@ impl Pool {
         Ok(())
     }
 
-    /// The members that are no spares, and the width of most stripes. That is more if an entry still says
-    /// `spare` of one that has stayed for good.
+    /// Most stripes are wider than that count if `spare = true` has been left in the entry of one that
+    /// has stayed for good.
     fn regular_count_and_usual_width(&self) -> (usize, usize) {
-        let (regular, state) = (self.members.those(|it| !it.is_spare()).len(), self.state.lock());
+        let (regular, state) = (self.members.regular_count(), self.state.lock());
         let commonest = state.tree.stripes.census().shapes.iter().max_by_key(|(_, count)| *count);
         (regular, commonest.map_or(0, |(shape, _)| shape.width()))
     }

@@ -3,6 +3,8 @@
 //! Compaction trades writes for space, so it follows the space that is left.
 
 use super::Pool;
+use crate::ids::StripeId;
+use crate::layout::Shape;
 use crate::meta::Stripes;
 use crate::store::Capacity;
 
@@ -41,13 +43,29 @@ impl Pool {
         tolerated(&self.state.lock().tree.stripes, free_bytes)
     }
 
+    /// Whether a stripe has a larger share of dead bytes than a full pool would keep.
+    pub fn is_wasteful(&self, id: StripeId) -> bool {
+        self.state.lock().tree.stripes.get(id).is_some_and(|it| {
+            it.stripe.geometry.data_bytes as u64 > it.live_bytes + it.live_bytes / LIVE_PER_DEAD
+        })
+    }
+
     /// For work that takes room as writers do. Compaction could not start once that is gone.
     pub fn keep_up_with_dead_bytes(&self) {
         let is_behind = || {
+            self.store.refresh_capacity();
             let stripes = &self.state.lock().tree.stripes;
             stripes.dead_bytes() > most_dead_bytes(stripes, &self.store.capacity())
         };
         (0..MOST_COMPACTIONS).all(|_| is_behind() && self.ask_upkeep(|it| it.reclaim()));
+    }
+
+    /// The room that a stripe of this shape frees, of what a copy of all its bytes would take; at most 1.
+    /// Copies take more while backends are gone, and once the layout has become costlier.
+    pub fn room_freed_by_copying(&self, old: Shape) -> f64 {
+        let present = self.members.those(|it| it.is_attached() && it.is_staying()).len();
+        let space = |shape: Shape| shape.width().min(present) as f64 / shape.k as f64;
+        (space(old) / space(self.store.layout().shape.narrowed(present))).min(1.0)
     }
 
     pub fn usage(&self) -> Usage {
@@ -57,9 +75,9 @@ impl Pool {
         // Compaction needs room, which other programs may have taken.
         let reclaimable_bytes = (stripes.dead_bytes().saturating_sub(tolerated(stripes, 0)))
             .min(capacity.available_bytes.saturating_mul(2));
-        // While a backend is gone, narrow copies would gain little.
-        let is_whole = self.members.all().iter().all(|member| member.is_attached());
-        let gain_bytes = if is_whole { reclaimable_bytes } else { 0 };
+        let are_copies_as_cheap =
+            stripes.census().shapes.iter().all(|(it, _)| self.room_freed_by_copying(*it) == 1.0);
+        let gain_bytes = if are_copies_as_cheap { reclaimable_bytes } else { 0 };
         let free_bytes =
             capacity.available_bytes.saturating_add(gain_bytes).saturating_sub(buffered_bytes);
         Usage {

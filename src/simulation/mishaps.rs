@@ -140,6 +140,10 @@ impl Life<'_> {
             _ => upkeep.restripe(quietly),
         };
         drop((upkeep, members));
+        self.after_change_of_members(loses_power)
+    }
+
+    pub fn after_change_of_members(&mut self, loses_power: bool) -> Result<(), String> {
         self.backups.clear();
         self.may_lack_room = true;
         if loses_power {

@@ -79,14 +79,7 @@ impl<'a> Life<'a> {
         }
         self.totals.replacements += left as u64;
         drop((upkeep, members));
-        self.backups.clear();
-        self.may_lack_room = true;
-        if loses_power {
-            self.crash();
-            self.mount(Access::ReadWrite)?;
-        }
-        self.review_budget();
-        Ok(())
+        self.after_change_of_members(loses_power)
     }
 }
 
@@ -327,6 +320,39 @@ fn if_the_file_keeps_its_old_entries_the_advice_is_to_drop_the_dead_one() {
     assert_eq!(it.wait().next, Some(Advice::Unlist { path: Unattended::path(0) }));
     it.upkeep.remove_backend(&Unattended::path(0), &mut |_| true).unwrap();
     it.assert_whole_on(&[1, 2, 3, 4, 5, 6]);
+}
+
+#[test]
+fn old_entries_lower_no_tolerance_even_if_no_stripe_shows_the_width() {
+    let machine =
+        Machine::with_spares(&[LARGE_DISK_BYTES; 6], 1, REPLACING, &mut Rng::with_seed(1));
+    let before = std::fs::read_to_string(machine.config().file).unwrap();
+    let upkeep = machine.mount(Access::ReadWrite).unwrap();
+    let mut it = Unattended { model: Model::of(&upkeep.pool).unwrap(), machine, upkeep };
+    // The file cannot be updated.
+    edit(&it.machine, |_| "[".into());
+    it.set_mounted(&[1], false);
+    assert_eq!(it.wait().next, Some(Advice::Unlist { path: Unattended::path(1) }));
+    assert_eq!(it.upkeep.pool.store.layout().tolerate, 2);
+    std::fs::write(&it.upkeep.pool.config.file, before).unwrap();
+    it.remount();
+    assert_eq!(it.upkeep.pool.store.layout().tolerate, 2);
+    it.set_mounted(&[0], false);
+    it.assert_held_up("the layout needs every backend");
+}
+
+#[test]
+fn an_entry_that_waits_to_be_added_holds_up_no_replacement() {
+    let mut it = Unattended::new(6, &[LARGE_DISK_BYTES; 2], "");
+    it.upkeep.remove_backend(&Unattended::path(7), &mut |_| true).unwrap();
+    edit(&it.machine, |it| it.replacen("backends = [", "backends = ['/simulated/7', ", 1));
+    it.remount();
+    it.set_mounted(&[0], false);
+    let status = it.wait();
+    assert_eq!(
+        (status.can_lose, status.next),
+        (2, Some(Advice::Add { path: Unattended::path(7) }))
+    );
 }
 
 #[test]

@@ -16,8 +16,11 @@ pub enum Origin {
         waiting_bytes: usize,
     },
     Stripes,
-    /// In stripes that take more room than it will, so it may borrow from the reserve.
-    LargerStripes,
+    /// In stripes that take more of each backend than it will with `least_k` data shards or more. With
+    /// those it may borrow from the reserve.
+    LargerStripes {
+        least_k: usize,
+    },
 }
 
 pub(super) struct Placement {
@@ -57,10 +60,10 @@ impl Store {
             Origin::Buffer { waiting_bytes } if !Fault::NeverOweForRoom.is_planted() => {
                 waiting_bytes
             }
-            Origin::LargerStripes => {
+            Origin::LargerStripes { least_k } => {
                 let among = |part| self.choose_among(self.rooms_down_to(part), data_bytes, 0, 0);
-                return among(Reserve::whole)
-                    .or_else(|_| among(Reserve::last).and_then(|it| self.unless_narrowed(it)));
+                let borrowing = || among(Reserve::last).ok().filter(|(it, _)| it.k >= least_k);
+                return among(Reserve::whole).or_else(|error| borrowing().ok_or(error));
             }
             _ => return self.choose_among(self.rooms(), data_bytes, 0, 0),
         };
@@ -92,10 +95,6 @@ impl Store {
         let shape = self.narrow(&mut rooms, extra, data_bytes);
         let needed = shape.width().saturating_sub(most_owed).min(writable_count).max(1);
         (rooms.len() >= needed).then_some((shape, rooms)).ok_or(Error::NoSpace)
-    }
-
-    fn unless_narrowed(&self, chosen: (Shape, Vec<Room>)) -> Result<(Shape, Vec<Room>)> {
-        (chosen.0 == self.layout().shape).then_some(chosen).ok_or(Error::NoSpace)
     }
 
     fn choose_with_newcomer(&self, data_bytes: usize) -> Result<(Shape, Vec<Room>)> {

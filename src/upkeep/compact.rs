@@ -1,7 +1,7 @@
 //! Chooses what to copy into new stripes: for space, the emptiest stripes and those that are in the
 //! way of a backend's metadata; for speed, fragmented files and short stripes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
@@ -12,6 +12,7 @@ use super::pace::{Pace, TimeShare};
 use super::retry::SetAside;
 use super::{STRIPES_PER_STEP, Tally, rewrite};
 use crate::ids::{BackendId, StripeId};
+use crate::layout::Shape;
 use crate::members::Member;
 use crate::meta::Stripes;
 use crate::pool::{Batch, Pool};
@@ -32,8 +33,8 @@ const MOST_VICTIMS: usize = 256;
 
 #[derive(Default)]
 pub struct Compactor {
-    /// The stripes with dead bytes, by thousandths alive.
-    by_fill: Ranking<StripeId, u64>,
+    /// The stripes of each shape that have dead bytes, by thousandths alive.
+    by_fill: BTreeMap<Shape, Ranking<StripeId, u64>>,
     short: ShortStripes,
     failed: SetAside,
     /// Failed stripes whose pause is over.
@@ -52,7 +53,7 @@ impl Compactor {
     pub fn reclaim(&mut self, pool: &Pool, tally: &Mutex<Tally>) -> bool {
         while self.index_some(pool) {}
         let overfull = self.evictor.overfull(&pool.store);
-        let victims = self.choose(pool, fullest_that_gains(pool), &overfull);
+        let victims = self.choose(pool, FULLEST_FILL, &overfull);
         self.compact(pool, victims, tally)
     }
 
@@ -149,7 +150,7 @@ impl Compactor {
 
     fn forget(&mut self, id: StripeId) {
         self.short.remove(id);
-        self.by_fill.remove(id);
+        self.by_fill.values_mut().for_each(|ranking| ranking.remove(id));
     }
 
     /// Takes in some of the stripes that have changed. True if more may be left.
@@ -165,30 +166,30 @@ impl Compactor {
             self.short.insert(&entry.stripe, &capacity);
             let data_bytes = entry.stripe.geometry.data_bytes as u64;
             if entry.live_bytes < data_bytes {
-                self.by_fill.set(id, entry.live_bytes * 1000 / data_bytes);
+                let ranking = self.by_fill.entry(entry.stripe.shape).or_default();
+                ranking.set(id, entry.live_bytes * 1000 / data_bytes);
             }
         }
         has_more
     }
 
-    /// Stripes up to this fill, or else one on an `overfull` backend.
+    /// Stripes up to this fill whose copies would take less room, or else one on an `overfull` backend.
     fn choose(&mut self, pool: &Pool, fullest: u64, overfull: &[BackendId]) -> Vec<StripeId> {
+        let mut sparse = Vec::from_iter(self.by_fill.iter().flat_map(|(shape, ranking)| {
+            let gainful = (FULLEST_FILL as f64 * pool.room_freed_by_copying(*shape)) as u64;
+            let emptiest = ranking.iter().take(MOST_VICTIMS);
+            emptiest.take_while(move |(fill, _)| *fill <= fullest.min(gainful))
+        }));
+        sparse.sort_unstable();
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
-        let sparse = self.by_fill.iter().take_while(|(fill, _)| *fill <= fullest).map(|(_, id)| id);
+        let sparse = sparse.into_iter().map(|(_, id)| id);
         let (victims, gain_bytes) = one_stripe_of(stripes, sparse, stripe_bytes);
         if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {
             return victims;
         }
         Vec::from_iter(self.evictor.pick(stripes, overfull, &self.failed))
     }
-}
-
-/// While backends are gone the copies are narrow, and take more of each disk.
-fn fullest_that_gains(pool: &Pool) -> u64 {
-    let shape = pool.store.layout().shape;
-    let present = pool.members.those(|it| it.is_attached() && it.is_staying()).len();
-    FULLEST_FILL * shape.narrowed(present).k as u64 / shape.k as u64
 }
 
 /// The copies can be the larger, if their files have become hotter.
@@ -199,7 +200,8 @@ fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &Batch) -> Origin {
         by_class.iter().map(|(it, bytes)| layout.space(layout.shape, *it) * bytes as f64).sum();
     let stripes = victims.iter().filter_map(|&id| pool.live_stripe(id));
     let freed: usize = stripes.map(|(it, _)| it.shards().count() * it.geometry.shard_bytes).sum();
-    if taken < freed as f64 { Origin::LargerStripes } else { Origin::Stripes }
+    let least_k = (layout.shape.k as f64 * taken / freed.max(1) as f64) as usize + 1;
+    Origin::LargerStripes { least_k }
 }
 
 /// The first stripes whose live bytes fit in one, and their dead bytes.

@@ -28,8 +28,10 @@ impl Upkeep {
             }
             Some(site) => {
                 // In this order, or the file might list too few for its layout.
-                let unlist = |()| self.unlist(|it| it.identity() == site.identity).map(drop);
-                self.promote(heir).and_then(unlist).inspect_err(|_| members.list_former(site))
+                self.promote(heir)?;
+                self.unlist(|it| it.identity() == site.identity)?;
+                members.forget_outsider(&site.identity);
+                self.pool.adopt_layout()
             }
             None => self.promote(heir),
         }
@@ -58,7 +60,8 @@ impl Upkeep {
         if outsiders.iter().any(|it| it.site.location == location && !it.site.is_spare()) {
             self.promote(self.heir().filter(|_| !self.pool.can_spare_one()).as_deref())?;
         }
-        self.unlist(|entry| entry.location == location)
+        let was_listed = self.unlist(|entry| entry.location == location)?;
+        self.pool.adopt_layout().map(|()| was_listed)
     }
 
     fn unlist(&self, is_meant: impl Fn(&BackendConfig) -> bool) -> Result<bool> {

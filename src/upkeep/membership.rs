@@ -217,6 +217,8 @@ impl Upkeep {
             pool.members.check_none_overlooked()?;
             pool.dismiss(member)
         });
+        // Before the layout is chosen, or a spare would seem to stand in for nobody.
+        pool.members.list_if_former(member);
         left.and(apply(Event::StoppedLeaving))
     }
 }

@@ -28,6 +28,20 @@ fn is_stuck(outcome: &Result<()>) -> bool {
     matches!(outcome, Err(Error::Unreadable(_) | Error::NoSpace))
 }
 
+fn width_that_fits(pool: &Pool) -> usize {
+    pool.store.shape_that_fits(pool.store.capacity().stripe_bytes).map_or(0, Shape::width)
+}
+
+/// Whether a stripe's dead bytes, if they moved too, might take the room of the shards that are left.
+fn must_shrink(pool: &Pool, stripe: &Stripe, left_bytes: u64) -> bool {
+    let rooms = pool.store.room_bytes();
+    let outside = rooms.iter().filter(|(id, _)| !stripe.backends.contains(id));
+    let needed_bytes = left_bytes + pool.store.capacity().stripe_bytes as u64;
+    outside.fold(needed_bytes, |rest, (_, room)| rest.saturating_sub(*room)) > 0
+        && pool.is_wasteful(stripe.id)
+        && width_that_fits(pool) >= pool.store.layout().shape.width()
+}
+
 /// One at a time if room is short, since the copies would otherwise get narrower.
 fn await_turn_to_encode<'a>(pool: &Pool, encodings: &'a Permits) -> Permit<'a> {
     let capacity = pool.store.capacity();
@@ -123,10 +137,7 @@ impl Upkeep {
     ) -> Result<()> {
         let (pool, encodings) = (&*self.pool, Permits::new(PARALLEL_ENCODINGS));
         let bytes_left = || pool.shard_bytes().get(&from).copied().unwrap_or(0);
-        let may_encode = || {
-            let shape = pool.store.shape_that_fits(pool.store.capacity().stripe_bytes);
-            shape.map_or(0, Shape::width) >= least_width
-        };
+        let may_encode = || width_that_fits(pool) >= least_width;
         loop {
             // A seal that is under way may be placing one more.
             pool.await_placing();
@@ -142,7 +153,9 @@ impl Upkeep {
                 if may_encode() {
                     pool.keep_up_with_dead_bytes();
                 }
-                if !loads.shift_off(pool, stripe, from)? {
+                if must_shrink(pool, stripe, bytes_left())
+                    || !loads.shift_off(pool, stripe, from)?
+                {
                     let _turn = await_turn_to_encode(pool, &encodings);
                     match may_encode() {
                         true => relocate::encode_again(pool, stripe.id)?,

@@ -168,6 +168,7 @@ impl Upkeep {
             Error::NoSpace => {
                 Error::Failed("the others lack the room; delete files, or add a spare".into())
             }
+            Error::Io(error) => Error::Failed(format!("a backend failed meanwhile: {error}")),
             other => other,
         })?;
         tracing::warn!(?backend, "replaced; it is no longer a member");

@@ -211,21 +211,72 @@ fn dead_bytes_make_way_for_hotter_files_and_for_other_programs() {
     let rig = thinned_out(1900, |index| index % 5 != 0);
     rig.sh("udlrcfs class mnt hot");
     rig.wait();
-    assert!(rig.status()["next"].is_null() && fill(&rig, "more") > 5 * MIB);
+    // So near the end, a disk can be full for a moment, and leave a copy narrow.
+    assert_eq!(rig.status()["background"]["to_regroup"], 0);
+    assert!(fill(&rig, "more") > 5 * MIB);
 
-    // They leave three quarters of the reserve.
-    let rig = thinned_out(1500, |index| index % 3 != 0);
-    rig.sh("for d in d0 d1 d2 d3; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 3300000)) $d/other; done");
-    rig.wait();
-    assert!(fill(&rig, "more") > 25 * MIB);
+    // They leave three quarters of the reserve, or on one disk a third.
+    for last in [3_300_000, 1_500_000] {
+        let rig = thinned_out(1500, |index| index % 3 != 0);
+        rig.umount();
+        for (disk, left) in [3_300_000, 3_300_000, 3_300_000, last].iter().enumerate() {
+            let free = format!("$(df -B1 --output=avail d{disk} | tail -1)");
+            rig.sh(&format!("fallocate -l $(({free} - {left})) d{disk}/other"));
+        }
+        rig.mount();
+        rig.wait();
+        assert!(fill(&rig, "more") > 25 * MIB, "{last}");
+    }
 }
 
 #[test]
-fn df_counts_on_no_compaction_while_backends_are_gone() {
-    let rig = thinned_out(1500, |index| index % 3 != 0);
+fn df_counts_on_no_compaction_whose_copies_would_be_larger() {
+    let changes: [fn(&Rig); 2] = [
+        |rig| drop(rig.sh("umount -l d0 d1")),
+        |rig| {
+            rig.sh("echo 'tolerate = 3' >>dirs.toml");
+            rig.remount();
+        },
+    ];
+    for change in changes {
+        let rig = thinned_out(1500, |index| index % 3 != 0);
+        change(&rig);
+        let free = number(&rig.status()["free_bytes"]) as usize;
+        assert!(fill(&rig, "more") > free / 10 * 9);
+    }
+}
+
+#[test]
+fn overwrites_go_on_while_backends_are_gone() {
+    let rig = Rig::on_disks(&["size=60M"; 6], "");
     rig.sh("umount -l d0 d1");
-    let free = number(&rig.status()["free_bytes"]) as usize;
-    assert!(fill(&rig, "more") > free / 10 * 9);
+    rig.wait();
+    let (mut model, mut random) = (noise(4, 85 * MIB), fastrand::Rng::with_seed(5));
+    fs::write(rig.at("file"), &model).unwrap();
+    let (file, block) = (File::options().write(true).open(rig.at("file")).unwrap(), 64 * KIB);
+    for _ in 0..20 {
+        for _ in 0..64 {
+            let offset = random.usize(0..model.len() / block) * block;
+            random.fill(&mut model[offset..][..block]);
+            file.write_all_at(&model[offset..][..block], offset as u64).unwrap();
+        }
+        file.sync_all().unwrap();
+    }
+    drop(file);
+    rig.remount();
+    assert_holds(&rig.at("file"), &model);
+}
+
+#[test]
+fn a_replacement_needs_no_room_for_dead_bytes() {
+    let rig = thinned_out(1700, |index| index % 3 != 0);
+    rig.plug_in(6, "size=40M");
+    rig.sh("umount -l d0; udlrcfs backend replace mnt d0/pool d6/pool");
+    assert_eq!(rig.status()["old_layout_stripes"], 0);
+    rig.remount();
+    (1..1700)
+        .step_by(3)
+        .for_each(|it| assert_holds(&rig.at(it.to_string()), &noise(it as u64, 100 * KIB)));
 }
 
 #[test]

@@ -68,12 +68,19 @@ fn synced_files_survive_a_power_cut_on_ext4() {
     let large = noise(1, 200 * MIB);
     fs::write(rig.at("large"), &large).unwrap();
     rig.sh("sync mnt/large");
+    // These commits overwrite zeros, so ext4 has no commit of its own to make.
+    let (mut log, lines) = (File::create(rig.at("log")).unwrap(), noise(2, 6000));
+    for line in lines.chunks(100) {
+        log.write_all(line).and_then(|()| log.sync_data()).unwrap();
+    }
     rig.crash();
     each("cp --sparse=always $d.img $d.cut; umount -l $d; mount -o loop $d.cut $d");
+    rig.sh("tail -c 64 $(ls -t d0/pool/*/meta/journal-* | head -1) | cmp -n 64 - /dev/zero");
     rig.delete([2]);
     rig.mount();
     (0..8).for_each(|index| assert_holds(&rig.at(index.to_string()), &contents(index)));
     assert_holds(&rig.at("large"), &large);
+    assert_holds(&rig.at("log"), &lines);
 }
 
 #[test]
