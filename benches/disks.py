@@ -132,15 +132,33 @@ def upkeep(name: str, mib: int) -> Figures:
         pool.do("wait")
         drop_caches()
         figures[f"{name} scrub"] = pool.stored_bytes() / MIB / seconds(partial(pool.do, "scrub"))
-        figures[f"{name} peak"] = pool.memory_bytes("VmHWM") / MIB
-        time.sleep(3)
-        figures[f"{name} idle"] = pool.memory_bytes() / MIB
         figures[f"{name} rebuild"] = rebuild(pool)
         if name == "cold":
             promote = f"udlrcfs class {file} hot && udlrcfs wait {pool.mnt}"
             figures["promotion"] = mib / seconds(partial(run, "sh", "-c", promote))
         read_large(file, mib)
         return figures
+
+
+def memory(name: str, readers: int, mib: int) -> list[object]:
+    """Over a write and a scrub. The readers start once the write is at full speed."""
+    with pool_on_hard_disks() as pool, ThreadPoolExecutor(readers + 1) as threads:
+        run("udlrcfs", "class", pool.mnt, name)
+        files = [pool.mnt / str(index) for index in range(readers)]
+        for file in files:
+            write_large(file, mib // 8)
+        drop_caches()
+        jobs = [threads.submit(write_large, pool.mnt / "large", mib)]
+        time.sleep(2.5)
+        jobs += [threads.submit(read_large, file, mib // 8) for file in files]
+        for job in jobs:
+            job.result()
+        pool.do("scrub")
+        sizes = [pool.memory_bytes("VmHWM")]
+        for pause in [3, 32]:
+            time.sleep(pause)
+            sizes.append(pool.memory_bytes())
+        return [name, readers, *(size // MIB for size in sizes)]
 
 
 def mixed(name: str, folder: Path, mib: int) -> Figures:
@@ -186,10 +204,9 @@ def main() -> None:
         return [work, shown(own), other, shown(other), f"{ratio:.2f}"]
 
     table(["work", "udlrcfs", "beside", "its rate", "ratio"], (row(*it) for it in ROWS))
-    memory: list[list[object]] = [
-        [name, shown(f"{name} peak"), shown(f"{name} idle")] for name in ["cold", "hot"]
-    ]
-    table(["memory, MiB", "peak", "3 s later"], memory)
+    loads = [("cold", 0), ("hot", 0), ("hot", 6)]
+    rows = [memory(name, readers, arguments.mib) for name, readers in loads]
+    table(["class", "readers", "peak MiB", "3 s later", "35 s later"], rows)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ mod window;
 mod xattrs;
 
 use std::ops::Deref;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -83,6 +83,7 @@ pub struct Pool {
     placing: RwLock<()>,
     collecting: Mutex<()>,
     streams: Mutex<stream::Streams>,
+    read_ahead_bytes: Arc<AtomicUsize>,
     /// Wakes those who wait for memory, for their turn to seal, or for the seals of a cut.
     seal_ended: Condvar,
     /// Wakes writers that make way for `fsync`.

@@ -218,6 +218,7 @@ impl Pool {
             placing: Default::default(),
             collecting: Default::default(),
             streams: Default::default(),
+            read_ahead_bytes: Default::default(),
             seal_ended: Default::default(),
             sync_advanced: Default::default(),
             stripe_ready: Default::default(),

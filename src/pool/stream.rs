@@ -6,6 +6,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,8 @@ const MEMORY_LIMIT_BYTES: u64 = 192 << 20;
 const TRANSIT_LIMIT_BYTES: u64 = 48 << 20;
 /// A stream that has paused for this long gives up its memory to those that need it.
 const PAUSE: Duration = Duration::from_secs(2);
+/// After this long it does so anyway.
+const LONG_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Streams {
@@ -67,6 +70,8 @@ pub struct Run {
     wanted: Wanted,
     /// By their offset in the stripe. `None` leaves a failure for an ordinary read to report.
     parts: OnceLock<Option<Vec<(usize, Bytes)>>>,
+    /// The pool's count of the bytes in all runs.
+    total_bytes: Arc<AtomicUsize>,
 }
 
 impl Streams {
@@ -77,10 +82,13 @@ impl Streams {
                 <= MEMORY_LIMIT_BYTES
         };
         if !fits(self) {
-            self.by_handle
-                .retain(|_, stream| stream.last_request.is_some_and(|at| at.elapsed() < PAUSE));
+            self.drop_paused(PAUSE);
         }
         fits(self)
+    }
+
+    fn drop_paused(&mut self, pause: Duration) {
+        self.by_handle.retain(|_, it| it.last_request.is_some_and(|at| at.elapsed() < pause));
     }
 }
 
@@ -117,7 +125,18 @@ impl Stream {
     }
 }
 
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.total_bytes.fetch_sub(self.wanted.range.len(), Ordering::Relaxed);
+    }
+}
+
 impl Run {
+    fn new(in_file: Range<u64>, wanted: Wanted, total_bytes: &Arc<AtomicUsize>) -> Self {
+        total_bytes.fetch_add(wanted.range.len(), Ordering::Relaxed);
+        Self { in_file, wanted, parts: OnceLock::new(), total_bytes: Arc::clone(total_bytes) }
+    }
+
     /// Reads them, or waits for the thread that is doing so.
     fn parts(&self, store: &Store) -> Option<&[(usize, Bytes)]> {
         let read = || {
@@ -179,6 +198,10 @@ impl Pool {
         let _dropped_unlocked = self.streams.lock().by_handle.remove(&handle);
     }
 
+    pub fn end_abandoned_streams(&self) {
+        self.streams.lock().drop_paused(LONG_PAUSE);
+    }
+
     /// A range that was read in order and found in pieces, of a file that has been left alone for `rest`.
     pub fn take_fragmented(&self, rest: Duration) -> Option<(Ino, Range<u64>)> {
         let mut state = self.state.lock();
@@ -237,7 +260,7 @@ impl Pool {
                 let (stripe, start) = (Arc::clone(&entry.stripe), start as usize);
                 let range = start..start + extent.length as usize;
                 let wanted = Wanted { stripe, range, destination: start };
-                let run = Arc::new(Run { in_file: extent.range(), wanted, parts: OnceLock::new() });
+                let run = Arc::new(Run::new(extent.range(), wanted, &self.read_ahead_bytes));
                 let (pool, started, pin) = (Arc::clone(self), Arc::clone(&run), state.pin());
                 let remote_bytes = if is_remote { extent.length } else { 0 };
                 let read = move || {
@@ -287,5 +310,6 @@ mod tests {
         }
         let asked: u64 = pool.streams.lock().by_handle.values().map(Stream::held_bytes).sum();
         assert!((40..=52).contains(&(asked >> 20)), "{asked}");
+        assert_eq!(pool.read_ahead_bytes.load(Ordering::Relaxed) as u64, asked);
     }
 }

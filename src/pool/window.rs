@@ -1,5 +1,6 @@
 //! How many stripes are sealed at once: enough to keep every backend busy, and few enough to end soon.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Pool, State};
@@ -53,10 +54,12 @@ impl Pool {
         SHORTEST_BUFFER_BYTES.min(self.config.write_buffer_bytes)
     }
 
-    /// Writers wait once the buffer holds this much.
+    /// Writers wait once the buffer holds this much. They leave the disks, and the memory, to readers.
     pub(super) fn buffer_limit(&self, state: &State) -> usize {
         let bytes = (state.window.size() + SPARE_STRIPES) * self.store.capacity().stripe_bytes;
-        bytes.clamp(self.least_buffer_limit(), self.config.write_buffer_bytes)
+        let read_bytes = self.read_ahead_bytes.load(Ordering::Relaxed);
+        let left_bytes = self.config.write_buffer_bytes.saturating_sub(read_bytes);
+        bytes.min(left_bytes).max(self.least_buffer_limit())
     }
 }
 

@@ -99,6 +99,7 @@ fn seal(upkeep: &Upkeep, alarm: &Alarm) {
 fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
     let pool = &upkeep.pool;
     while alarm.sleep(PROBE_PAUSE) {
+        pool.end_abandoned_streams();
         give_memory_back();
         pool.tend_backends(pool.config.heal);
         pool.members.probe_spares();
