@@ -12,7 +12,7 @@ from statistics import median
 
 from filesystems import Pool, drop_caches, run
 from report import median_ratio, table
-from spindles import btrfs_on_hard_disks, hard_disks
+from spindles import btrfs_on_hard_disks, hard_disks, touch_free_memory
 from workloads import (
     MIB,
     overwrite_scattered,
@@ -61,10 +61,15 @@ def pool_on_hard_disks(count: int = 6, settings: str = "heal = 'off'") -> Iterat
         yield disks.pool
 
 
+def write_rate(file: Path, mib: int) -> float:
+    touch_free_memory()
+    return rate(partial(write_large, file, mib))
+
+
 def one_disk(mib: int) -> Figures:
     with hard_disks(1) as disks:
         disks.attach(disks.model)
-        write = rate(partial(write_large, disks.pool.backends[0], mib // 4))
+        write = write_rate(disks.pool.backends[0], mib // 4)
     return {"one disk write": write, "four disks write": 4 * write, "six disks read": 6 * PLATTER}
 
 
@@ -128,13 +133,14 @@ def upkeep(name: str, mib: int) -> Figures:
     with pool_on_hard_disks() as pool:
         run("udlrcfs", "class", pool.mnt, name)
         file = pool.mnt / "large"
-        figures = {f"{name} write": rate(partial(write_large, file, mib))}
+        figures = {f"{name} write": write_rate(file, mib)}
         pool.do("wait")
         drop_caches()
         figures[f"{name} scrub"] = pool.stored_bytes() / MIB / seconds(partial(pool.do, "scrub"))
         figures[f"{name} rebuild"] = rebuild(pool)
         if name == "cold":
             promote = f"udlrcfs class {file} hot && udlrcfs wait {pool.mnt}"
+            touch_free_memory()
             figures["promotion"] = mib / seconds(partial(run, "sh", "-c", promote))
         read_large(file, mib)
         return figures
@@ -180,7 +186,7 @@ def one_round(mib: int) -> Figures:
     figures |= read_beside_rebuild(mib)
     figures |= spread_rebuild("cold", 2 * mib) | spread_rebuild("hot", 2 * mib)
     with pool_on_hard_disks(12) as pool:
-        figures["twelve write"] = rate(partial(write_large, pool.mnt / "large", mib))
+        figures["twelve write"] = write_rate(pool.mnt / "large", mib)
     with pool_on_hard_disks() as pool:
         figures |= mixed("pool", pool.mnt, mib // 4)
     with btrfs_on_hard_disks() as folder:

@@ -1,5 +1,7 @@
 """A pool on modelled hard disks (spindles.c), each with ext4. Their bytes are in memory."""
 
+import mmap
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +40,12 @@ class Disks:
         self.detach()
         drop_caches()
         self.attach(self.model)
+
+
+def touch_free_memory() -> None:
+    """A virtual machine may give free pages to its host. Fetching them back would slow the model."""
+    size = min(11 << 30, os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE // 2)
+    mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 @contextmanager
