@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::siblings::SMALL_FILE_BYTES;
 use super::{Pool, State};
 use crate::error::Result;
 use crate::layout::{ClassName, Classes};
@@ -40,12 +41,16 @@ pub(super) fn is_from(address: u64, piece: &Piece) -> bool {
 }
 
 /// Packs pieces of any files into as few stripes as will hold them.
-pub fn pack_together(mut pieces: Batch, classes: &Classes, stripe_bytes: usize) -> Vec<Batch> {
-    // Hot bytes side by side make the fewest shards hot.
-    pieces.sort_by_cached_key(|(piece, class)| (classes.rank(class), piece.ino, piece.offset));
-    let (mut batches, last) = split(pieces, stripe_bytes);
+pub fn pack_together(pieces: Batch, classes: &Classes, stripe_bytes: usize) -> Vec<Batch> {
+    let (mut batches, last) = split(sorted_by_class(pieces, classes), stripe_bytes);
     batches.extend((!last.is_empty()).then_some(last));
     batches
+}
+
+/// Hot bytes side by side make the fewest shards hot.
+fn sorted_by_class(mut pieces: Batch, classes: &Classes) -> Batch {
+    pieces.sort_by_cached_key(|(piece, class)| (classes.rank(class), piece.ino, piece.offset));
+    pieces
 }
 
 /// Copies the pieces' bytes back to back, and has the pieces use that copy.
@@ -101,14 +106,21 @@ impl Pool {
         let mut pieces = state.seals.untaken(state.tree.buffered_pieces(0));
         pieces.sort_by_key(|piece| (piece.ino, piece.offset));
         let layout = self.store.layout();
-        let (mut stripes, mut rest) = (Vec::new(), Batch::new());
+        let (mut stripes, mut small, mut rest) = (Vec::new(), Batch::new(), Batch::new());
         for file in pieces.chunk_by(|one, other| one.ino == other.ino) {
             let (class, _) = state.class_of(&layout.classes, file[0].ino);
             let classed = file.iter().map(|piece| (piece.clone(), class)).collect();
             let (own, tail) = split(classed, capacity.stripe_bytes);
             stripes.extend(own);
-            rest.extend(tail);
+            // A large file's tail waits, since it may yet grow into a stripe of its own.
+            match state.file_size(file[0].ino) {
+                Ok(..SMALL_FILE_BYTES) => small.extend(tail),
+                _ => rest.extend(tail),
+            }
         }
+        let (shared, tail) = split(sorted_by_class(small, &layout.classes), capacity.stripe_bytes);
+        stripes.extend(shared);
+        rest.extend(tail);
         let packed_bytes = state.seals.taken_bytes() + stripes.len() * capacity.stripe_bytes;
         // Queued bytes that have died since are no longer in the footprint.
         let rest_footprint = (state.tree.buffer.footprint_bytes().saturating_sub(packed_bytes))

@@ -9,7 +9,7 @@ use super::State;
 use crate::ids::Ino;
 use crate::members::Caching;
 
-const SMALL_FILE_BYTES: u64 = 512 << 10;
+pub(super) const SMALL_FILE_BYTES: u64 = 512 << 10;
 /// For several programs at once, and for those that come back from a subdirectory.
 const MOST_DIRECTORIES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 

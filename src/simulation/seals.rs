@@ -67,6 +67,29 @@ fn a_commit_waits_for_a_seal_from_before_its_cut_and_covers_it_however_it_ends()
 }
 
 #[test]
+fn small_files_are_sealed_once_they_fill_a_stripe_and_the_tails_of_large_ones_wait() {
+    for (length, expected) in [(100 << 10, 1), (600 << 10, 0)] {
+        let scene = Scene::sized(&[64 << 20; 6]);
+        let pool = scene.mount();
+        let count = pool.store.capacity().stripe_bytes / length + 1;
+        let files = Vec::from_iter((0..count as u8).map(|index| {
+            let file = create(&pool, &[b'a' + index]).unwrap();
+            pool.write(file, 0, vec![index; length].into()).unwrap();
+            (file, index)
+        }));
+        pool.flush(Goal::Relieve).unwrap();
+        assert_eq!(pool.stripe_count(), expected);
+        pool.sync().unwrap();
+        drop(pool);
+        scene.each_disk(Disk::lose_power);
+        let pool = scene.mount();
+        for (file, index) in files {
+            assert!(pool.read(file, 0, length + 1).unwrap() == vec![index; length]);
+        }
+    }
+}
+
+#[test]
 fn while_a_program_waits_in_fsync_a_copy_gets_one_stripe_and_small_writes_go_on() {
     let mut scene = Scene::sized(&[64 << 20; 6]);
     let pause = Pause::of(&mut scene.disks[0]);
