@@ -20,7 +20,7 @@ pub use syntax::{Addressing, Heal};
 
 /// Unless it is set, a lease lasts this many times `io_timeout`.
 const LEASE_TIMEOUTS: u32 = 3;
-/// Sixteen stripes under way on six backends, and two being filled.
+/// Fourteen stripes under way on six backends, and two being filled.
 const WRITE_BUFFER_BYTES: usize = 256 << 20;
 /// A commit must end within two seconds of its cut.
 const LONGEST_BACKLOG: Duration = Duration::from_millis(1250);
