@@ -87,6 +87,11 @@ impl Members {
         self.get(id).is_some_and(|member| member.is_attached())
     }
 
+    /// Those that are attached and staying.
+    pub fn homes(&self) -> Vec<BackendId> {
+        self.those(|it| it.is_attached() && it.is_staying()).iter().map(|it| it.id).collect()
+    }
+
     pub fn can_read(&self, id: BackendId) -> bool {
         self.get(id).is_some_and(|member| member.can_read())
     }

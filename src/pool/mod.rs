@@ -13,6 +13,7 @@ mod checkpoint;
 mod classes;
 mod close;
 mod commit;
+mod copying;
 mod data;
 mod force;
 mod garbage;

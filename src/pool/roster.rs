@@ -15,9 +15,8 @@ impl Pool {
     pub fn adopt_layout(&self) -> Result<()> {
         let staying = self.members.those(|member| !member.state().trust().is_leaving()).len();
         // A spare in use only stands in, so stripes get no wider for it.
-        let (regular, usual_width) = self.regular_count_and_usual_width();
-        let layout =
-            Layout::new(staying.min(regular.max(usual_width)), &self.config.layout_settings)?;
+        let (regular, _) = self.regular_count_and_usual_width();
+        let layout = Layout::new(staying.min(regular), &self.config.layout_settings)?;
         // A member that is leaving still counts as gone, so the quorum must not tighten before it has left.
         let with_leavers = Layout::new(self.members.all().len(), &self.config.layout_settings);
         self.members.set_tolerate(with_leavers.map_or(0, |it| it.tolerate).max(layout.tolerate));
@@ -25,18 +24,25 @@ impl Pool {
         Ok(())
     }
 
-    /// Most stripes are wider than that count if `spare = true` has been left in the entry of one that
-    /// has stayed for good.
+    /// `spare = true` may have been left in the entry of one that has stayed for good. So spares count
+    /// too, as far as the width and the tolerance of most stripes call for them.
     fn regular_count_and_usual_width(&self) -> (usize, usize) {
-        let (regular, state) = (self.members.regular_count(), self.state.lock());
+        let (regular, all) = (self.members.regular_count(), self.members.all().len());
+        let state = self.state.lock();
         let commonest = state.tree.stripes.census().shapes.iter().max_by_key(|(_, count)| *count);
-        (regular, commonest.map_or(0, |(shape, _)| shape.width()))
+        let (width, tolerance) = commonest.map_or((0, 0), |(it, _)| (it.width(), it.tolerance()));
+        let is_enough = |&count: &usize| {
+            Layout::new(count, &self.config.layout_settings)
+                .is_ok_and(|it| it.tolerate >= tolerance)
+        };
+        let least = regular.max(width);
+        ((least..=all).find(is_enough).unwrap_or(least), width)
     }
 
     /// The width and the tolerance that new stripes must keep if a member is given up unasked.
     pub fn shape_to_keep(&self) -> (usize, usize) {
         let (regular, usual_width) = self.regular_count_and_usual_width();
-        let layout = Layout::new(regular.max(usual_width), &self.config.layout_settings);
+        let layout = Layout::new(regular, &self.config.layout_settings);
         let shape = layout.map_or(self.config.layout.shape, |it| it.shape);
         (shape.width().max(usual_width), shape.tolerance())
     }
@@ -98,6 +104,12 @@ impl Pool {
     pub fn shard_bytes(&self) -> BTreeMap<BackendId, u64> {
         let state = self.state.lock();
         state.tree.stripes.census().shard_bytes.iter().map(|(&id, bytes)| (id, bytes)).collect()
+    }
+
+    /// The bytes of the shards whose backends are gone or leaving.
+    pub fn homeless_bytes(&self) -> u64 {
+        let (held, homes) = (self.shard_bytes(), self.members.homes());
+        held.iter().filter(|(id, _)| !homes.contains(id)).map(|(_, bytes)| bytes).sum()
     }
 
     /// Whether one backend can take the shards of another. Stripes that are on both need other room.

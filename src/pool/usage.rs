@@ -4,7 +4,6 @@
 
 use super::Pool;
 use crate::ids::StripeId;
-use crate::layout::Shape;
 use crate::meta::Stripes;
 use crate::store::Capacity;
 
@@ -43,10 +42,14 @@ impl Pool {
         tolerated(&self.state.lock().tree.stripes, free_bytes)
     }
 
-    /// Whether a stripe has a larger share of dead bytes than a full pool would keep.
+    /// Whether a stripe has a larger share of dead bytes than a full pool would keep, and a copy
+    /// without them would have shorter shards.
     pub fn is_wasteful(&self, id: StripeId) -> bool {
+        let new_k = self.copying().shape.k;
         self.state.lock().tree.stripes.get(id).is_some_and(|it| {
-            it.stripe.geometry.data_bytes as u64 > it.live_bytes + it.live_bytes / LIVE_PER_DEAD
+            let (old_k, data_bytes) = (it.stripe.shape.k, it.stripe.geometry.data_bytes);
+            let kept_bytes = it.live_bytes + it.live_bytes / LIVE_PER_DEAD;
+            (data_bytes * new_k.min(old_k) / old_k) as u64 > kept_bytes
         })
     }
 
@@ -60,15 +63,8 @@ impl Pool {
         (0..MOST_COMPACTIONS).all(|_| is_behind() && self.ask_upkeep(|it| it.reclaim()));
     }
 
-    /// The room that a stripe of this shape frees, of what a copy of all its bytes would take; at most 1.
-    /// Copies take more while backends are gone, and once the layout has become costlier.
-    pub fn room_freed_by_copying(&self, old: Shape) -> f64 {
-        let present = self.members.those(|it| it.is_attached() && it.is_staying()).len();
-        let space = |shape: Shape| shape.width().min(present) as f64 / shape.k as f64;
-        (space(old) / space(self.store.layout().shape.narrowed(present))).min(1.0)
-    }
-
     pub fn usage(&self) -> Usage {
+        let (copying, is_whole) = (self.copying(), self.homeless_bytes() == 0);
         let (state, capacity) = (self.state.lock(), self.store.capacity());
         let (stripes, buffered_bytes) =
             (&state.tree.stripes, state.tree.buffer.footprint_bytes() as u64);
@@ -76,8 +72,8 @@ impl Pool {
         let reclaimable_bytes = (stripes.dead_bytes().saturating_sub(tolerated(stripes, 0)))
             .min(capacity.available_bytes.saturating_mul(2));
         let are_copies_as_cheap =
-            stripes.census().shapes.iter().all(|(it, _)| self.room_freed_by_copying(*it) == 1.0);
-        let gain_bytes = if are_copies_as_cheap { reclaimable_bytes } else { 0 };
+            stripes.census().shapes.iter().all(|(it, _)| copying.most_room_freed(*it) == 1.0);
+        let gain_bytes = if is_whole && are_copies_as_cheap { reclaimable_bytes } else { 0 };
         let free_bytes =
             capacity.available_bytes.saturating_add(gain_bytes).saturating_sub(buffered_bytes);
         Usage {

@@ -342,6 +342,35 @@ fn old_entries_lower_no_tolerance_even_if_no_stripe_shows_the_width() {
 }
 
 #[test]
+fn a_spare_whose_entry_was_never_changed_keeps_the_tolerance_of_narrow_stripes() {
+    let mut it = Unattended::new(5, &[LARGE_DISK_BYTES], "data = 2");
+    let before = std::fs::read_to_string(it.machine.config().file).unwrap();
+    it.set_mounted(&[0], false);
+    it.wait();
+    let without_dead = before.replace("{ path = '/simulated/0', spare = false }, ", "");
+    assert_ne!(without_dead, before);
+    edit(&it.machine, |_| without_dead);
+    it.remount();
+    assert_eq!(it.upkeep.pool.store.layout().tolerate, 2);
+}
+
+#[test]
+fn hotter_classes_wait_for_the_room_that_a_rebuild_needs() {
+    let mut it = Unattended::new(6, &[LARGE_DISK_BYTES], "");
+    let (pool, file) = (&it.upkeep.pool, it.upkeep.pool.resolve("cold".as_ref()).unwrap());
+    (0..).find(|index| pool.write(file, index * 10_000, vec![1; 10_000].into()).is_err());
+    pool.set_xattr(file, CLASS_XATTR.as_bytes(), b"hot", XattrMode::Set, |_| true).unwrap();
+    it.model = Model::of(pool).unwrap();
+    assert!(it.wait().background.no_room_to_regroup > 0);
+    it.set_mounted(&[0], false);
+    it.replace_until(0.5);
+    it.remount();
+    it.upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
+    let status = it.wait();
+    assert_eq!((status.health, status.can_lose), (Health::Healthy, 2), "{status:?}");
+}
+
+#[test]
 fn an_entry_that_waits_to_be_added_holds_up_no_replacement() {
     let mut it = Unattended::new(6, &[LARGE_DISK_BYTES; 2], "");
     it.upkeep.remove_backend(&Unattended::path(7), &mut |_| true).unwrap();

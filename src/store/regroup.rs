@@ -14,7 +14,14 @@ use crate::members::Naming;
 impl Store {
     /// Writes the local parities that `old` lacks for data shards of these classes, and returns
     /// the description to commit. The old parities may go once that is durable.
-    pub fn regroup(&self, old: &Stripe, classes: Vec<ClassName>) -> Result<Stripe> {
+    ///
+    /// A stripe that grows leaves room for `homeless_bytes` on each backend that it writes.
+    pub fn regroup(
+        &self,
+        old: &Stripe,
+        classes: Vec<ClassName>,
+        homeless_bytes: u64,
+    ) -> Result<Stripe> {
         let first_id = GroupId(self.take_ids(old.shape.precoded() as u32)?);
         let new = old.regrouped(&self.layout().classes, classes, first_id);
         let existing: BTreeSet<Shard> = old.shards().collect();
@@ -23,14 +30,16 @@ impl Store {
         if added.is_empty() {
             return Ok(new);
         }
-        drop(self.claim_room(&added, old.geometry.shard_bytes)?);
+        let kept_bytes = if new.shards().count() > existing.len() { homeless_bytes } else { 0 };
+        let claim_room = || self.claim_room(&added, old.geometry.shard_bytes, kept_bytes);
+        drop(claim_room()?);
         let parities = self.compute_parities(old, &new, &numbers)?;
         let outgoing = (added.iter().zip(parities)).map(|(&shard, bytes)| Outgoing {
             shard,
             bytes: bytes.into(),
             lost: Vec::new(),
         });
-        let permit = self.claim_room(&added, old.geometry.shard_bytes)?;
+        let permit = claim_room()?;
         self.put_all_or_none(&new, outgoing.collect(), Naming::Fresh, permit)
             .map_err(write_failure)?;
         Ok(new)

@@ -15,13 +15,13 @@ fn moved_shards(old: &Stripe, new: &Stripe) -> (Vec<usize>, Vec<Shard>) {
 
 impl Store {
     pub fn has_room_to_relocate(&self, old: &Stripe, new: &Stripe) -> bool {
-        self.has_room_for(&moved_shards(old, new).1, old.geometry.shard_bytes)
+        self.has_room_for(&moved_shards(old, new).1, old.geometry.shard_bytes, 0)
     }
 
     /// Writes the shards that `new` has elsewhere than `old`, rebuilding any that cannot be read.
     pub fn relocate(&self, old: &Stripe, new: &Stripe) -> Result<()> {
         let (numbers, shards) = moved_shards(old, new);
-        drop(self.claim_room(&shards, old.geometry.shard_bytes)?);
+        drop(self.claim_room(&shards, old.geometry.shard_bytes, 0)?);
         let read = self.read_for_upkeep(old, &numbers)?;
         if !read.shards.iter().all(|blocks| blocks.is_whole()) {
             return Err(Error::Unreadable(old.id.0));
@@ -31,7 +31,7 @@ impl Store {
             bytes: blocks.bytes.into(),
             lost: Vec::new(),
         });
-        let permit = self.claim_room(&shards, old.geometry.shard_bytes)?;
+        let permit = self.claim_room(&shards, old.geometry.shard_bytes, 0)?;
         // They may be moving back to where the last commit has them.
         self.put_all_or_none(new, outgoing.collect(), Naming::Known, permit)
             .map_err(write_failure)?;

@@ -138,15 +138,27 @@ impl Store {
         storable(&self.layout(), rooms.iter().map(|room| room.bytes).collect())
     }
 
-    pub(super) fn has_room_for(&self, shards: &[Shard], shard_bytes: usize) -> bool {
+    /// Whether each backend can take its share of these shards, and keep `kept_bytes` of its room.
+    pub(super) fn has_room_for(
+        &self,
+        shards: &[Shard],
+        shard_bytes: usize,
+        kept_bytes: u64,
+    ) -> bool {
         let count_on = |backend| shards.iter().filter(|shard| shard.backend == backend).count();
-        self.rooms().iter().all(|room| room.fits(count_on(room.backend), shard_bytes))
+        let rest = |room: Room| Room { bytes: room.bytes.saturating_sub(kept_bytes), ..room };
+        self.rooms().into_iter().map(rest).all(|it| it.fits(count_on(it.backend), shard_bytes))
     }
 
     /// Fails unless there is room for these shards. No other upkeep takes it while the permit is held.
-    pub(super) fn claim_room(&self, shards: &[Shard], shard_bytes: usize) -> Result<Permit<'_>> {
+    pub(super) fn claim_room(
+        &self,
+        shards: &[Shard],
+        shard_bytes: usize,
+        kept_bytes: u64,
+    ) -> Result<Permit<'_>> {
         let permit = self.additions.take(1);
-        self.has_room_for(shards, shard_bytes).then_some(permit).ok_or(Error::NoSpace)
+        self.has_room_for(shards, shard_bytes, kept_bytes).then_some(permit).ok_or(Error::NoSpace)
     }
 
     /// The attached backends that cannot take `bytes` and keep some `part` of their reserve.

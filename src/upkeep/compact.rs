@@ -175,14 +175,20 @@ impl Compactor {
 
     /// Stripes up to this fill whose copies would take less room, or else one on an `overfull` backend.
     fn choose(&mut self, pool: &Pool, fullest: u64, overfull: &[BackendId]) -> Vec<StripeId> {
+        let copying = pool.copying();
+        let is_gainful =
+            |fill: u64, room_freed: f64| fill as f64 <= FULLEST_FILL as f64 * room_freed;
         let mut sparse = Vec::from_iter(self.by_fill.iter().flat_map(|(shape, ranking)| {
-            let gainful = (FULLEST_FILL as f64 * pool.room_freed_by_copying(*shape)) as u64;
+            let at_best = copying.most_room_freed(*shape);
             let emptiest = ranking.iter().take(MOST_VICTIMS);
-            emptiest.take_while(move |(fill, _)| *fill <= fullest.min(gainful))
+            emptiest.take_while(move |(fill, _)| *fill <= fullest && is_gainful(*fill, at_best))
         }));
         sparse.sort_unstable();
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
+        sparse.retain(|&(fill, id)| {
+            stripes.get(id).is_some_and(|it| is_gainful(fill, copying.room_freed(&it.stripe)))
+        });
         let sparse = sparse.into_iter().map(|(_, id)| id);
         let (victims, gain_bytes) = one_stripe_of(stripes, sparse, stripe_bytes);
         if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {
@@ -198,8 +204,10 @@ fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &Batch) -> Origin {
     pieces.iter().for_each(|(piece, class)| by_class.add(*class, piece.bytes.len() as i64));
     let taken: f64 =
         by_class.iter().map(|(it, bytes)| layout.space(layout.shape, *it) * bytes as f64).sum();
-    let stripes = victims.iter().filter_map(|&id| pool.live_stripe(id));
-    let freed: usize = stripes.map(|(it, _)| it.shards().count() * it.geometry.shard_bytes).sum();
+    let (stripes, copying) =
+        (victims.iter().filter_map(|&id| pool.live_stripe(id)), pool.copying());
+    let freed: usize = stripes.map(|(it, _)| copying.freed_bytes(&it)).sum();
+    let taken = taken * copying.share_of_width(layout.shape);
     let least_k = (layout.shape.k as f64 * taken / freed.max(1) as f64) as usize + 1;
     Origin::LargerStripes { least_k }
 }

@@ -115,6 +115,6 @@ fn wanted_classes(pool: &Pool, stripe: &Stripe) -> Vec<ClassName> {
 /// New parities first, then the record, and the old parities only once that is durable.
 fn regroup(pool: &Pool, old: &Arc<Stripe>) -> Result<()> {
     let _placing = pool.begin_placing();
-    let new = pool.store.regroup(old, wanted_classes(pool, old))?;
+    let new = pool.store.regroup(old, wanted_classes(pool, old), pool.homeless_bytes())?;
     pool.replace_description(old, new)
 }

@@ -97,6 +97,31 @@ fn a_server_that_hangs_is_worked_around_and_taken_back() {
 
 #[test]
 #[ignore = "needs Garage: scripts/test.sh --s3"]
+fn a_spare_bucket_takes_the_place_of_one_that_hangs_for_good() {
+    let [sound, hung] = [(); 2].map(|()| Garage::start(&["one"]));
+    let servers = [&hung, &sound, &sound, &sound, &sound];
+    let entries = (0..).zip(servers).map(|(index, it)| it.entry("one", &format!("{index}")));
+    let entries: String = entries.collect();
+    let rig = configured(&format!("replace_after = '2s'\n{entries}spare = true\n"));
+    rig.mount();
+    fs::write(rig.at("file"), noise(1, 20 * MIB)).unwrap();
+    rig.wait();
+    assert_eq!(rig.states()[3..], ["online", "spare"]);
+
+    hung.signal(Signal::STOP);
+    fs::write(rig.at("later"), noise(2, MIB)).unwrap();
+    eventually("the pool is whole", || rig.states() == ["online"; 4]);
+    rig.wait();
+    hung.signal(Signal::CONT);
+    rig.remount();
+    assert_eq!(rig.states(), ["online"; 4]);
+    rig.sh("udlrcfs scrub mnt; ! grep spare dirs.toml");
+    assert_holds(&rig.at("file"), &noise(1, 20 * MIB));
+    assert_holds(&rig.at("later"), &noise(2, MIB));
+}
+
+#[test]
+#[ignore = "needs Garage: scripts/test.sh --s3"]
 fn a_lease_keeps_out_a_second_machine_until_the_first_has_died() {
     let server = Garage::start(&["one"]);
     // With another name for the server, the second does not know the first, as on another machine.

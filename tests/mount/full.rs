@@ -193,9 +193,8 @@ fn random_overwrites_in_a_pool_with_room_write_little_and_df_counts_dead_bytes_a
     assert_filled(&rig, "more", taken);
 }
 
-/// Six disks of 64 MiB, with so many files of 100 KiB, of which those that are not `kept` are deleted.
-fn thinned_out(files: usize, kept: fn(usize) -> bool) -> Rig {
-    let rig = Rig::on_disks(&["size=64M"; 6], "");
+/// Writes so many files of 100 KiB, and deletes those that are not `kept`.
+fn thin_out(rig: &Rig, files: usize, kept: fn(usize) -> bool) {
     (0..files)
         .for_each(|it| fs::write(rig.at(it.to_string()), noise(it as u64, 100 * KIB)).unwrap());
     rig.wait();
@@ -203,6 +202,11 @@ fn thinned_out(files: usize, kept: fn(usize) -> bool) -> Rig {
         .filter(|it| !kept(*it))
         .for_each(|it| fs::remove_file(rig.at(it.to_string())).unwrap());
     rig.wait();
+}
+
+fn thinned_out(files: usize, kept: fn(usize) -> bool) -> Rig {
+    let rig = Rig::on_disks(&["size=64M"; 6], "");
+    thin_out(&rig, files, kept);
     rig
 }
 
@@ -244,6 +248,19 @@ fn df_counts_on_no_compaction_whose_copies_would_be_larger() {
         let free = number(&rig.status()["free_bytes"]) as usize;
         assert!(fill(&rig, "more") > free / 10 * 9);
     }
+}
+
+#[test]
+fn df_counts_on_no_room_from_the_lost_shards_of_a_pool_that_is_wider_than_its_stripes() {
+    let rig = Rig::on_disks(&["size=64M"; 8], "data = 3");
+    thin_out(&rig, 2000, |index| index % 5 != 0);
+    rig.sh("umount -l d0 d1");
+    rig.wait();
+    let free = number(&rig.status()["free_bytes"]) as usize;
+    assert!(fill(&rig, "more") > free / 10 * 9);
+    rig.sh("rm mnt/more");
+    rig.wait();
+    rig.sh("mkdir mnt/folder");
 }
 
 #[test]
