@@ -315,14 +315,21 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn write(
-        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
+        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], flags: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
         let (length, bytes) = (bytes.len(), Bytes::copy_from_slice(bytes));
+        let connection = Arc::clone(&self.connection);
         self.change(move |pool| match pool.write(ino(node), offset, bytes) {
             Ok(()) => reply.written(length as u32),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => {
+                reply.error(errno(error));
+                // The kernel has put the bytes into its pages already. A mapping keeps its own.
+                if !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                    connection.drop_cached(node, offset, length);
+                }
+            }
         });
     }
 
