@@ -84,6 +84,17 @@ fn synced_files_survive_a_power_cut_on_ext4() {
 }
 
 #[test]
+fn zeros_ahead_of_a_journal_take_no_room_that_a_checkpoint_may_need() {
+    let rig = Rig::new(2, "");
+    rig.sh("for d in d0 d1; do truncate -s 48M $d.img; mkfs.ext4 -q $d.img; mount --mkdir -o loop $d.img $d; done");
+    rig.mount();
+    let mut log = File::create(rig.at("log")).unwrap();
+    (0..20).for_each(|_| log.write_all(&[1; 100]).and_then(|()| log.sync_data()).unwrap());
+    rig.try_sh("tail -c 64 $(ls -t d0/pool/*/meta/journal-* | head -1) | cmp -n 64 - /dev/zero")
+        .says("differ");
+}
+
+#[test]
 fn a_late_write_error_reaches_fsync_and_loses_nothing() {
     let rig = Rig::on_disks(&["size=32M"; 6], "");
     let mut file = File::create(rig.at("file")).unwrap();

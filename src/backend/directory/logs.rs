@@ -16,6 +16,8 @@ const LONGEST_SMALL_APPEND: usize = 64 << 10;
 const APPENDS_BEFORE_PADDING: u32 = 8;
 /// Nor are there ever more zeros than other bytes.
 const MOST_ZEROS: u64 = 256 << 10;
+/// On a disk with less, they might take the room of a checkpoint.
+const LEAST_FREE_BYTES: u64 = 64 << 20;
 const PAGE_BYTES: u64 = 4096;
 const WITNESS_BYTES: usize = 32;
 
@@ -71,13 +73,18 @@ impl Logs {
         let small_count = last.map_or(0, |it| it.small_count).saturating_add(is_small.into());
         let first_bytes = bytes[..bytes.len().min(WITNESS_BYTES)].to_vec();
         let own = LastAppend { offset, end, first_bytes, small_count };
-        if is_small && is_padded(&own) && end >= length {
-            // A full disk does without, and any other failure shows in the sync.
+        if is_small && is_padded(&own) && end >= length && has_room(file) {
+            // A failure that matters shows in the sync.
             let _ = file.write_all_at(&vec![0; end.min(MOST_ZEROS) as usize], end);
         }
         self.last_appends.lock().insert(name.into(), own);
         Ok(())
     }
+}
+
+fn has_room(file: &File) -> bool {
+    rustix::fs::fstatvfs(file)
+        .is_ok_and(|it| it.f_bavail.saturating_mul(it.f_frsize) >= LEAST_FREE_BYTES)
 }
 
 #[cfg(test)]
