@@ -17,6 +17,8 @@ use crate::ids::{BackendId, PoolId};
 
 const UNLABELLED: &str =
     "it has no label; mount its disk, or if it is new, run `udlrcfs backend add`";
+const REUSE: &str =
+    "unless it is a member's disk in the wrong place, empty it and run `udlrcfs backend add`";
 /// Requests to buckets cost money.
 const REMOTE_PROBE_PAUSE: Duration = Duration::from_secs(60);
 
@@ -48,6 +50,9 @@ impl Outsider {
         let problem = match (sighting, label) {
             (Err(error), _) => Some(error.to_string()),
             _ if stands_by => write_error.map(|error| format!("it cannot be written: {error}")),
+            (_, Some(label)) if site.is_spare() && label.pool == pool => {
+                Some(format!("{}; {REUSE}", foreign(label, pool)))
+            }
             (_, Some(label)) => Some(foreign(label, pool).into()),
             (_, None) => site.is_spare().then(|| UNLABELLED.into()),
         };

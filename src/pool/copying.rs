@@ -5,6 +5,7 @@ use super::Pool;
 use crate::ids::BackendId;
 use crate::layout::{Shape, Stripe};
 
+#[derive(Clone, PartialEq, Eq)]
 pub struct Copying {
     /// That of a copy.
     pub(super) shape: Shape,
@@ -25,7 +26,7 @@ impl Copying {
     }
 
     /// The most that this is for any stripe of a shape.
-    pub fn most_room_freed(&self, old: Shape) -> f64 {
+    pub(super) fn most_room_freed(&self, old: Shape) -> f64 {
         self.share(old, self.reach(old))
     }
 

@@ -46,6 +46,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 pub use attributes::{AttributeChanges, Stat};
 pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
+pub use copying::Copying;
 pub use data::{Allocate, Seek};
 pub use garbage::Pin;
 pub use heat::Reading;

@@ -7,7 +7,7 @@ use super::Pool;
 use crate::backend::Claim;
 use crate::error::{Result, ensure_config};
 use crate::ids::{BackendId, StripeId};
-use crate::layout::{COLD, Layout, Stripe};
+use crate::layout::{COLD, Layout, Shape, Stripe};
 use crate::members::{Member, Site};
 
 impl Pool {
@@ -25,9 +25,11 @@ impl Pool {
     }
 
     /// `spare = true` may have been left in the entry of one that has stayed for good. So spares count
-    /// too, as far as the width and the tolerance of most stripes call for them.
+    /// too, as far as the width of most stripes calls for them. Their tolerance may date from a larger
+    /// pool, so it calls only for spares that stand in for nobody.
     fn regular_count_and_usual_width(&self) -> (usize, usize) {
-        let (regular, all) = (self.members.regular_count(), self.members.all().len());
+        let regular = self.members.regular_count();
+        let most = self.members.those(|it| it.is_attached() || it.is_spare()).len();
         let state = self.state.lock();
         let commonest = state.tree.stripes.census().shapes.iter().max_by_key(|(_, count)| *count);
         let (width, tolerance) = commonest.map_or((0, 0), |(it, _)| (it.width(), it.tolerance()));
@@ -36,23 +38,26 @@ impl Pool {
                 .is_ok_and(|it| it.tolerate >= tolerance)
         };
         let least = regular.max(width);
-        ((least..=all).find(is_enough).unwrap_or(least), width)
+        ((least..=most).find(is_enough).unwrap_or(least), width)
     }
 
-    /// The width and the tolerance that new stripes must keep if a member is given up unasked.
-    pub fn shape_to_keep(&self) -> (usize, usize) {
+    /// What a member that is given up unasked must leave: the shape of new stripes, and enough
+    /// backends for those and for most of the old ones.
+    pub fn shape_and_width_to_keep(&self) -> (Shape, usize) {
         let (regular, usual_width) = self.regular_count_and_usual_width();
         let layout = Layout::new(regular, &self.config.layout_settings);
         let shape = layout.map_or(self.config.layout.shape, |it| it.shape);
-        (shape.width().max(usual_width), shape.tolerance())
+        (shape, shape.width().max(usual_width))
     }
 
     /// Whether it is wider than its stripes.
     pub fn can_spare_one(&self) -> bool {
-        let (width, tolerance) = self.shape_to_keep();
+        let (shape, width) = self.shape_and_width_to_keep();
         let count = self.members.those(|it| !it.state().trust().is_newcomer()).len();
-        let without = Layout::new(count.saturating_sub(1), &self.config.layout_settings);
-        without.is_ok_and(|it| it.shape.width() >= width && it.tolerate >= tolerance)
+        count > width
+            && Layout::new(count - 1, &self.config.layout_settings).is_ok_and(|it| {
+                it.shape.width() >= shape.width() && it.tolerate >= shape.tolerance()
+            })
     }
 
     /// It is still a newcomer afterwards if it could not be written.

@@ -278,6 +278,11 @@ fn a_spare_that_dies_as_it_is_filled_is_replaced_too() {
     it.set_mounted(&[7], false);
     it.wait();
     it.assert_whole_on(&[1, 2, 3, 4, 5, 6]);
+    it.set_mounted(&[7], true);
+    it.upkeep.pool.members.probe_spares();
+    let status = it.wait();
+    let returned = status.backends.iter().find(|it| it.path == Unattended::path(7)).unwrap();
+    assert!(returned.reason.as_ref().unwrap().contains("empty it"), "{status:?}");
 }
 
 fn edit(machine: &Machine, change: impl FnOnce(String) -> String) {
@@ -311,15 +316,17 @@ fn a_disk_that_returns_with_changes_of_its_own_is_not_given_up() {
 
 #[test]
 fn if_the_file_keeps_its_old_entries_the_advice_is_to_drop_the_dead_one() {
-    let mut it = Unattended::new(6, &[LARGE_DISK_BYTES], "");
-    let before = std::fs::read_to_string(it.machine.config().file).unwrap();
-    it.set_mounted(&[0], false);
-    it.wait();
-    edit(&it.machine, |_| before);
-    it.remount();
-    assert_eq!(it.wait().next, Some(Advice::Unlist { path: Unattended::path(0) }));
-    it.upkeep.remove_backend(&Unattended::path(0), &mut |_| true).unwrap();
-    it.assert_whole_on(&[1, 2, 3, 4, 5, 6]);
+    for members in [6, 8] {
+        let mut it = Unattended::new(members, &[LARGE_DISK_BYTES], "data = 4");
+        let before = std::fs::read_to_string(it.machine.config().file).unwrap();
+        it.set_mounted(&[0], false);
+        it.wait();
+        edit(&it.machine, |_| before);
+        it.remount();
+        assert_eq!(it.wait().next, Some(Advice::Unlist { path: Unattended::path(0) }));
+        it.upkeep.remove_backend(&Unattended::path(0), &mut |_| true).unwrap();
+        it.assert_whole_on(&Vec::from_iter(1..=members));
+    }
 }
 
 #[test]
@@ -352,6 +359,20 @@ fn a_spare_whose_entry_was_never_changed_keeps_the_tolerance_of_narrow_stripes()
     edit(&it.machine, |_| without_dead);
     it.remount();
     assert_eq!(it.upkeep.pool.store.layout().tolerate, 2);
+}
+
+#[test]
+fn stripes_of_an_older_layout_call_for_no_second_spare() {
+    let shrunk = Unattended::new(5, &[LARGE_DISK_BYTES; 2], "data = 2");
+    shrunk.upkeep.remove_backend(&Unattended::path(4), &mut |_| true).unwrap();
+    let mut narrowed = Unattended::new(6, &[LARGE_DISK_BYTES; 2], "data = 4");
+    edit(&narrowed.machine, |it| it.replace("data = 4", "data = 2"));
+    narrowed.remount();
+    for (it, members) in [(shrunk, 4), (narrowed, 6)] {
+        it.set_mounted(&[0], false);
+        let (status, count) = (it.wait(), it.upkeep.pool.members.all().len());
+        assert_eq!((status.health, count), (Health::Healthy, members), "{status:?}");
+    }
 }
 
 #[test]

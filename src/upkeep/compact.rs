@@ -1,7 +1,7 @@
 //! Chooses what to copy into new stripes: for space, the emptiest stripes and those that are in the
 //! way of a backend's metadata; for speed, fragmented files and short stripes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 
@@ -12,10 +12,9 @@ use super::pace::{Pace, TimeShare};
 use super::retry::SetAside;
 use super::{STRIPES_PER_STEP, Tally, rewrite};
 use crate::ids::{BackendId, StripeId};
-use crate::layout::Shape;
 use crate::members::Member;
 use crate::meta::Stripes;
-use crate::pool::{Batch, Pool};
+use crate::pool::{Batch, Copying, Pool};
 use crate::ranking::Ranking;
 use crate::store::Origin;
 use crate::totals::Totals;
@@ -33,11 +32,15 @@ const MOST_VICTIMS: usize = 256;
 
 #[derive(Default)]
 pub struct Compactor {
-    /// The stripes of each shape that have dead bytes, by thousandths alive.
-    by_fill: BTreeMap<Shape, Ranking<StripeId, u64>>,
+    /// The stripes whose copies would take less room, by thousandths alive.
+    by_fill: Ranking<StripeId, u64>,
+    /// Those whose copies would, if they cost no more than the stripes did.
+    gainless: BTreeSet<StripeId>,
+    /// What those two were told apart by.
+    copying: Option<Copying>,
     short: ShortStripes,
     failed: SetAside,
-    /// Failed stripes whose pause is over.
+    /// Stripes to look at again, although they have not changed.
     due: BTreeSet<StripeId>,
     evictor: Evictor,
     defragmenter: Defragmenter,
@@ -150,12 +153,18 @@ impl Compactor {
 
     fn forget(&mut self, id: StripeId) {
         self.short.remove(id);
-        self.by_fill.values_mut().for_each(|ranking| ranking.remove(id));
+        self.by_fill.remove(id);
+        self.gainless.remove(&id);
     }
 
     /// Takes in some of the stripes that have changed. True if more may be left.
     fn index_some(&mut self, pool: &Pool) -> bool {
         self.due.append(&mut self.failed.take_due());
+        let copying = pool.copying();
+        if self.copying.replace(copying.clone()).is_some_and(|before| before != copying) {
+            self.due.extend(self.by_fill.iter().map(|(_, id)| id));
+            self.due.append(&mut self.gainless);
+        }
         let mut ids = pool.take_resized(STRIPES_PER_STEP);
         ids.extend(take_some(&mut self.due, STRIPES_PER_STEP - ids.len()));
         let has_more = ids.len() == STRIPES_PER_STEP;
@@ -165,9 +174,13 @@ impl Compactor {
             let Some(entry) = stripes.get(id).filter(|it| it.live_bytes > 0) else { continue };
             self.short.insert(&entry.stripe, &capacity);
             let data_bytes = entry.stripe.geometry.data_bytes as u64;
-            if entry.live_bytes < data_bytes {
-                let ranking = self.by_fill.entry(entry.stripe.shape).or_default();
-                ranking.set(id, entry.live_bytes * 1000 / data_bytes);
+            let fill = entry.live_bytes * 1000 / data_bytes;
+            if fill > FULLEST_FILL {
+                continue;
+            } else if fill as f64 <= FULLEST_FILL as f64 * copying.room_freed(&entry.stripe) {
+                self.by_fill.set(id, fill);
+            } else {
+                self.gainless.insert(id);
             }
         }
         has_more
@@ -175,21 +188,9 @@ impl Compactor {
 
     /// Stripes up to this fill whose copies would take less room, or else one on an `overfull` backend.
     fn choose(&mut self, pool: &Pool, fullest: u64, overfull: &[BackendId]) -> Vec<StripeId> {
-        let copying = pool.copying();
-        let is_gainful =
-            |fill: u64, room_freed: f64| fill as f64 <= FULLEST_FILL as f64 * room_freed;
-        let mut sparse = Vec::from_iter(self.by_fill.iter().flat_map(|(shape, ranking)| {
-            let at_best = copying.most_room_freed(*shape);
-            let emptiest = ranking.iter().take(MOST_VICTIMS);
-            emptiest.take_while(move |(fill, _)| *fill <= fullest && is_gainful(*fill, at_best))
-        }));
-        sparse.sort_unstable();
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
-        sparse.retain(|&(fill, id)| {
-            stripes.get(id).is_some_and(|it| is_gainful(fill, copying.room_freed(&it.stripe)))
-        });
-        let sparse = sparse.into_iter().map(|(_, id)| id);
+        let sparse = self.by_fill.iter().take_while(|(fill, _)| *fill <= fullest).map(|(_, id)| id);
         let (victims, gain_bytes) = one_stripe_of(stripes, sparse, stripe_bytes);
         if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {
             return victims;

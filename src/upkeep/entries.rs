@@ -57,8 +57,8 @@ impl Upkeep {
     /// False if the configuration has no such entry.
     pub(super) fn unlist_leftover(&self, location: &str) -> Result<bool> {
         let outsiders = self.pool.members.outsiders();
-        if outsiders.iter().any(|it| it.site.location == location && !it.site.is_spare()) {
-            self.promote(self.heir().filter(|_| !self.pool.can_spare_one()).as_deref())?;
+        if outsiders.iter().any(|it| it.site.location == location && it.may_be_replaced) {
+            self.promote(self.heir().as_deref())?;
         }
         let was_listed = self.unlist(|entry| entry.location == location)?;
         self.pool.adopt_layout().map(|()| was_listed)

@@ -166,10 +166,9 @@ impl Upkeep {
                 Ok(())
             };
             match self.migrate("evacuate", &stripes, visit, watcher) {
-                // What has moved since may have freed the room.
+                // What has moved since may have freed the room. A narrow copy can free it on a full spare.
                 Err(Error::NoSpace)
-                    if bytes_left() < bytes_before
-                        || (may_encode() && self.reclaim_all(watcher)?) => {}
+                    if bytes_left() < bytes_before || self.reclaim_all(watcher)? => {}
                 Err(Error::Unreadable(_)) => return Err(self.held_up_by_losses()),
                 outcome => outcome?,
             }

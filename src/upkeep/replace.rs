@@ -157,7 +157,7 @@ impl Upkeep {
             Some(_) => pool.check_quorum_without(old)?,
             None => self.check_leaving(old)?,
         }
-        let (backend, (width, _)) = (old.location(), pool.shape_to_keep());
+        let (backend, (_, width)) = (old.location(), pool.shape_and_width_to_keep());
         if is_first_try {
             tracing::warn!(?backend, "it has been offline for too long; rebuilding its shards");
         }

@@ -54,6 +54,19 @@ fn most_of_the_disks_is_usable_and_df_says_how_much() {
 }
 
 #[test]
+fn a_write_that_is_refused_does_not_stay_in_the_kernels_cache() {
+    let (rig, bytes) = (Rig::on_disks(&["size=32M"; 3], ""), noise(2, 3 * MIB));
+    fs::write(rig.at("file"), &bytes).unwrap();
+    rig.wait();
+    rig.sh("for d in d?; do fallocate -l $(df --output=avail -B1 $d | tail -1) $d/hog; done");
+    eventually("the pool is full", || free_bytes(&rig) == 0);
+    let file = File::options().write(true).open(rig.at("file")).unwrap();
+    assert!(fs::read(rig.at("file")).unwrap() == bytes);
+    assert_eq!(errno(file.write_at(&[1; 500_000], 362_889)), libc::ENOSPC);
+    eventually("it reads as before", || fs::read(rig.at("file")).unwrap() == bytes);
+}
+
+#[test]
 fn a_full_pool_still_mounts_deletes_and_compacts() {
     let rig = Rig::on_disks(&["size=64M"; 6], "");
     let count = (0..)
@@ -261,6 +274,21 @@ fn df_counts_on_no_room_from_the_lost_shards_of_a_pool_that_is_wider_than_its_st
     rig.sh("rm mnt/more");
     rig.wait();
     rig.sh("mkdir mnt/folder");
+}
+
+#[test]
+fn many_stripes_that_a_copy_would_not_shrink_hide_none_that_it_would() {
+    // The small disk makes for short stripes.
+    let rig = Rig::on_disks(&[&["size=64M"; 8][..], &["size=8M"]].concat(), "data = 3");
+    let write = |index: &u64| fs::write(rig.at(index.to_string()), noise(*index, 24 * KIB)).is_ok();
+    let count = (0..).take_while(write).count();
+    rig.wait();
+    rig.sh("umount -l d0");
+    (0..count).step_by(7).for_each(|index| fs::remove_file(rig.at(index.to_string())).unwrap());
+    rig.wait();
+    // Three stripes in eight are on the other disks alone.
+    let taken = fill(&rig, "more");
+    assert!(taken > count / 7 * 24 * KIB / 3, "{taken} of {count} files");
 }
 
 #[test]

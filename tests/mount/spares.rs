@@ -4,15 +4,21 @@ use std::fs;
 
 use crate::support::*;
 
-/// Six members and a spare, each on a tmpfs, with a file.
-fn with_spare(settings: &str, mib: usize) -> Rig {
+/// Six members and a spare, each on a tmpfs.
+fn on_disks(member_size: &str, spare_size: &str, settings: &str) -> Rig {
     let rig = Rig::new(7, "");
-    (0..7).for_each(|index| rig.plug_in(index, "size=512M"));
+    (0..6).for_each(|index| rig.plug_in(index, member_size));
+    rig.plug_in(6, spare_size);
     let members: String = (0..6).map(|index| format!("'d{index}/pool', ")).collect();
     let text =
         format!("backends = [{members}{{ path = 'd6/pool', spare = true }}] # mine\n{settings}");
     fs::write(rig.root.join("dirs.toml"), text).unwrap();
     rig.mount();
+    rig
+}
+
+fn with_spare(settings: &str, mib: usize) -> Rig {
+    let rig = on_disks("size=512M", "size=512M", settings);
     fs::write(rig.at("file"), noise(1, mib * MIB)).unwrap();
     rig.wait();
     rig
@@ -70,6 +76,23 @@ fn a_disk_is_not_replaced_before_its_time_unless_a_command_says_so() {
     rig.remount();
     assert_eq!(rig.states(), ["online"; 6]);
     assert_holds(&rig.at("file"), &noise(1, 20 * MIB));
+}
+
+#[test]
+fn deleting_files_lets_a_rebuild_onto_a_small_spare_go_on() {
+    let rig = on_disks("size=64M", "size=40M", "replace_after = '2s'");
+    let name = |index: u64| rig.at(index.to_string());
+    (0..760).for_each(|index| fs::write(name(index), noise(index, 256 * KIB)).unwrap());
+    rig.wait();
+    unplug(&rig, 0);
+    eventually("the spare is full", || reason(&rig, 0).contains("delete files"));
+    (1..760).step_by(2).for_each(|index| fs::remove_file(name(index)).unwrap());
+    rig.wait();
+    assert_eq!(rig.status()["can_lose"], 2);
+    rig.umount();
+    rig.delete([2, 4]);
+    rig.mount();
+    (0..760).step_by(2).for_each(|index| assert_holds(&name(index), &noise(index, 256 * KIB)));
 }
 
 #[test]
