@@ -14,6 +14,7 @@ use bytes::Bytes;
 
 use super::{Pool, State};
 use crate::ids::Ino;
+use crate::members::Caching;
 use crate::meta::{Extent, Place};
 use crate::store::{Store, Wanted};
 use crate::workers;
@@ -26,12 +27,15 @@ const WINDOW_BYTES: u64 = 4 << 20;
 const LEAD_BYTES: u64 = 32 << 20;
 /// With buckets, so that round trips overlap.
 const REMOTE_LEAD_BYTES: u64 = 48 << 20;
-/// An extent within one shard keeps only one disk busy, so those are read from further away.
-const SCATTERED_LEAD_BYTES: u64 = 64 << 20;
-/// Unless a stripe's start or end has cut it short.
-const SHORTEST_RUN_BYTES: u64 = 1 << 20;
-/// Of one stream. Each takes a thread.
-const MOST_RUNS: usize = 96;
+/// A stream that takes this long to start is waiting for seeks, or is in no hurry.
+const SLOW_START: Duration = Duration::from_millis(20);
+/// Long queues even out the load on hard disks, and let them sort their seeks. On flash they only cost.
+const SLOW_REACH: Reach = Reach { growth: 8, lead_bytes: 128 << 20, shortest_bytes: 256 << 10 };
+const QUICK_REACH: Reach = Reach { growth: 2, lead_bytes: 64 << 20, shortest_bytes: 1 << 20 };
+/// A run takes threads and requests, so against the limits below it counts as at least this long.
+const LEAST_RUN_WEIGHT: u64 = 1 << 20;
+/// Of one stream.
+const MOST_RUNS: usize = 128;
 /// A hard disk spends two thirds of its time seeking if it reads no more than this at each place.
 pub const FRAGMENT_BYTES: u64 = 512 << 10;
 const MOST_FRAGMENTED_FILES: usize = 1024;
@@ -44,6 +48,15 @@ const TRANSIT_LIMIT_BYTES: u64 = 48 << 20;
 const PAUSE: Duration = Duration::from_secs(2);
 /// After this long it does so anyway.
 const LONG_PAUSE: Duration = Duration::from_secs(30);
+
+/// An extent within one shard keeps only one disk busy, so those are read from further away.
+struct Reach {
+    /// How many bytes the lead gains for each that is streamed.
+    growth: u64,
+    lead_bytes: u64,
+    /// A shorter extent is not read ahead, unless a stripe's start or end has cut it short.
+    shortest_bytes: u64,
+}
 
 #[derive(Default)]
 pub struct Streams {
@@ -58,6 +71,8 @@ struct Stream {
     /// The end of the furthest request, and the bytes asked for on the way there.
     position: u64,
     streamed_bytes: u64,
+    /// From its first request to the one that started it.
+    start_time: Duration,
     /// Extents before this offset have had their chance to be read ahead.
     planned: u64,
     /// Each with the count of its bytes that have yet to be asked for.
@@ -72,6 +87,10 @@ pub struct Run {
     parts: OnceLock<Option<Vec<(usize, Bytes)>>>,
     /// The pool's count of the bytes in all runs.
     total_bytes: Arc<AtomicUsize>,
+}
+
+fn weight(run_bytes: u64) -> u64 {
+    run_bytes.max(LEAST_RUN_WEIGHT)
 }
 
 impl Streams {
@@ -94,21 +113,28 @@ impl Streams {
 
 impl Stream {
     fn held_bytes(&self) -> u64 {
-        self.runs.iter().map(|(run, _)| run.wanted.range.len() as u64).sum()
+        self.runs.iter().map(|(run, _)| weight(run.wanted.range.len() as u64)).sum()
     }
 
     /// Notes a request, and returns whether the file is now being streamed.
-    fn advance(&mut self, request: &Range<u64>) -> bool {
+    fn advance(&mut self, request: &Range<u64>, now: Instant) -> bool {
         let length = request.end - request.start;
         if request.start.abs_diff(self.position) > WINDOW_BYTES {
             *self = Self::default();
+        }
+        if self.streamed_bytes <= WINDOW_BYTES {
+            self.start_time += self.last_request.map_or(Duration::ZERO, |last| now - last);
         }
         if length >= STREAMING_REQUEST_BYTES {
             self.position = self.position.max(request.end);
             self.streamed_bytes += length;
         }
-        self.last_request = Some(Instant::now());
+        self.last_request = Some(now);
         self.streamed_bytes > WINDOW_BYTES
+    }
+
+    fn reach(&self) -> Reach {
+        if self.start_time >= SLOW_START { SLOW_REACH } else { QUICK_REACH }
     }
 
     /// The runs that a request falls into. It lets go of those that the stream is done with.
@@ -142,7 +168,9 @@ impl Run {
         let read = || {
             let mut parts = Vec::new();
             let wanted = std::slice::from_ref(&self.wanted);
-            store.read(wanted, |offset, bytes| parts.push((offset, bytes))).ok().map(|()| parts)
+            let take = |offset, bytes| parts.push((offset, bytes));
+            // Even a short part then waits for its turn, and takes the arm from no other read.
+            store.read_with(Caching::Nothing, wanted, take).ok().map(|()| parts)
         };
         self.parts.get_or_init(read).as_deref()
     }
@@ -185,7 +213,7 @@ impl Pool {
         let request = offset..offset.saturating_add(length.into());
         let mut streams = self.streams.lock();
         let mut stream = streams.by_handle.remove(&handle).unwrap_or_default();
-        if stream.advance(&request) {
+        if stream.advance(&request, Instant::now()) {
             self.start_runs(ino, &mut stream, &mut streams);
             self.note_fragments(ino, &request, &stream);
         }
@@ -234,26 +262,27 @@ impl Pool {
         let lead = if self.members.has_buckets() { REMOTE_LEAD_BYTES } else { LEAD_BYTES };
         let (position, streamed_bytes) = (stream.position, stream.streamed_bytes);
         let shard_bytes = self.store.capacity().shard_bytes as u64;
+        let reach = stream.reach();
         let is_near = |extent: &Extent| {
-            let reach = match extent.length < shard_bytes {
-                true => streamed_bytes.saturating_mul(2).min(SCATTERED_LEAD_BYTES),
+            let distance = match extent.length < shard_bytes {
+                true => streamed_bytes.saturating_mul(reach.growth).min(reach.lead_bytes),
                 false => streamed_bytes.min(lead),
             };
-            extent.offset < position.saturating_add(reach)
+            extent.offset < position.saturating_add(distance)
         };
         for extent in
             file.extents().within(stream.planned.max(position)..u64::MAX).take_while(is_near)
         {
             if let Place::Stripe(id, start) = extent.place
                 && let Some(entry) = state.tree.stripes.get(id)
-                && (extent.length >= SHORTEST_RUN_BYTES
+                && (extent.length >= reach.shortest_bytes
                     || start == 0
                     || u64::from(start) + extent.length == entry.stripe.geometry.data_bytes as u64)
             {
                 let is_remote = entry.stripe.shards().any(|shard| self.store.is_remote(shard));
                 if (is_remote && others.bytes_in_transit >= TRANSIT_LIMIT_BYTES)
                     || stream.runs.len() >= MOST_RUNS
-                    || !others.make_room(stream.held_bytes() + extent.length)
+                    || !others.make_room(stream.held_bytes() + weight(extent.length))
                 {
                     return;
                 }
@@ -262,7 +291,7 @@ impl Pool {
                 let wanted = Wanted { stripe, range, destination: start };
                 let run = Arc::new(Run::new(extent.range(), wanted, &self.read_ahead_bytes));
                 let (pool, started, pin) = (Arc::clone(self), Arc::clone(&run), state.pin());
-                let remote_bytes = if is_remote { extent.length } else { 0 };
+                let remote_bytes = if is_remote { weight(extent.length) } else { 0 };
                 let read = move || {
                     started.parts(&pool.store);
                     drop(pin);
@@ -288,6 +317,19 @@ mod tests {
     use crate::config::Config;
     use crate::meta::Kind;
     use crate::pool::{Access, Goal, NewNode};
+
+    #[test]
+    fn only_the_start_of_a_stream_decides_how_far_it_reaches() {
+        let lead = |early_ms: u64, late_ms: u64| {
+            let (mut stream, mut now) = (Stream::default(), Instant::now());
+            for index in 0..20 {
+                now += Duration::from_millis(if index < 5 { early_ms } else { late_ms });
+                assert_eq!(stream.advance(&(index << 20..(index + 1) << 20), now), index >= 4);
+            }
+            stream.reach().lead_bytes >> 20
+        };
+        assert_eq!([lead(1, 1), lead(1, 100), lead(10, 0)], [64, 64, 128]);
+    }
 
     #[test]
     fn many_streams_do_not_flood_the_link_to_slow_buckets() {

@@ -110,17 +110,15 @@ impl Store {
         range: &Range<usize>,
         caching: Caching,
     ) -> Fetch<'_> {
+        let caching = if range.len() < LONG_READ_BYTES { caching } else { Caching::Nothing };
+        let may_poll = range.len() <= SHORT_READ_BYTES && caching != Caching::Nothing;
         let progress = match self.members.get(shard.backend) {
             None => Progress::Done(Err(ErrorKind::NotFound.into())),
-            Some(member) if range.len() > SHORT_READ_BYTES => Progress::Polling(member, Vec::new()),
+            Some(member) if !may_poll => Progress::Polling(member, Vec::new()),
             Some(member) => Progress::Polling(member, vec![0; shard::stored_range(range).1]),
         };
         let key = Key::new(self.members.pool, stripe, shard.id);
-        let caching = if range.len() < LONG_READ_BYTES { caching } else { Caching::Nothing };
-        self.poll(
-            Fetch { shard, range: range.clone(), key, caching, progress },
-            range.len() <= SHORT_READ_BYTES,
-        )
+        self.poll(Fetch { shard, range: range.clone(), key, caching, progress }, may_poll)
     }
 
     /// Makes one more attempt on this thread if `may_poll`, and otherwise hands over to a worker.

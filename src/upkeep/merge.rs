@@ -15,6 +15,10 @@ const FEWEST_VICTIMS: usize = 4;
 const MOST_VICTIMS: usize = 256;
 /// Several, so that stripes of more than half the size can be merged too.
 const MOST_NEW_STRIPES: usize = 3;
+/// A full batch waits for this fraction of the quiet time.
+const PAUSES_PER_QUIET_TIME: u32 = 10;
+/// Beyond so many it waits no longer.
+const MOST_WAITING: usize = 1024;
 
 #[derive(Default)]
 pub struct ShortStripes {
@@ -44,9 +48,15 @@ impl ShortStripes {
         self.tiers.iter_mut().for_each(|tier| _ = tier.remove(&id));
     }
 
-    /// Stripes whose bytes fit in fewer. While more keep coming, it waits for a full batch.
+    /// Stripes whose bytes fit in fewer. While more keep coming, it waits for a full batch. Those that
+    /// come in quick succession are from a program that syncs, and needs the disks for that.
     pub fn choose(&self, capacity: &Capacity, quiet_time: Duration) -> Vec<StripeId> {
-        let is_quiet = self.latest.is_none_or(|(_, at)| at.elapsed() >= quiet_time);
+        let has_paused = |time| self.latest.is_none_or(|(_, at)| at.elapsed() >= time);
+        let count: usize = self.tiers.iter().map(BTreeMap::len).sum();
+        if count <= MOST_WAITING && !has_paused(quiet_time / PAUSES_PER_QUIET_TIME) {
+            return Vec::new();
+        }
+        let is_quiet = has_paused(quiet_time);
         let stripe_bytes = capacity.stripe_bytes.max(1);
         // The copies are made before the old stripes are freed.
         let most_bytes =
@@ -67,5 +77,25 @@ impl ShortStripes {
             .filter(|&tier| self.tiers[tier].len() >= FEWEST_VICTIMS)
             .find_map(from_tier)
             .unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_that_syncs_holds_merging_up_but_not_for_ever() {
+        let mut capacity = Capacity::default();
+        (capacity.stripe_bytes, capacity.available_bytes) = (16 << 20, 1 << 30);
+        let victim_count = |count: u64, pause_ms| {
+            let mut short = ShortStripes::default();
+            short.tiers[1].extend((0..count).map(|id| (StripeId(id), 2 << 20)));
+            let at = Instant::now() - Duration::from_millis(pause_ms);
+            short.latest = Some((StripeId(count), at));
+            short.choose(&capacity, Duration::from_secs(100)).len()
+        };
+        assert_eq!([victim_count(1024, 0), victim_count(1025, 0)], [0, 24]);
+        assert_eq!([victim_count(20, 10_000), victim_count(30, 10_000)], [0, 24]);
     }
 }

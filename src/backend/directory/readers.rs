@@ -86,7 +86,9 @@ pub fn read_directly(
     let room = &mut bytes.spare_capacity_mut()[..span];
     let position = (rustix::fs::fstat(&file)?.st_ino, offset);
     let _turn = elevator.map(|elevator| elevator.await_turn(position));
-    let piece_bytes = if elevator.is_some() { PIECE_BYTES } else { span.max(1) };
+    // Of equal length, since a short last one could cost a seek of its own.
+    let pieces = if elevator.is_some() { (span + PIECE_BYTES / 2) / PIECE_BYTES } else { 1 };
+    let piece_bytes = span.div_ceil(pieces.max(1)).max(1).next_multiple_of(DIRECT_ALIGNMENT);
     let mut filled = 0;
     for piece in room.chunks_mut(piece_bytes) {
         let (at, wanted) =
