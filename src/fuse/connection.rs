@@ -4,28 +4,18 @@ use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use fuser::{INodeNo, Notifier};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 #[derive(Default)]
 pub struct Connection {
     device: OnceLock<OwnedFd>,
-    notifier: OnceLock<Notifier>,
     open_files: AtomicU64,
     syncs_directories: AtomicBool,
 }
 
 impl Connection {
-    pub(super) fn watch(&self, device: OwnedFd, notifier: Notifier) {
-        let _ = (self.device.set(device), self.notifier.set(notifier));
-    }
-
-    /// It waits for the pages' locks, so no request that holds one may be waiting for this thread.
-    pub(super) fn drop_cached(&self, node: INodeNo, offset: u64, length: usize) {
-        let notify = |it: &Notifier| it.inval_inode(node, offset as i64, length as i64);
-        if let Some(Err(error)) = self.notifier.get().map(notify) {
-            tracing::warn!(inode = node.0, %error, "cannot drop refused bytes from the kernel's cache");
-        }
+    pub(super) fn watch(&self, device: OwnedFd) {
+        let _ = self.device.set(device);
     }
 
     /// False from the moment that its last mount has gone, in any namespace.

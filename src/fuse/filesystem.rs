@@ -14,6 +14,7 @@ use super::busy_poll::BusyPoll;
 use super::connection::Connection;
 use super::convert::{self, attr, errno};
 use super::handles::Handles;
+use super::stale::StaleFiles;
 use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
@@ -23,7 +24,6 @@ use crate::processes::Process;
 
 /// Every change passes through the kernel, so what it has cached never goes stale.
 const CACHED: &Duration = &Duration::from_secs(24 * 3600);
-const OPEN_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const BLOCK_BYTES: u32 = 4096;
 const SHORT_READ_BYTES: u32 = 64 << 10;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -36,6 +36,7 @@ pub struct Filesystem {
     pub connection: Arc<Connection>,
     waiting: Waiting,
     files: Handles<Reading>,
+    stale: Arc<StaleFiles>,
 }
 
 impl Filesystem {
@@ -47,6 +48,7 @@ impl Filesystem {
             busy_poll: Arc::default(),
             waiting: Waiting::default(),
             files: Handles::default(),
+            stale: Arc::default(),
         }
     }
 
@@ -101,7 +103,7 @@ impl Filesystem {
         self.make(at, Kind::File, mode, owner, move |outcome| match outcome {
             Ok(it) => {
                 connection.note_open();
-                reply.created(CACHED, &attr(&it), generation, handle, OPEN_FLAGS);
+                reply.created(CACHED, &attr(&it), generation, handle, FopenFlags::FOPEN_KEEP_CACHE);
             }
             Err(error) => reply.error(errno(error)),
         });
@@ -186,7 +188,9 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
-        self.pool.forget(ino(node), holds);
+        if self.pool.forget(ino(node), holds) == 0 {
+            self.stale.remove(node);
+        }
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -291,7 +295,7 @@ impl fuser::Filesystem for Filesystem {
             self.pool.note_open(ino(node));
         }
         self.connection.note_open();
-        reply.opened(self.files.open(), OPEN_FLAGS);
+        reply.opened(self.files.open(), self.stale.open(node));
     }
 
     fn read(
@@ -315,20 +319,17 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn write(
-        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], flags: WriteFlags,
+        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
         let (length, bytes) = (bytes.len(), Bytes::copy_from_slice(bytes));
-        let connection = Arc::clone(&self.connection);
+        let stale = Arc::clone(&self.stale);
         self.change(move |pool| match pool.write(ino(node), offset, bytes) {
             Ok(()) => reply.written(length as u32),
             Err(error) => {
+                stale.insert(node);
                 reply.error(errno(error));
-                // The kernel has put the bytes into its pages already. A mapping keeps its own.
-                if !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                    connection.drop_cached(node, offset, length);
-                }
             }
         });
     }

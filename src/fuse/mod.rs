@@ -7,6 +7,7 @@ mod filesystem;
 mod handles;
 mod options;
 mod session;
+mod stale;
 mod waiting;
 
 pub use connection::Connection;

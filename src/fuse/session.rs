@@ -61,7 +61,7 @@ impl Mounted {
             ))
         })?;
         busy_poll.watch(session.as_fd().try_clone_to_owned()?);
-        connection.watch(session.as_fd().try_clone_to_owned()?, session.notifier());
+        connection.watch(session.as_fd().try_clone_to_owned()?);
         // The first mount has no way to ask for it.
         if options.flags.contains(MountFlags::NOSYMFOLLOW) {
             remount(point, options)?;

@@ -171,7 +171,7 @@ impl Model {
         let (directory, name) = (place.0, &place.1[..]);
         let existing = self.names.get(&place).copied();
         let named = random.choice(&self.names).map(|(place, &ino)| (place.clone(), ino));
-        let release = |stat: crate::pool::Stat| pool.forget(stat.ino, 1);
+        let release = |stat: crate::pool::Stat| _ = pool.forget(stat.ino, 1);
         match (random.u8(0..10), named) {
             (0 | 1, Some((_, ino))) => {
                 let class = random.choice(["hot", "warm", "cold", "auto"]).unwrap().as_bytes();

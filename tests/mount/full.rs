@@ -54,7 +54,7 @@ fn most_of_the_disks_is_usable_and_df_says_how_much() {
 }
 
 #[test]
-fn a_write_that_is_refused_does_not_stay_in_the_kernels_cache() {
+fn the_next_open_shows_nothing_of_a_write_that_was_refused() {
     let (rig, bytes) = (Rig::on_disks(&["size=32M"; 3], ""), noise(2, 3 * MIB));
     fs::write(rig.at("file"), &bytes).unwrap();
     rig.wait();
@@ -63,7 +63,7 @@ fn a_write_that_is_refused_does_not_stay_in_the_kernels_cache() {
     let file = File::options().write(true).open(rig.at("file")).unwrap();
     assert!(fs::read(rig.at("file")).unwrap() == bytes);
     assert_eq!(errno(file.write_at(&[1; 500_000], 362_889)), libc::ENOSPC);
-    eventually("it reads as before", || fs::read(rig.at("file")).unwrap() == bytes);
+    assert!(fs::read(rig.at("file")).unwrap() == bytes);
 }
 
 #[test]
