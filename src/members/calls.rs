@@ -3,14 +3,13 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use bytes::Bytes;
 
 use super::rejoin::unexamined;
 use super::site::Pending;
 use super::{Event, Label, Member, Members, Outage, Site};
-use crate::backend::{self, Attempt, Backend, LABEL};
+use crate::backend::{self, Attempt, Backend, LABEL, progress};
 use crate::planted::Fault;
 use crate::workers;
 
@@ -148,19 +147,19 @@ impl Members {
         let (name, traffic, timed) =
             (self.qualified(name), Arc::clone(&self.traffic), Arc::clone(member));
         self.call(member, Blame::Object, move |backend| {
-            let started = Instant::now();
-            let (bytes, start) = match caching {
-                Caching::Own | Caching::Around => (backend.read(&name, offset, length)?, 0),
+            let (answer, time) = progress::timed(|| match caching {
+                Caching::Own | Caching::Around => Ok((backend.read(&name, offset, length)?, 0)),
                 Caching::Nothing | Caching::Evict => {
                     if caching == Caching::Evict {
                         backend.evict(&name);
                     }
-                    backend.read_once(&name, offset, length).inspect(|_| timed.note_awake())?
+                    backend.read_once(&name, offset, length).inspect(|_| timed.note_awake())
                 }
-            };
+            });
+            let (bytes, start) = answer?;
             // Time would make a simulation unrepeatable.
             if backend.may_block() {
-                timed.note_read_time(started.elapsed());
+                timed.note_read_time(time);
             }
             if caching == Caching::Around {
                 backend.prefetch(&name, offset - offset % AROUND_BYTES, AROUND_BYTES);

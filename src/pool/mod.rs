@@ -38,7 +38,7 @@ mod window;
 mod xattrs;
 
 use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -59,6 +59,7 @@ pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::{BackendConfig, Config};
 use crate::error::Result;
+use crate::ids::BackendId;
 use crate::members::{Members, Site};
 use crate::meta::Journal;
 use crate::store::Store;
@@ -77,6 +78,8 @@ pub struct Pool {
     /// It has been written without a quorum since it was opened.
     was_forced: AtomicBool,
     connect: Connect,
+    /// Members with this id or a later one have joined since it was opened.
+    first_new_id: BackendId,
     state: Mutex<State>,
     /// Held from a commit's cut until it is durable.
     journal: Mutex<Journal>,
@@ -85,7 +88,7 @@ pub struct Pool {
     placing: RwLock<()>,
     collecting: Mutex<()>,
     streams: Mutex<stream::Streams>,
-    read_ahead_bytes: Arc<AtomicUsize>,
+    read_ahead_bytes: Arc<AtomicU64>,
     /// Wakes those who wait for memory, for their turn to seal, or for the seals of a cut.
     seal_ended: Condvar,
     /// Wakes writers that make way for `fsync`.

@@ -206,6 +206,7 @@ impl Pool {
             heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree, heat_clock.now())),
             state: Mutex::new(State { tree, journalled_address, ..State::default() }),
             journal: Mutex::new(Journal::after(history)),
+            first_new_id: members.roster().next_id,
             config,
             connect,
             heat_clock,

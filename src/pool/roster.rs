@@ -26,10 +26,10 @@ impl Pool {
 
     /// `spare = true` may have been left in the entry of one that has stayed for good. So spares count
     /// too, as far as the width of most stripes calls for them. Their tolerance may date from a larger
-    /// pool, so it calls only for spares that stand in for nobody.
+    /// pool, so it calls for no spare that has joined during this mount.
     fn regular_count_and_usual_width(&self) -> (usize, usize) {
         let regular = self.members.regular_count();
-        let most = self.members.those(|it| it.is_attached() || it.is_spare()).len();
+        let most = self.members.those(|it| !it.is_spare() || it.id < self.first_new_id).len();
         let state = self.state.lock();
         let commonest = state.tree.stripes.census().shapes.iter().max_by_key(|(_, count)| *count);
         let (width, tolerance) = commonest.map_or((0, 0), |(it, _)| (it.width(), it.tolerance()));

@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -30,16 +30,16 @@ const REMOTE_LEAD_BYTES: u64 = 48 << 20;
 /// A stream that takes this long to start is waiting for seeks, or is in no hurry.
 const SLOW_START: Duration = Duration::from_millis(20);
 /// Long queues even out the load on hard disks, and let them sort their seeks. On flash they only cost.
-const SLOW_REACH: Reach = Reach { growth: 8, lead_bytes: 128 << 20, shortest_bytes: 256 << 10 };
-const QUICK_REACH: Reach = Reach { growth: 2, lead_bytes: 64 << 20, shortest_bytes: 1 << 20 };
-/// A run takes threads and requests, so against the limits below it counts as at least this long.
-const LEAST_RUN_WEIGHT: u64 = 1 << 20;
-/// Of one stream.
+const SLOW_REACH: Reach = Reach { growth: 8, lead_bytes: 128 << 20 };
+const QUICK_REACH: Reach = Reach { growth: 2, lead_bytes: 64 << 20 };
+/// Unless a stripe's start or end has cut it short.
+const SHORTEST_RUN_BYTES: u64 = 1 << 20;
+/// Of one stream. Each takes a thread.
 const MOST_RUNS: usize = 128;
 /// A hard disk spends two thirds of its time seeking if it reads no more than this at each place.
 pub const FRAGMENT_BYTES: u64 = 512 << 10;
 const MOST_FRAGMENTED_FILES: usize = 1024;
-/// For all streams together. Beyond it, reads are served one by one.
+/// For all runs together, even those whose stream has ended. Beyond it, reads are served one by one.
 const MEMORY_LIMIT_BYTES: u64 = 192 << 20;
 /// No more is asked of buckets while this much is on its way. The requests share a link, and each
 /// must end within `io_timeout`. Writing needs about as much.
@@ -51,11 +51,16 @@ const LONG_PAUSE: Duration = Duration::from_secs(30);
 
 /// An extent within one shard keeps only one disk busy, so those are read from further away.
 struct Reach {
-    /// How many bytes the lead gains for each that is streamed.
+    /// How many bytes the lead gains for each that is streamed after the start.
     growth: u64,
     lead_bytes: u64,
-    /// A shorter extent is not read ahead, unless a stripe's start or end has cut it short.
-    shortest_bytes: u64,
+}
+
+impl Reach {
+    fn after(&self, streamed_bytes: u64) -> u64 {
+        let gained_bytes = streamed_bytes.saturating_sub(WINDOW_BYTES).saturating_mul(self.growth);
+        gained_bytes.saturating_add(2 * WINDOW_BYTES).min(self.lead_bytes)
+    }
 }
 
 #[derive(Default)]
@@ -86,24 +91,17 @@ pub struct Run {
     /// By their offset in the stripe. `None` leaves a failure for an ordinary read to report.
     parts: OnceLock<Option<Vec<(usize, Bytes)>>>,
     /// The pool's count of the bytes in all runs.
-    total_bytes: Arc<AtomicUsize>,
-}
-
-fn weight(run_bytes: u64) -> u64 {
-    run_bytes.max(LEAST_RUN_WEIGHT)
+    total_bytes: Arc<AtomicU64>,
 }
 
 impl Streams {
-    /// Whether `bytes` fit beside what these streams hold, if need be without those that pause.
-    fn make_room(&mut self, bytes: u64) -> bool {
-        let fits = |all: &Self| {
-            all.by_handle.values().map(Stream::held_bytes).sum::<u64>() + bytes
-                <= MEMORY_LIMIT_BYTES
-        };
-        if !fits(self) {
+    /// Whether `bytes` fit beside all other runs, if need be without those of streams that pause.
+    fn make_room(&mut self, bytes: u64, total_bytes: &AtomicU64) -> bool {
+        let fits = || total_bytes.load(Ordering::Relaxed) + bytes <= MEMORY_LIMIT_BYTES;
+        if !fits() {
             self.drop_paused(PAUSE);
         }
-        fits(self)
+        fits()
     }
 
     fn drop_paused(&mut self, pause: Duration) {
@@ -112,10 +110,6 @@ impl Streams {
 }
 
 impl Stream {
-    fn held_bytes(&self) -> u64 {
-        self.runs.iter().map(|(run, _)| weight(run.wanted.range.len() as u64)).sum()
-    }
-
     /// Notes a request, and returns whether the file is now being streamed.
     fn advance(&mut self, request: &Range<u64>, now: Instant) -> bool {
         let length = request.end - request.start;
@@ -153,13 +147,13 @@ impl Stream {
 
 impl Drop for Run {
     fn drop(&mut self) {
-        self.total_bytes.fetch_sub(self.wanted.range.len(), Ordering::Relaxed);
+        self.total_bytes.fetch_sub(self.wanted.range.len() as u64, Ordering::Relaxed);
     }
 }
 
 impl Run {
-    fn new(in_file: Range<u64>, wanted: Wanted, total_bytes: &Arc<AtomicUsize>) -> Self {
-        total_bytes.fetch_add(wanted.range.len(), Ordering::Relaxed);
+    fn new(in_file: Range<u64>, wanted: Wanted, total_bytes: &Arc<AtomicU64>) -> Self {
+        total_bytes.fetch_add(wanted.range.len() as u64, Ordering::Relaxed);
         Self { in_file, wanted, parts: OnceLock::new(), total_bytes: Arc::clone(total_bytes) }
     }
 
@@ -259,13 +253,16 @@ impl Pool {
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
         let state = self.state.lock();
         let Ok(file) = state.tree.get(ino) else { return };
-        let lead = if self.members.has_buckets() { REMOTE_LEAD_BYTES } else { LEAD_BYTES };
+        // Buckets are slow without seeking, and charge for what is read in vain.
+        let (lead, reach) = match self.members.has_buckets() {
+            true => (REMOTE_LEAD_BYTES, QUICK_REACH),
+            false => (LEAD_BYTES, stream.reach()),
+        };
         let (position, streamed_bytes) = (stream.position, stream.streamed_bytes);
         let shard_bytes = self.store.capacity().shard_bytes as u64;
-        let reach = stream.reach();
         let is_near = |extent: &Extent| {
             let distance = match extent.length < shard_bytes {
-                true => streamed_bytes.saturating_mul(reach.growth).min(reach.lead_bytes),
+                true => reach.after(streamed_bytes),
                 false => streamed_bytes.min(lead),
             };
             extent.offset < position.saturating_add(distance)
@@ -275,14 +272,14 @@ impl Pool {
         {
             if let Place::Stripe(id, start) = extent.place
                 && let Some(entry) = state.tree.stripes.get(id)
-                && (extent.length >= reach.shortest_bytes
+                && (extent.length >= SHORTEST_RUN_BYTES
                     || start == 0
                     || u64::from(start) + extent.length == entry.stripe.geometry.data_bytes as u64)
             {
                 let is_remote = entry.stripe.shards().any(|shard| self.store.is_remote(shard));
                 if (is_remote && others.bytes_in_transit >= TRANSIT_LIMIT_BYTES)
                     || stream.runs.len() >= MOST_RUNS
-                    || !others.make_room(stream.held_bytes() + weight(extent.length))
+                    || !others.make_room(extent.length, &self.read_ahead_bytes)
                 {
                     return;
                 }
@@ -291,7 +288,7 @@ impl Pool {
                 let wanted = Wanted { stripe, range, destination: start };
                 let run = Arc::new(Run::new(extent.range(), wanted, &self.read_ahead_bytes));
                 let (pool, started, pin) = (Arc::clone(self), Arc::clone(&run), state.pin());
-                let remote_bytes = if is_remote { weight(extent.length) } else { 0 };
+                let remote_bytes = if is_remote { extent.length } else { 0 };
                 let read = move || {
                     started.parts(&pool.store);
                     drop(pin);
@@ -350,8 +347,9 @@ mod tests {
         for (handle, mebibyte) in (0..30).flat_map(|it| (0..6).map(move |at| (it, at))) {
             pool.read_ahead(handle, file, mebibyte << 20, 1 << 20);
         }
-        let asked: u64 = pool.streams.lock().by_handle.values().map(Stream::held_bytes).sum();
+        let asked = pool.read_ahead_bytes.load(Ordering::Relaxed);
         assert!((40..=52).contains(&(asked >> 20)), "{asked}");
-        assert_eq!(pool.read_ahead_bytes.load(Ordering::Relaxed) as u64, asked);
+        (0..30).for_each(|handle| pool.end_stream(handle));
+        assert_eq!(pool.read_ahead_bytes.load(Ordering::Relaxed), asked);
     }
 }

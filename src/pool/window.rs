@@ -57,7 +57,7 @@ impl Pool {
     /// Writers wait once the buffer holds this much. They leave the disks, and the memory, to readers.
     pub(super) fn buffer_limit(&self, state: &State) -> usize {
         let bytes = (state.window.size() + SPARE_STRIPES) * self.store.capacity().stripe_bytes;
-        let read_bytes = self.read_ahead_bytes.load(Ordering::Relaxed);
+        let read_bytes = self.read_ahead_bytes.load(Ordering::Relaxed) as usize;
         let left_bytes = self.config.write_buffer_bytes.saturating_sub(read_bytes);
         bytes.min(left_bytes).max(self.least_buffer_limit())
     }

@@ -359,6 +359,10 @@ fn a_spare_whose_entry_was_never_changed_keeps_the_tolerance_of_narrow_stripes()
     edit(&it.machine, |_| without_dead);
     it.remount();
     assert_eq!(it.upkeep.pool.store.layout().tolerate, 2);
+    it.set_mounted(&[1], false);
+    it.remount();
+    it.assert_held_up("the layout needs every backend");
+    assert_eq!(it.upkeep.pool.store.layout().tolerate, 2);
 }
 
 #[test]

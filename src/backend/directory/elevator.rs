@@ -4,6 +4,7 @@
 //! lie in the order of their inodes, so a sweep in that order often needs no seek at all.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -32,7 +33,7 @@ pub struct Turn<'a>(&'a Elevator);
 
 impl Elevator {
     pub fn await_turn(&self, position: Position) -> Turn<'_> {
-        let mut state = self.state.lock();
+        let (arrived, mut state) = (Instant::now(), self.state.lock());
         let own = (state.sweep + 1, position, state.call_count);
         state.call_count += 1;
         state.waiting.insert(own);
@@ -43,6 +44,7 @@ impl Elevator {
         }
         state.waiting.remove(&own);
         (state.is_busy, state.sweep) = (true, own.0);
+        progress::note_queued(arrived.elapsed());
         Turn(self)
     }
 }
@@ -57,6 +59,25 @@ impl Drop for Turn<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_wait_for_other_reads_is_not_taken_for_a_slow_disk() {
+        let (elevator, pause) = (Elevator::default(), std::time::Duration::from_millis(50));
+        let first = elevator.await_turn((1, 0));
+        std::thread::scope(|scope| {
+            let second = scope.spawn(|| {
+                let started = Instant::now();
+                let ((), own_time) = progress::timed(|| drop(elevator.await_turn((2, 0))));
+                started.elapsed() - own_time
+            });
+            while elevator.state.lock().call_count < 2 {
+                std::thread::yield_now();
+            }
+            std::thread::sleep(pause);
+            drop(first);
+            assert!(second.join().unwrap() >= pause);
+        });
+    }
 
     #[test]
     fn reads_go_in_order_and_later_ones_cannot_starve_them() {
