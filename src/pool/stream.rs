@@ -30,9 +30,9 @@ const REMOTE_LEAD_BYTES: u64 = 48 << 20;
 /// A stream that takes this long to start is waiting for seeks, or is in no hurry.
 const SLOW_START: Duration = Duration::from_millis(20);
 /// Long queues even out the load on hard disks, and let them sort their seeks. On flash they only cost.
-const SLOW_REACH: Reach = Reach { growth: 8, lead_bytes: 128 << 20 };
+const SLOW_REACH: Reach = Reach { growth: 6, lead_bytes: 128 << 20 };
 const QUICK_REACH: Reach = Reach { growth: 2, lead_bytes: 64 << 20 };
-/// Unless a stripe's start or end has cut it short.
+/// Unless a stripe's start or end has cut it short. One shorter run may follow each that is not.
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
 /// Of one stream. Each takes a thread.
 const MOST_RUNS: usize = 128;
@@ -51,16 +51,9 @@ const LONG_PAUSE: Duration = Duration::from_secs(30);
 
 /// An extent within one shard keeps only one disk busy, so those are read from further away.
 struct Reach {
-    /// How many bytes the lead gains for each that is streamed after the start.
+    /// How many bytes the lead gains for each that is streamed.
     growth: u64,
     lead_bytes: u64,
-}
-
-impl Reach {
-    fn after(&self, streamed_bytes: u64) -> u64 {
-        let gained_bytes = streamed_bytes.saturating_sub(WINDOW_BYTES).saturating_mul(self.growth);
-        gained_bytes.saturating_add(2 * WINDOW_BYTES).min(self.lead_bytes)
-    }
 }
 
 #[derive(Default)]
@@ -80,6 +73,8 @@ struct Stream {
     start_time: Duration,
     /// Extents before this offset have had their chance to be read ahead.
     planned: u64,
+    /// The last of them was worth it by itself. A short one after it would stall the stream for a seek.
+    was_long: bool,
     /// Each with the count of its bytes that have yet to be asked for.
     runs: Vec<(Arc<Run>, u64)>,
 }
@@ -262,7 +257,7 @@ impl Pool {
         let shard_bytes = self.store.capacity().shard_bytes as u64;
         let is_near = |extent: &Extent| {
             let distance = match extent.length < shard_bytes {
-                true => reach.after(streamed_bytes),
+                true => streamed_bytes.saturating_mul(reach.growth).min(reach.lead_bytes),
                 false => streamed_bytes.min(lead),
             };
             extent.offset < position.saturating_add(distance)
@@ -270,22 +265,20 @@ impl Pool {
         for extent in
             file.extents().within(stream.planned.max(position)..u64::MAX).take_while(is_near)
         {
-            if let Place::Stripe(id, start) = extent.place
-                && let Some(entry) = state.tree.stripes.get(id)
-                && (extent.length >= SHORTEST_RUN_BYTES
-                    || start == 0
-                    || u64::from(start) + extent.length == entry.stripe.geometry.data_bytes as u64)
-            {
-                let is_remote = entry.stripe.shards().any(|shard| self.store.is_remote(shard));
+            let wanted = stored(&state, &extent);
+            let is_long = wanted.as_ref().is_some_and(|Wanted { stripe, range, .. }| {
+                extent.length >= SHORTEST_RUN_BYTES
+                    || range.start == 0
+                    || range.end == stripe.geometry.data_bytes
+            });
+            if let Some(wanted) = wanted.filter(|_| is_long || stream.was_long) {
+                let is_remote = wanted.stripe.shards().any(|shard| self.store.is_remote(shard));
                 if (is_remote && others.bytes_in_transit >= TRANSIT_LIMIT_BYTES)
                     || stream.runs.len() >= MOST_RUNS
                     || !others.make_room(extent.length, &self.read_ahead_bytes)
                 {
                     return;
                 }
-                let (stripe, start) = (Arc::clone(&entry.stripe), start as usize);
-                let range = start..start + extent.length as usize;
-                let wanted = Wanted { stripe, range, destination: start };
                 let run = Arc::new(Run::new(extent.range(), wanted, &self.read_ahead_bytes));
                 let (pool, started, pin) = (Arc::clone(self), Arc::clone(&run), state.pin());
                 let remote_bytes = if is_remote { extent.length } else { 0 };
@@ -299,9 +292,16 @@ impl Pool {
                     stream.runs.push((run, extent.length));
                 }
             }
-            stream.planned = extent.range().end;
+            (stream.planned, stream.was_long) = (extent.range().end, is_long);
         }
     }
+}
+
+/// `None` if it is still in the buffer.
+fn stored(state: &State, extent: &Extent) -> Option<Wanted> {
+    let Place::Stripe(id, start) = extent.place else { return None };
+    let (stripe, start) = (Arc::clone(&state.tree.stripes.get(id)?.stripe), start as usize);
+    Some(Wanted { stripe, range: start..start + extent.length as usize, destination: start })
 }
 
 #[cfg(test)]
