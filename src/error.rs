@@ -24,6 +24,10 @@ pub enum Error {
     Unreadable(u64),
     #[error("no such file or directory")]
     NotFound,
+    #[error("its snapshot has been deleted")]
+    Stale,
+    #[error("a snapshot cannot be changed")]
+    InSnapshot,
     #[error("the name exists already")]
     Exists,
     #[error("not a directory")]
@@ -83,7 +87,8 @@ impl Error {
         match self {
             Self::Config(_) | Self::Failed(_) | Self::Unreadable(_) => libc::EIO,
             Self::Busy { .. } => libc::EBUSY,
-            Self::ReadOnly(_) => libc::EROFS,
+            Self::ReadOnly(_) | Self::InSnapshot => libc::EROFS,
+            Self::Stale => libc::ESTALE,
             Self::NoSpace | Self::AttributesTooLarge => libc::ENOSPC,
             Self::NotFound => libc::ENOENT,
             Self::Exists => libc::EEXIST,

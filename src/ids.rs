@@ -50,11 +50,52 @@ impl StripeId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct GroupId(pub u64);
 
+/// The rest of an inode number is the id of its snapshot, or 0.
+const LIVE_INO_BITS: u32 = 42;
+
+/// They count up in the order in which snapshots are taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SnapshotId(pub u32);
+
+impl SnapshotId {
+    pub const FIRST: Self = Self(1);
+    /// No snapshot gets it, so that there is always a next era.
+    pub const MAX: Self = Self(u32::MAX >> (LIVE_INO_BITS - 32));
+    /// The live tree, which comes after all of them.
+    pub const LIVE: Self = Self(u32::MAX);
+
+    pub fn following(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// A file has another in each snapshot, or programs would take it for the live one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
+    /// The directory that holds them.
+    pub const SNAPSHOTS: Self = Self(1 << LIVE_INO_BITS);
+
+    pub fn is_live(self) -> bool {
+        self < Self::SNAPSHOTS
+    }
+
+    pub fn snapshot(self) -> SnapshotId {
+        if self.is_live() { SnapshotId::LIVE } else { SnapshotId((self.0 >> LIVE_INO_BITS) as u32) }
+    }
+
+    pub fn live(self) -> Self {
+        Self(self.0 % Self::SNAPSHOTS.0)
+    }
+
+    pub fn within(self, snapshot: SnapshotId) -> Self {
+        match snapshot {
+            SnapshotId::LIVE => self.live(),
+            SnapshotId(id) => Self(u64::from(id) << LIVE_INO_BITS | self.live().0),
+        }
+    }
 }
 
 /// Whether `text` is a nonce or an id of 64 bits, as names have them.

@@ -11,7 +11,7 @@ use crate::pool::{Access, Creation, Pool};
 /// Reads the files of a pool that is not mounted, without FUSE and without writing to it.
 ///
 /// It holds the pool's locks until it is dropped. Paths start at the pool's root, and may contain
-/// neither `..` nor symbolic links.
+/// neither `..` nor symbolic links. Snapshots are at `/.snapshots/NAME`, as in a mount.
 ///
 /// ```no_run
 /// let pool = udlrcfs::PoolReader::open("dirs.toml")?;
@@ -48,7 +48,7 @@ impl PoolReader {
     pub fn list(&self, directory: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
         let ino = self.0.resolve(directory.as_ref())?;
         let state = self.0.state();
-        let names = state.tree.entries(ino)?.iter().map(|(name, _)| OsStr::from_bytes(name).into());
+        let names = state.tree.entries(ino, 0)?.map(|(_, name, _)| OsStr::from_bytes(name).into());
         let mut names: Vec<OsString> = names.collect();
         names.sort_unstable();
         Ok(names)

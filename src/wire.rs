@@ -17,6 +17,13 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
+/// Of its encoding.
+pub fn length(value: &impl Serialize) -> usize {
+    let mut counter = bincode::enc::write::SizeWriter::default();
+    let _ = bincode::serde::encode_into_writer(value, &mut counter, bincode::config::standard());
+    counter.bytes_written
+}
+
 /// Takes one value off the front of `bytes`.
 pub fn decode<T: DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
     let config = bincode::config::standard().with_limit::<MAX_VALUE_BYTES>();

@@ -90,6 +90,12 @@ pub enum Command {
         #[command(flatten)]
         pool: PoolName,
     },
+    /// Take, list or delete read-only snapshots, which appear under .snapshots
+    #[command(
+        subcommand,
+        after_help = "Example:\n  udlrcfs snapshot create /mnt/data before-upgrade"
+    )]
+    Snapshot(Snapshot),
     /// Add, remove or replace a backend, and update the configuration file
     #[command(subcommand, after_help = "Example:\n  udlrcfs backend add /mnt/data /srv/d7/pool")]
     Backend(Backend),
@@ -158,6 +164,34 @@ pub enum Command {
         #[arg(value_name = "DIR")]
         directory: PathBuf,
     },
+}
+
+#[derive(Subcommand)]
+pub enum Snapshot {
+    /// Take a snapshot of the whole pool, and print its name [default: the time in UTC]
+    #[command(override_usage = "udlrcfs snapshot create <POOL|--backends FILE> [NAME]")]
+    #[command(after_help = "Example:\n  udlrcfs snapshot create /mnt/data before-upgrade")]
+    Create(SnapshotOperands),
+    /// Show the snapshots, and what deleting each would free
+    #[command(after_help = "Example:\n  udlrcfs snapshot list /mnt/data")]
+    List {
+        #[command(flatten)]
+        pool: PoolName,
+    },
+    /// Delete snapshots; their space is freed in the background
+    #[command(override_usage = "udlrcfs snapshot delete <POOL|--backends FILE> <NAME>...")]
+    #[command(after_help = "Example:\n  udlrcfs snapshot delete /mnt/data before-upgrade")]
+    Delete(SnapshotOperands),
+}
+
+#[derive(Args)]
+pub struct SnapshotOperands {
+    /// The mount point, unless --backends is given, and then the snapshots' names
+    #[arg(value_name = "POOL|NAME", required_unless_present = "backends")]
+    pub words: Vec<std::ffi::OsString>,
+    /// The file that lists the backends, whether or not the pool is mounted
+    #[arg(long, value_name = "FILE")]
+    pub backends: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]

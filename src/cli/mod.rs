@@ -14,6 +14,7 @@ mod mount_helper;
 mod output;
 mod plan;
 mod remount;
+mod snapshot;
 mod status;
 mod target;
 mod umount;
@@ -78,6 +79,7 @@ fn run(Arguments { command, json }: Arguments) -> Result<Exit> {
         }
         Command::Scrub { pool } => administer::scrub(out, &pool),
         Command::Restripe { pool } => administer::restripe(out, &pool),
+        Command::Snapshot(command) => snapshot::snapshot(out, command),
         Command::Backend(command) => administer::backend(out, command),
         Command::Extract { backends, destination, paths } => {
             extract::extract(out, &backends, &destination, &paths)

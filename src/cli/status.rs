@@ -99,6 +99,10 @@ fn summary(status: &Status) -> Vec<String> {
         "Space",
         format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
     ]);
+    rows.extend((status.snapshots > 0).then(|| {
+        let (count, held) = (status.snapshots, bytes(status.snapshot_bytes));
+        row!["Snapshots", format!("{count}, which hold {held} that no file has any more")]
+    }));
     rows.extend(
         status.can_lose_domains.map(|count| {
             row!["Domains", format!("can lose {} now", counted(count, "whole domain"))]

@@ -3,6 +3,7 @@
 mod backend;
 mod edit;
 mod paths;
+mod schedule;
 mod syntax;
 mod text;
 
@@ -16,6 +17,7 @@ use crate::layout::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
 pub use edit::{Edit, replace_file};
 pub use paths::tidy;
+pub use schedule::{MAX_SNAPSHOTS, Period, SnapshotConfig};
 pub use syntax::{Addressing, Heal};
 
 /// Unless it is set, a lease lasts this many times `io_timeout`.
@@ -41,6 +43,7 @@ pub struct Config {
     pub lease_time: Duration,
     pub write_buffer_bytes: usize,
     pub heat: HeatConfig,
+    pub snapshots: SnapshotConfig,
     pub scrub_every: Option<Duration>,
     pub replace_after: Option<Duration>,
     pub metrics: Option<SocketAddr>,
@@ -101,6 +104,7 @@ impl Config {
                 half_life: settings.heat.half_life.unwrap_or(Duration::from_secs(24 * 3600)),
                 budget: settings.heat.budget.unwrap_or(0.1),
             },
+            snapshots: SnapshotConfig::new(settings.snapshots)?,
             scrub_every: settings.scrub_every,
             replace_after: settings.replace_after,
             metrics: settings.metrics,

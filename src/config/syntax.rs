@@ -39,6 +39,22 @@ pub struct Settings {
     pub class: BTreeMap<String, Class>,
     #[serde(default)]
     pub heat: Heat,
+    #[serde(default)]
+    pub snapshots: Snapshots,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with counts, such as `daily = 30`")]
+pub struct Snapshots {
+    #[serde(default, deserialize_with = "count")]
+    pub hourly: Option<usize>,
+    #[serde(default, deserialize_with = "count")]
+    pub daily: Option<usize>,
+    #[serde(default, deserialize_with = "count")]
+    pub weekly: Option<usize>,
+    #[serde(default, deserialize_with = "count")]
+    pub monthly: Option<usize>,
+    pub directory: Option<String>,
 }
 
 #[derive(Deserialize)]

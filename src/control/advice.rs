@@ -72,6 +72,7 @@ pub enum Advice {
 #[serde(rename_all = "kebab-case")]
 pub enum Remedy {
     DeleteFiles,
+    DeleteSnapshots,
     AddBackend,
     Force,
     #[serde(other)]
@@ -85,8 +86,11 @@ impl Remedy {
         let roomy = pool.with_room_for_tree();
         let has_spare_parity = members.count_without_tree() < members.tolerate()
             && pool.shard_bytes().keys().any(|id| members.is_attached(*id) && !roomy.contains(id));
+        let can_delete = members.can_recover() && (can_commit || has_spare_parity);
+        let has_snapshots = !pool.state().tree.snapshots.is_empty();
         [
-            (Self::DeleteFiles, members.can_recover() && (can_commit || has_spare_parity)),
+            (Self::DeleteSnapshots, can_delete && has_snapshots),
+            (Self::DeleteFiles, can_delete),
             (Self::AddBackend, pool.has_quorum_with_room()),
             (Self::Force, pool.would_force_make_room()),
         ]

@@ -36,12 +36,12 @@ impl Advice {
             }
             Self::RestoreFiles { paths } if paths.is_empty() => {
                 format!(
-                    "`udlrcfs scrub {pool}` names all that is lost; restore or delete those files"
+                    "`udlrcfs scrub {pool}` names all that is lost; restore or delete those files, and delete any snapshot that it names"
                 )
             }
             Self::RestoreFiles { paths } => format!(
                 "bring back {} if you can. Otherwise `udlrcfs scrub {pool}` names all that is lost; \
-                 restore or delete those files",
+                 restore or delete those files, and delete any snapshot that it names",
                 and(paths)
             ),
             Self::Replace { id, path } => format!(
@@ -97,6 +97,9 @@ impl Remedy {
     fn text(self, pool: &str) -> Option<String> {
         Some(match self {
             Self::DeleteFiles => "delete files from the pool".into(),
+            Self::DeleteSnapshots => {
+                format!("delete snapshots, which `udlrcfs snapshot list {pool}` shows")
+            }
             Self::AddBackend => format!("run `udlrcfs backend add {pool} PATH`"),
             Self::Force => {
                 format!("go on without the full and the absent with `udlrcfs repair {pool}`")

@@ -99,7 +99,7 @@ fn current_copies(pool: &Pool) -> usize {
 }
 
 pub fn path_texts(pool: &Pool, inos: &[Ino]) -> Vec<String> {
-    let paths = pool.state().tree.paths_of(inos);
+    let paths = pool.paths_of(inos);
     let text = |(path, ino): (Option<Vec<u8>>, &Ino)| match path {
         Some(path) => String::from_utf8_lossy(&path).into(),
         None => format!("(deleted, inode {})", ino.0),

@@ -1,7 +1,6 @@
 //! The answer to `inspect`. Its field names are those of the JSON that scripts rely on.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -72,7 +71,7 @@ impl Inspection {
         let state = pool.state();
         let inode = state.tree.get(ino)?;
         let (mut stripes, mut order, mut buffered_bytes) = (BTreeMap::new(), Vec::new(), 0);
-        for extent in inode.extents().within(0..u64::MAX) {
+        for extent in state.tree.extents(ino, 0..u64::MAX) {
             let Place::Stripe(id, start) = extent.place else {
                 buffered_bytes += extent.length;
                 continue;
@@ -80,7 +79,7 @@ impl Inspection {
             let Some(entry) = state.tree.stripes.get(id) else { continue };
             let (stripe, ranges) = stripes.entry(id).or_insert_with(|| {
                 order.push(id);
-                (Arc::clone(&entry.stripe), Ranges::new())
+                (entry.stripe(), Ranges::new())
             });
             let (start, mut offset) = (start as usize, extent.offset);
             for (shard, range) in stripe.geometry.split(start..start + extent.length as usize) {

@@ -13,6 +13,7 @@ mod rebuild;
 mod roll_call;
 mod server;
 mod service;
+mod snapshots;
 mod sockets;
 mod status;
 mod warnings;
@@ -30,6 +31,7 @@ pub use rebuild::Rebuild;
 pub use roll_call::{FILESYSTEM_TYPE, is_dead, mount_at, mount_holding};
 pub use server::Server;
 pub use service::{ScrubReport, execute};
+pub use snapshots::{CreatedSnapshot, DeletedSnapshots, SnapshotList};
 pub use status::{BackendState, Status};
 pub use warnings::{Placement, Warning};
 

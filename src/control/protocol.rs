@@ -30,6 +30,13 @@ pub enum Request {
         old: String,
         new: String,
     },
+    CreateSnapshot {
+        name: Option<String>,
+    },
+    ListSnapshots,
+    DeleteSnapshots {
+        names: Vec<String>,
+    },
     /// The identities of the backends.
     Backends,
     /// Makes all changes durable.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Inspection, Request, Status};
+use super::{CreatedSnapshot, DeletedSnapshots, Inspection, Request, SnapshotList, Status};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::upkeep::{Scrubbed, Upkeep, Watcher};
@@ -32,6 +32,11 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
             return json(ScrubReport { scrub, status: Status::naming(upkeep, usize::MAX) });
         }
         Request::Inspect { ino } => return json(Inspection::of(upkeep, Ino(ino))?),
+        Request::CreateSnapshot { name } => {
+            return json(CreatedSnapshot::new(upkeep, name.as_deref())?);
+        }
+        Request::ListSnapshots => return json(SnapshotList::of(pool)),
+        Request::DeleteSnapshots { names } => return json(DeletedSnapshots::new(upkeep, names)?),
         Request::Backends => {
             return json(
                 pool.members

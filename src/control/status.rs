@@ -42,6 +42,11 @@ pub struct Status {
     pub backends: Vec<BackendReport>,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    #[serde(default)]
+    pub snapshots: u64,
+    /// Those of the used bytes that only snapshots hold.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     /// In memory or the journal, and not yet in stripes.
     pub buffered_bytes: u64,
     pub inodes: u64,
@@ -187,6 +192,7 @@ impl Status {
         let (stripes, current_stripes) = (census.stripe_count(), census.shapes.get(&shape));
         let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
         let last_scrub = state.tree.scrub.finished.map(|time| time.seconds);
+        let snapshots = state.tree.snapshots.len() as u64;
         drop(state);
         let (backends, are_members_online) = backends(upkeep, &assessment);
         let health = match (assessment.unreadable_files, assessment.damaged_stripes) {
@@ -212,6 +218,8 @@ impl Status {
             backends,
             used_bytes: usage.used_bytes,
             free_bytes: usage.free_bytes,
+            snapshots,
+            snapshot_bytes: usage.snapshot_bytes,
             buffered_bytes,
             inodes: usage.inodes,
             stripes,

@@ -1,4 +1,4 @@
-//! What is unwise about where the backends are, however healthy the pool.
+//! What is unwise about where the backends are, or about the snapshots, however healthy the pool.
 
 use std::collections::BTreeMap;
 
@@ -49,7 +49,34 @@ impl Warning {
             paths: versioned,
         }));
         warnings.extend(Self::of_spares(pool));
+        warnings.extend(Self::of_hidden_snapshots(pool));
+        warnings.extend(Self::of_full_snapshots(pool));
         warnings
+    }
+
+    pub(super) fn of_hidden_snapshots(pool: &Pool) -> Option<Self> {
+        let (state, name) = (pool.state(), &pool.config.snapshots.directory);
+        (!state.tree.snapshots.is_empty() && state.are_snapshots_hidden()).then(|| Self {
+            kind: "snapshots-hidden".into(),
+            paths: vec![format!("/{name}")],
+            text: format!(
+                "the snapshots cannot be browsed, as the root has a real entry named {name}. Rename \
+                 it, or set another `directory` in `[snapshots]` and mount again"
+            ),
+        })
+    }
+
+    fn of_full_snapshots(pool: &Pool) -> Option<Self> {
+        let usage = pool.usage();
+        usage.is_filled_by_snapshots().then(|| Self {
+            kind: "snapshots-fill".into(),
+            paths: Vec::new(),
+            text: format!(
+                "the pool is nearly full, and snapshots hold {} that no file has any more. \
+                 `udlrcfs snapshot list` shows which, and `udlrcfs snapshot delete` frees it",
+                bytesize::ByteSize(usage.snapshot_bytes)
+            ),
+        })
     }
 
     fn of_spares(pool: &Pool) -> Option<Self> {

@@ -53,13 +53,8 @@ impl Extraction<'_> {
     pub(super) fn copy(&mut self, file: &File, stat: &Stat) -> Result<Vec<(u64, u64)>> {
         file.set_len(stat.size)?;
         let state = self.pool.state();
-        let mut data: Vec<_> = state
-            .tree
-            .get(stat.ino)?
-            .extents()
-            .within(0..u64::MAX)
-            .map(|it| (it.offset, it.length))
-            .collect();
+        let extents = state.tree.extents(stat.ino, 0..u64::MAX);
+        let mut data: Vec<_> = extents.map(|it| (it.offset, it.length)).collect();
         drop(state);
         join_ranges(&mut data);
         let mut lost = Vec::new();
@@ -107,7 +102,7 @@ impl Extraction<'_> {
         let owned = give_away(node, stat);
         let mode = u32::from(it.permissions) & if owned.is_ok() { 0o7777 } else { 0o1777 };
         let mut outcome = if rustix::process::geteuid().is_root() { owned } else { Ok(()) };
-        let xattrs = self.pool.state().tree.get(stat.ino)?.xattrs.clone();
+        let xattrs = self.pool.state().tree.get(stat.ino)?.xattrs().to_vec();
         for (name, value) in xattrs {
             let set =
                 rustix::fs::setxattr(path, OsStr::from_bytes(&name), &value, XattrFlags::empty());

@@ -7,7 +7,7 @@ mod copy;
 mod destination;
 mod staging;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
@@ -17,7 +17,7 @@ use serde::Serialize;
 use crate::control::UnreadableFile;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Entries, Kind};
+use crate::meta::Kind;
 use crate::pool::{Pool, Stat};
 use crate::upkeep::{Progress, Watcher, report};
 use destination::Destination;
@@ -123,10 +123,13 @@ fn select(pool: &Pool, paths: &[PathBuf]) -> Result<Vec<(PathBuf, Stat)>> {
         }
         unvisited.push((relative, ino));
     }
-    let state = pool.state();
+    let (state, mut entered) = (pool.state(), HashSet::new());
     while let Some((path, ino)) = unvisited.pop() {
-        let children = state.tree.entries(ino).into_iter().flat_map(Entries::iter);
-        unvisited.extend(children.map(|(name, child)| (path.join(OsStr::from_bytes(name)), child)));
+        // Only a record from a disk could make a cycle, which would be walked for ever.
+        let children = state.tree.entries(ino, 0).ok().filter(|_| entered.insert(ino));
+        let path_of = |name| path.join(OsStr::from_bytes(name));
+        unvisited
+            .extend(children.into_iter().flatten().map(|(_, name, child)| (path_of(name), child)));
         // The destination is the user's own, and keeps its attributes.
         if ino != Ino::ROOT {
             entries.push((path, state.stat(ino)?));

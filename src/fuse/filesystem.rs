@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::*;
@@ -14,6 +14,7 @@ use super::busy_poll::BusyPoll;
 use super::connection::Connection;
 use super::convert::{self, attr, errno};
 use super::handles::Handles;
+use super::privileges::{CACHED, Privileges};
 use super::stale::StaleFiles;
 use super::waiting::Waiting;
 use crate::error::{Error, Result};
@@ -22,11 +23,11 @@ use crate::meta::{Kind, Name};
 use crate::pool::{self, AttributeChanges, NewNode, Pool, Reading, Seek, Stat};
 use crate::processes::Process;
 
-/// Every change passes through the kernel, so what it has cached never goes stale.
-const CACHED: &Duration = &Duration::from_secs(24 * 3600);
 const BLOCK_BYTES: u32 = 4096;
 const SHORT_READ_BYTES: u32 = 64 << 10;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// The reply has 32 bits for it.
+const MAX_COPY_BYTES: u64 = 1 << 31;
 
 pub struct Filesystem {
     pool: Arc<Pool>,
@@ -34,6 +35,7 @@ pub struct Filesystem {
     generation: Generation,
     pub busy_poll: Arc<BusyPoll>,
     pub connection: Arc<Connection>,
+    pub privileges: Arc<Privileges>,
     waiting: Waiting,
     files: Handles<Reading>,
     stale: Arc<StaleFiles>,
@@ -46,6 +48,7 @@ impl Filesystem {
             pool,
             connection: Arc::default(),
             busy_poll: Arc::default(),
+            privileges: Arc::default(),
             waiting: Waiting::default(),
             files: Handles::default(),
             stale: Arc::default(),
@@ -181,9 +184,17 @@ impl fuser::Filesystem for Filesystem {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.busy_poll.turn(request.pid());
-        match self.pool.look_up(ino(parent), name.as_bytes()).transpose() {
-            Some(outcome) => self.entry_reply(reply)(outcome),
-            None => reply.entry(CACHED, &convert::absent(), self.generation),
+        // A command can bring these names about at any time.
+        let is_volatile = ino(parent) == Ino::SNAPSHOTS
+            || (ino(parent) == Ino::ROOT && name == &*self.pool.config.snapshots.directory);
+        match self.pool.look_up(ino(parent), name.as_bytes()) {
+            Ok(Some(stat)) => {
+                let (stat, cached) = self.privileges.present(stat);
+                reply.entry(cached, &attr(&stat), self.generation);
+            }
+            Ok(None) if is_volatile => reply.error(Errno::ENOENT),
+            Ok(None) => reply.entry(CACHED, &convert::absent(), self.generation),
+            Err(error) => reply.error(errno(error)),
         }
     }
 
@@ -196,7 +207,10 @@ impl fuser::Filesystem for Filesystem {
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.busy_poll.turn(request.pid());
         let stat = self.pool.state().stat(ino(node));
-        reply_attr(stat, reply);
+        match stat.map(|stat| self.privileges.present(stat)) {
+            Ok((stat, cached)) => reply.attr(cached, &attr(&stat)),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn setattr(
@@ -291,7 +305,10 @@ impl fuser::Filesystem for Filesystem {
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.busy_poll.turn(request.pid());
-        if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
+        let may_write = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
+        if let Err(error) = self.pool.check_open(ino(node), may_write) {
+            return reply.error(errno(error));
+        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
             self.pool.note_open(ino(node));
         }
         self.connection.note_open();
@@ -382,12 +399,15 @@ impl fuser::Filesystem for Filesystem {
         }
     }
 
-    /// This answer makes the kernel copy through reads and writes from now on.
     fn copy_file_range(
-        &self, _: &Request, _: INodeNo, _: FileHandle, _: u64, _: INodeNo, _: FileHandle, _: u64,
-        _: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+        &self, _: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo, _: FileHandle,
+        to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
-        reply.error(Errno::ENOSYS);
+        let (from, to) = ((ino(from), from_offset), (ino(to), to_offset));
+        self.change(move |pool| match pool.copy_range(from, to, length.min(MAX_COPY_BYTES)) {
+            Ok(length) => reply.written(length as u32),
+            Err(error) => reply.error(errno(error)),
+        });
     }
 
     fn readdir(
@@ -407,7 +427,8 @@ impl fuser::Filesystem for Filesystem {
         mut reply: ReplyDirectoryPlus,
     ) {
         let add = |next, name: &[u8], it: &Stat| {
-            !reply.add(INodeNo(it.ino.0), next, OsStr::from_bytes(name), CACHED, &attr(it), self.generation)
+            let (it, cached) = self.privileges.present(it.clone());
+            !reply.add(INodeNo(it.ino.0), next, OsStr::from_bytes(name), cached, &attr(&it), self.generation)
         };
         match self.pool.walk_and_hold(ino(node), offset, add) {
             Ok(()) => reply.ok(),
@@ -435,11 +456,19 @@ impl fuser::Filesystem for Filesystem {
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let _turn = self.busy_poll.turn(request.pid());
-        reply_xattr(self.pool.xattr(ino(node), name.as_bytes()), room, reply);
+        let shown = |value| match self.privileges.hides(ino(node), name.as_bytes()) {
+            true => Err(Error::NoAttribute),
+            false => Ok(value),
+        };
+        reply_xattr(self.pool.xattr(ino(node), name.as_bytes()).and_then(shown), room, reply);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        reply_xattr(self.pool.xattr_names(ino(node), request.uid() == Some(0)), room, reply);
+        let shown = |names: Vec<Name>| {
+            let names = names.into_iter().filter(|name| !self.privileges.hides(ino(node), name));
+            names.flat_map(|name| name.into_iter().chain([0])).collect()
+        };
+        reply_xattr(self.pool.xattr_names(ino(node), request.uid() == Some(0)).map(shown), room, reply);
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {

@@ -6,6 +6,7 @@ mod convert;
 mod filesystem;
 mod handles;
 mod options;
+mod privileges;
 mod session;
 mod stale;
 mod waiting;

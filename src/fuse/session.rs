@@ -51,6 +51,7 @@ impl Mounted {
         let filesystem = Filesystem::new(pool);
         let busy_poll = Arc::clone(&filesystem.busy_poll);
         let connection = Arc::clone(&filesystem.connection);
+        let privileges = Arc::clone(&filesystem.privileges);
         connection.set_syncs_directories(options.syncs_directories());
         let session = Session::new(filesystem, point, &config).map_err(|error| {
             Error::Failed(format!(
@@ -68,6 +69,7 @@ impl Mounted {
         }
         let mount = mounts::holder_of(point)?;
         widen_read_ahead(&mount.device);
+        let _ = privileges.device.set(mount.device.clone());
         Ok(Self { mount, connection, session })
     }
 

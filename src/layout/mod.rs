@@ -11,4 +11,4 @@ pub mod survival;
 pub use class::{AUTO, COLD, Class, ClassName, Classes, HOT, WARM};
 pub use footprint::Footprint;
 pub use policy::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS, Shape};
-pub use stripe::{BLOCK_BYTES, Geometry, Role, Shard, ShardId, Stripe};
+pub use stripe::{BLOCK_BYTES, Geometry, LocalGroup, Role, Shard, ShardId, Stripe};

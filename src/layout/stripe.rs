@@ -75,7 +75,7 @@ fn planes(shape: Shape) -> usize {
     Code::planes_for(shape.precoded()).unwrap_or(1)
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LocalGroup {
     pub id: GroupId,
     pub class: ClassName,
@@ -195,20 +195,24 @@ impl Stripe {
         moved
     }
 
-    /// Whether a description read from a backend is safe to compute with.
-    pub fn is_valid(&self) -> bool {
+    /// Whether a description read from a backend is safe to compute with, its sizes aside.
+    pub fn has_valid_grouping(&self) -> bool {
         let Shape { k, globals, spares, min_delta } = self.shape;
-        let Geometry { data_bytes, shard_bytes, plane_bytes } = self.geometry;
         [k, globals, spares].iter().all(|&count| count <= MAX_BACKENDS)
             && self.shape.precoded() <= MAX_PRECODED
             && (2..=spares + 1).contains(&min_delta)
-            && self.backends.len() == self.shape.width()
             && self.classes.len() == k
             && self.groups.iter().all(|group| group.parities.len() <= spares)
             && self.code().is_ok_and(|code| code.precoded() == self.shape.precoded())
+    }
+
+    /// For a stripe whose grouping is valid.
+    pub fn has_valid_sizes(&self) -> bool {
+        let Geometry { data_bytes, shard_bytes, plane_bytes } = self.geometry;
+        self.backends.len() == self.shape.width()
             && BLOCK_BYTES.is_multiple_of(plane_bytes)
             && (1..=MAX_SHARD_BYTES).contains(&shard_bytes)
             && shard_bytes.is_multiple_of(planes(self.shape) * plane_bytes)
-            && data_bytes <= k * shard_bytes
+            && data_bytes <= self.shape.k * shard_bytes
     }
 }

@@ -104,7 +104,9 @@ mod tests {
             for stripe in mixes(&layout, &mut random) {
                 let code = stripe.code().unwrap();
                 assert!(
-                    stripe.is_valid() && losses.iter().all(|&lost| survives(&stripe, &code, lost))
+                    stripe.has_valid_grouping()
+                        && stripe.has_valid_sizes()
+                        && losses.iter().all(|&lost| survives(&stripe, &code, lost))
                 );
                 for (number, class) in stripe.classes.iter().enumerate() {
                     assert!(

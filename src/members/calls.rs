@@ -257,11 +257,12 @@ impl Members {
 
     /// Replaces labels in parallel, and returns the members on which that succeeded.
     pub fn relabel(&self, members: &[Arc<Member>], edit: impl Fn(&mut Label)) -> Vec<Arc<Member>> {
+        let features = self.features();
         let start = |member: &Arc<Member>| {
-            let blank =
-                Label { pool: self.pool, backend: member.id, promised_epoch: 0, head: None };
+            let blank = Label::blank(self.pool, member.id);
             let mut label = member.state().label.clone().unwrap_or(blank);
             edit(&mut label);
+            label.features |= features;
             let bytes = label.encode();
             let put = move |backend: &dyn Backend| backend.put(LABEL, &[IoSlice::new(&bytes)]);
             (label, self.store(member, (0, 0), put))

@@ -299,6 +299,7 @@ fn assemble(
         rule: Mutex::new(Rule { tolerate: config.layout.tolerate, waiver: None }),
         io_timeout: config.io_timeout,
         quiet_period: config.quiet_period,
+        features: Default::default(),
         is_released: AtomicBool::new(false),
     }
 }

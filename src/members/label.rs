@@ -17,7 +17,19 @@ use crate::wire;
 
 const MAGIC: &[u8; 8] = b"udlrcfs\0";
 const FORMAT_VERSION: u32 = 1;
-const KNOWN_FEATURES: u64 = 0;
+const KNOWN_FEATURES: u64 = Feature::SNAPSHOTS.0 | Feature::CLONES.0 | EARLIER_CHECKPOINT;
+/// The head's `earlier_checkpoint` follows the label. Unlike the other flags, it goes when that does.
+const EARLIER_CHECKPOINT: u64 = 4;
+
+/// A flag for something that the pool's metadata may hold from now on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Feature(pub(super) u64);
+
+impl Feature {
+    pub const SNAPSHOTS: Self = Self(1);
+    /// Several extents may point at the same bytes.
+    pub const CLONES: Self = Self(2);
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
@@ -27,6 +39,8 @@ pub struct Label {
     pub promised_epoch: u32,
     /// `None` until the backend holds a whole checkpoint.
     pub head: Option<Head>,
+    #[serde(skip)]
+    pub(super) features: u64,
 }
 
 /// Names a checkpoint, and says what the pool was when it was taken.
@@ -36,9 +50,25 @@ pub struct Head {
     /// Counts the checkpoints of the newest epoch.
     pub generation: u32,
     pub roster: Roster,
+    /// That of an earlier epoch, if this one has begun without writing its own.
+    #[serde(skip)]
+    pub earlier_checkpoint: Option<CheckpointId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckpointId {
+    pub epoch: u32,
+    pub nonce: u64,
+    pub generation: u32,
 }
 
 impl Head {
+    pub fn checkpoint(&self) -> CheckpointId {
+        let (epoch, nonce) = self.history.epoch().map_or((0, 0), |it| (it.number, it.nonce));
+        let own = CheckpointId { epoch, nonce, generation: self.generation };
+        self.earlier_checkpoint.unwrap_or(own)
+    }
+
     /// Greater for later checkpoints.
     pub fn age_order(&self) -> (u32, u32) {
         (self.history.epoch_number(), self.generation)
@@ -71,8 +101,17 @@ pub enum LabelError {
 }
 
 impl Label {
+    pub(super) fn blank(pool: PoolId, backend: BackendId) -> Self {
+        Self { pool, backend, promised_epoch: 0, head: None, features: 0 }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
-        envelope(FORMAT_VERSION, KNOWN_FEATURES, &wire::encode(self))
+        let (mut features, mut body) = (self.features, wire::encode(self));
+        if let Some(checkpoint) = self.head.as_ref().and_then(|head| head.earlier_checkpoint) {
+            features |= EARLIER_CHECKPOINT;
+            wire::encode_into(&checkpoint, &mut body);
+        }
+        envelope(FORMAT_VERSION, features, &body)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, LabelError> {
@@ -85,7 +124,12 @@ impl Label {
         if features & !KNOWN_FEATURES != 0 {
             return Err(LabelError::Newer(format!("feature flags {features:#x}")));
         }
-        wire::decode(&mut body).ok_or(LabelError::Damaged)
+        let mut label: Self = wire::decode(&mut body).ok_or(LabelError::Damaged)?;
+        label.features = features & !EARLIER_CHECKPOINT;
+        if let Some(head) = label.head.as_mut().filter(|_| features & EARLIER_CHECKPOINT != 0) {
+            head.earlier_checkpoint = Some(wire::decode(&mut body).ok_or(LabelError::Damaged)?);
+        }
+        Ok(label)
     }
 }
 
@@ -113,8 +157,13 @@ mod tests {
 
     use super::*;
 
-    const LABEL: Label =
-        Label { pool: PoolId(7), backend: BackendId(2), promised_epoch: 3, head: None };
+    const LABEL: Label = Label {
+        pool: PoolId(7),
+        backend: BackendId(2),
+        promised_epoch: 3,
+        head: None,
+        features: 0,
+    };
 
     #[test]
     fn any_one_rotten_byte_is_survived() {
@@ -130,7 +179,7 @@ mod tests {
         let decode = |version, features| Label::decode(&envelope(version, features, &[7, 2, 3, 0]));
         assert_eq!(decode(1, 0), Ok(LABEL));
         assert_eq!(decode(2, 0), Err(LabelError::Newer("format version 2".into())));
-        assert_eq!(decode(1, 4), Err(LabelError::Newer("feature flags 0x4".into())));
+        assert_eq!(decode(1, 8), Err(LabelError::Newer("feature flags 0x8".into())));
     }
 
     proptest! {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::backoff::{self, Backoff};
-use super::label::{Enrolment, Head, Label};
+use super::label::{Enrolment, Feature, Head, Label};
 use super::site::Site;
 use super::trust::{Action, Event, Outage, Standing, TreeCopy, Trust};
 use crate::backend::{Lease, Space};
@@ -167,6 +167,10 @@ impl Member {
             Standing::Offline(_) => state.failed_at.map(|at| at.elapsed()),
             _ => None,
         }
+    }
+
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        self.state().label.as_ref().is_some_and(|label| label.features & feature.0 != 0)
     }
 
     pub fn is_remote(&self) -> bool {

@@ -27,7 +27,7 @@ use parking_lot::{Mutex, RwLock};
 pub use calls::{Caching, Call, Naming};
 pub use discover::Discovery;
 pub use history::{Epoch, History};
-pub use label::{Head, Label, Roster};
+pub use label::{CheckpointId, Feature, Head, Label, Roster};
 pub use member::{Member, MemberState};
 pub use outsiders::Outsider;
 pub use rejoin::{Recreation, Return};
@@ -52,6 +52,8 @@ pub struct Members {
     outsiders: RwLock<Vec<Outsider>>,
     list: RwLock<Arc<[Arc<Member>]>>,
     next_id: AtomicU16,
+    /// Those that this process has asked for, or has seen in a label.
+    features: AtomicU64,
     rule: Mutex<Rule>,
     /// How a backend that returns is claimed.
     claim: Mutex<Claim>,
@@ -98,6 +100,21 @@ impl Members {
 
     pub fn can_write(&self, id: BackendId) -> bool {
         self.get(id).is_some_and(|member| member.can_write())
+    }
+
+    /// Each label that is written from now on gets the flag.
+    pub fn use_feature(&self, feature: Feature) {
+        self.features.fetch_or(feature.0, Ordering::SeqCst);
+    }
+
+    pub fn uses(&self, feature: Feature) -> bool {
+        self.features.load(Ordering::SeqCst) & feature.0 != 0
+    }
+
+    fn features(&self) -> u64 {
+        let flags_of = |it: &Arc<Member>| it.state().label.as_ref().map_or(0, |it| it.features);
+        let seen = self.all().iter().fold(0, |all, member| all | flags_of(member));
+        self.features.fetch_or(seen, Ordering::SeqCst) | seen
     }
 
     fn is_only_read(&self) -> bool {

@@ -160,8 +160,7 @@ impl Members {
         self.check_vacant(site)?;
         site.backend.set_owner(self.owner);
         Member::create(BackendId::SPARE, site, claim, |found| self.is_free(found))?;
-        let label =
-            Label { pool: self.pool, backend: BackendId::SPARE, promised_epoch: 0, head: None };
+        let label = Label::blank(self.pool, BackendId::SPARE);
         let write = move |backend: &dyn Backend| {
             let outcome = backend.put(LABEL, &[IoSlice::new(&label.encode())]);
             backend.release();

@@ -8,7 +8,7 @@ use super::frame::Framer;
 use super::{Image, log};
 use crate::error::Result;
 use crate::ids::BackendId;
-use crate::members::{Event, Head, Member, Members};
+use crate::members::{CheckpointId, Event, Head, Member, Members};
 
 const BATCH_BYTES: usize = 8 << 20;
 
@@ -28,6 +28,16 @@ pub struct Stored {
 pub struct Published(Stored);
 
 impl Checkpoint {
+    /// Has an earlier one stand for it, which must have the same tree. `None` if a member lacks that.
+    pub fn find_stored(&self, earlier: CheckpointId) -> Option<Stored> {
+        let holds_it = |member: &Arc<Member>| {
+            let state = member.state();
+            state.trust().holds_tree() && state.head().is_some_and(|it| it.checkpoint() == earlier)
+        };
+        let head = Head { earlier_checkpoint: Some(earlier), ..self.head.clone() };
+        self.targets.iter().all(holds_it).then(|| Stored { head, holders: self.targets.clone() })
+    }
+
     /// A member in step that cannot take it stays so, on its older checkpoint and journals.
     pub fn store(self, members: &Members, image: &Image) -> Result<Stored> {
         let name = log::checkpoint_name(&self.head);
@@ -84,7 +94,8 @@ impl Stored {
 impl Published {
     /// What a failure leaves behind goes after the next checkpoint.
     pub fn delete_older(self, members: &Members) {
-        remove_older(members, &self.0.holders, self.0.head.age_order(), |_, _| true);
+        let own = log::checkpoint_name(&self.0.head);
+        remove_older(members, &self.0.holders, self.0.head.age_order(), |_, name| name != own);
     }
 }
 

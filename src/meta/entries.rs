@@ -1,51 +1,114 @@
-//! The names in a directory, in the order of their hashes.
+//! The names in all directories, each directory's in the order of their hashes.
 //!
 //! A name's hash is its position in a listing. That depends on nothing else, so a listing can go on
 //! in another handle or another mount, whatever has been created or deleted meanwhile.
 
-use std::collections::BTreeMap;
-
+use itertools::Itertools;
 use siphasher::sip::SipHasher13;
 
-use super::Name;
-use crate::ids::Ino;
+use super::estimate;
+use super::table::Row;
+use super::versions::{Version, Versioned, Versions};
+use crate::ids::{Ino, SnapshotId};
 
-#[derive(Clone, Debug, Default)]
-pub struct Entries(BTreeMap<(u64, Name), Ino>);
+/// As many as fit in the room that a pointer to more would take.
+const SHORT_NAME_BYTES: usize = 22;
+
+#[derive(Clone)]
+enum Spelling {
+    Short(u8, [u8; SHORT_NAME_BYTES]),
+    Long(Box<[u8]>),
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    /// Of the directory.
+    pub version: Version,
+    pub position: u64,
+    pub ino: Ino,
+    name: Spelling,
+}
 
 /// It has 62 bits, since offsets are signed, and `.` and `..` need some too.
 fn position(name: &[u8]) -> u64 {
     SipHasher13::new().hash(name) >> 2
 }
 
+impl Entry {
+    pub fn new(version: Version, name: &[u8], ino: Ino) -> Self {
+        let mut short = [0; SHORT_NAME_BYTES];
+        let spelling = match short.get_mut(..name.len()) {
+            Some(start) => {
+                start.copy_from_slice(name);
+                Spelling::Short(name.len() as u8, short)
+            }
+            None => Spelling::Long(name.into()),
+        };
+        Self { version, position: position(name), ino, name: spelling }
+    }
+
+    pub fn name(&self) -> &[u8] {
+        match &self.name {
+            Spelling::Short(length, bytes) => &bytes[..usize::from(*length)],
+            Spelling::Long(bytes) => bytes,
+        }
+    }
+}
+
+impl Row for Entry {
+    /// The live ones are apart, so that deleted names do not slow a listing.
+    type Key = (Ino, bool, u64);
+
+    fn key(&self) -> Self::Key {
+        (self.version.ino(), self.version.is_live(), self.position)
+    }
+}
+
+impl Versioned for Entry {
+    fn version(&self) -> Version {
+        self.version
+    }
+
+    fn record_bytes(&self) -> u64 {
+        estimate::name(self.name()) + estimate::version(self.version)
+    }
+}
+
+pub type Entries = Versions<Entry>;
+
 impl Entries {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// A directory's entries at this position or later. It may be in a snapshot.
+    pub fn listing(&self, directory: Ino, position: u64) -> impl Iterator<Item = &Entry> {
+        self.between(directory, position, u64::MAX)
     }
 
-    pub fn get(&self, name: &[u8]) -> Option<Ino> {
+    pub fn find(&self, directory: Ino, name: &[u8]) -> Option<&Entry> {
         let position = position(name);
-        let mut alike = self.from(position).take_while(|(own, ..)| *own == position);
-        alike.find(|(_, own, _)| ***own == *name).map(|(.., ino)| ino)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (&Name, Ino)> {
-        self.0.iter().map(|((_, name), &ino)| (name, ino))
-    }
-
-    /// The entries at this position or later, each with its own.
-    pub fn from(&self, position: u64) -> impl Iterator<Item = (u64, &Name, Ino)> {
-        self.0.range((position, Name::default())..).map(|((at, name), &ino)| (*at, name, ino))
+        self.between(directory, position, position).find(|entry| entry.name() == name)
     }
 
     /// False if the name is taken.
-    pub(super) fn insert(&mut self, name: &Name, ino: Ino) -> bool {
-        let count = self.0.len();
-        self.0.entry((position(name), name.clone())).or_insert(ino);
-        self.0.len() > count
+    pub fn add_live(&mut self, entry: Entry) -> bool {
+        let mut alike = self.from(entry.key()).take_while(|other| other.key() == entry.key());
+        let is_free = alike.all(|other| other.name() != entry.name());
+        if is_free {
+            self.insert(entry);
+        }
+        is_free
     }
 
-    pub(super) fn remove(&mut self, name: &Name) {
-        self.0.remove(&(position(name), name.clone()));
+    pub fn remove_live(&mut self, directory: Ino, name: &[u8]) -> Option<Entry> {
+        self.remove((directory, true, position(name)), |entry| entry.name() == name)
+    }
+
+    fn between(&self, directory: Ino, first: u64, last: u64) -> impl Iterator<Item = &Entry> {
+        let (ino, snapshot) = (directory.live(), directory.snapshot());
+        let those = move |is_live| {
+            self.from((ino, is_live, first))
+                .take_while(move |entry| entry.key() <= (ino, is_live, last))
+                .filter(move |entry| entry.version.is_in(snapshot))
+        };
+        let ended = (snapshot != SnapshotId::LIVE).then(|| those(false)).into_iter().flatten();
+        those(true).merge_by(ended, |one, other| one.position <= other.position)
     }
 }

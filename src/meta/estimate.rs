@@ -4,7 +4,8 @@
 //! Numbers are encoded in as few bytes as they need. These figures are above the usual lengths, and
 //! at most a quarter below the longest.
 
-use super::{Body, Inode, Kind};
+use super::versions::Version;
+use super::{Body, Inode};
 use crate::layout::Stripe;
 use crate::wire;
 
@@ -13,13 +14,24 @@ const INODE_BYTES: u64 = 64;
 const NAME_BYTES: u64 = 14;
 pub const EXTENT_BYTES: u64 = 32;
 pub const HEAT_BYTES: u64 = 32;
+const SNAPSHOT_BYTES: u64 = 20;
+/// The snapshots of a row that is no longer live.
+const ENDED_BYTES: u64 = 8;
 
-/// All of an inode but a directory's entries.
+/// All of an inode but its entries and extents.
 pub fn inode(inode: &Inode) -> u64 {
-    let target =
-        if let Body::Other(Kind::Symlink(target)) = &inode.body { target.len() } else { 0 };
-    let xattrs = inode.xattrs.iter().map(|(own, value)| name(own) + value.len() as u64);
-    INODE_BYTES + target as u64 + xattrs.sum::<u64>() + EXTENT_BYTES * inode.extents().count()
+    let target_bytes = if inode.body == Body::Other { inode.size() } else { 0 };
+    let xattr_bytes = |own: &[u8], value: &[u8]| name(own) + value.len() as u64;
+    let xattrs = inode.xattrs().iter().map(|(own, value)| xattr_bytes(own, value));
+    INODE_BYTES + version(inode.version) + target_bytes + xattrs.sum::<u64>()
+}
+
+pub fn version(version: Version) -> u64 {
+    if version.is_live() { 0 } else { ENDED_BYTES }
+}
+
+pub fn snapshot(name: &[u8]) -> u64 {
+    SNAPSHOT_BYTES + name.len() as u64
 }
 
 pub fn name(name: &[u8]) -> u64 {
@@ -27,7 +39,7 @@ pub fn name(name: &[u8]) -> u64 {
 }
 
 pub fn stripe(stripe: &Stripe) -> u64 {
-    1 + wire::encode(stripe).len() as u64
+    1 + wire::length(stripe) as u64
 }
 
 /// Adds the headers of the frames.

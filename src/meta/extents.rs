@@ -1,159 +1,220 @@
-//! Where each byte of a file is. What no extent covers is a hole.
+//! Where each byte of each file is. What no extent covers is a hole.
+//!
+//! The extents of a file that have the same last snapshot are a *layer*. They were all in that
+//! snapshot, so they are disjoint. The live ones are a layer too.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use itertools::{Either, Itertools};
+use smallvec::SmallVec;
 
-use crate::ids::StripeId;
+use super::table::{Row, Table};
+use super::versions::{Version, Versioned, Versions};
+use super::{Extent, Place, estimate};
+use crate::ids::{Ino, SnapshotId, StripeId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Place {
-    /// In memory, and in the journal once committed. Each byte ever written has its own address.
-    Buffer(u64),
-    Stripe(StripeId, u32),
+/// In place of an offset in a stripe.
+const BUFFERED: u32 = u32::MAX;
+
+/// An extent and its version, without the padding of either.
+#[derive(Clone, Copy, Debug)]
+pub struct Mapping {
+    pub version: Version,
+    stripe_offset: u32,
+    /// In the buffer, or else the stripe's id.
+    address: u64,
+    offset: u64,
+    end: u64,
 }
 
-impl Place {
-    pub fn advanced(self, bytes: u64) -> Self {
-        match self {
-            Self::Buffer(address) => Self::Buffer(address.wrapping_add(bytes)),
-            Self::Stripe(id, offset) => Self::Stripe(id, offset.wrapping_add(bytes as u32)),
-        }
+impl Mapping {
+    pub fn new(version: Version, extent: Extent) -> Self {
+        let (address, stripe_offset) = match extent.place {
+            Place::Buffer(address) => (address, BUFFERED),
+            Place::Stripe(id, offset) => (id.0, offset),
+        };
+        Self { version, stripe_offset, address, offset: extent.offset, end: extent.range().end }
+    }
+
+    pub fn extent(self) -> Extent {
+        let place = match self.stripe_offset {
+            BUFFERED => Place::Buffer(self.address),
+            offset => Place::Stripe(StripeId(self.address), offset),
+        };
+        Extent { offset: self.offset, length: self.end - self.offset, place }
+    }
+
+    /// The file, within its last snapshot.
+    pub fn layer(self) -> Ino {
+        self.version.ino().within(self.version.last)
+    }
+
+    fn clipped(self, range: &Range<u64>) -> Self {
+        Self::new(self.version, self.extent().clipped(range))
+    }
+
+    fn user(self) -> Option<User> {
+        let stripe = StripeId(self.address);
+        (self.stripe_offset != BUFFERED).then(|| User(stripe, self.layer(), self.end))
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extent {
-    /// In the file.
-    pub offset: u64,
-    pub length: u64,
-    pub place: Place,
-}
+impl Row for Mapping {
+    /// By its end, so that the first to overlap a range is the first after the range's start.
+    type Key = (Ino, SnapshotId, u64);
 
-impl Extent {
-    pub fn range(self) -> Range<u64> {
-        self.offset..self.offset + self.length
-    }
-
-    /// The part within `range`, which must overlap it.
-    pub fn clipped(self, range: &Range<u64>) -> Self {
-        let offset = self.offset.max(range.start);
-        let length = self.range().end.min(range.end) - offset;
-        Self { offset, length, place: self.place.advanced(offset - self.offset) }
-    }
-
-    /// Whether `next` starts where this ends, both in the file and in its place.
-    pub fn runs_into(self, next: Self) -> bool {
-        self.range().end == next.offset && self.place.advanced(self.length) == next.place
-    }
-
-    /// Whether the bytes that `part` covers are in the place where this has them.
-    pub fn agrees_with(self, part: Self) -> bool {
-        self.place.advanced(part.offset - self.offset) == part.place
+    fn key(&self) -> Self::Key {
+        (self.version.ino(), self.version.last, self.end)
     }
 }
 
-/// Disjoint extents. Most files have one, and a map costs hundreds of bytes.
-#[derive(Clone, Debug, Default)]
-pub enum Extents {
-    #[default]
-    Empty,
-    One(Extent),
-    Many {
-        by_offset: BTreeMap<u64, Extent>,
-        mapped_bytes: u64,
-    },
+impl Versioned for Mapping {
+    fn version(&self) -> Version {
+        self.version
+    }
+
+    fn record_bytes(&self) -> u64 {
+        estimate::EXTENT_BYTES + estimate::version(self.version)
+    }
+}
+
+/// Leads from a stripe to an extent in it, by its layer and its end.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct User(StripeId, Ino, u64);
+
+impl Row for User {
+    type Key = Self;
+
+    fn key(&self) -> Self {
+        *self
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Extents {
+    rows: Versions<Mapping>,
+    users: Table<User>,
+    /// How many are in the buffer, and only in snapshots.
+    ended_in_buffer: usize,
 }
 
 impl Extents {
-    pub fn mapped_bytes(&self) -> u64 {
-        match self {
-            Self::Empty => 0,
-            Self::One(extent) => extent.length,
-            Self::Many { mapped_bytes, .. } => *mapped_bytes,
-        }
+    pub fn rows(&self) -> &Versions<Mapping> {
+        &self.rows
     }
 
-    pub fn count(&self) -> u64 {
-        match self {
-            Self::Empty => 0,
-            Self::One(_) => 1,
-            Self::Many { by_offset, .. } => by_offset.len() as u64,
-        }
-    }
-
-    /// The parts of extents that lie within `range`, in order.
-    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Extent> + '_ {
-        self.overlapping(range.clone()).map(move |extent| extent.clipped(&range))
-    }
-
-    fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = Extent> + '_ {
-        let Range { start, end } = range;
-        let (first, rest) = match self {
-            Self::One(extent) if start < end => (Some(extent), None),
-            Self::Many { by_offset, .. } if start < end => {
-                let before = by_offset.range(..start).next_back().map(|(_, extent)| extent);
-                (before, Some(by_offset.range(start..end).map(|(_, extent)| extent)))
-            }
-            _ => (None, None),
+    /// The parts of a file's extents that lie within `range`, in order. It may be in a snapshot.
+    pub fn within(&self, file: Ino, range: Range<u64>) -> impl Iterator<Item = Extent> {
+        let snapshot = file.snapshot();
+        let parts = if snapshot == SnapshotId::LIVE {
+            Either::Left(self.in_layer(file, range))
+        } else {
+            let seen_in = |layer| {
+                self.in_layer(layer, range.clone()).filter(move |it| it.version.is_in(snapshot))
+            };
+            let layers = self.layers(file.live(), snapshot).map(seen_in);
+            Either::Right(layers.kmerge_by(|one: &Mapping, other| one.offset < other.offset))
         };
-        let all = first.into_iter().chain(rest.into_iter().flatten()).copied();
-        all.filter(move |extent| extent.offset < end && extent.range().end > start)
+        parts.map(Mapping::extent)
     }
 
-    /// Makes `range` a hole, and tells `released` of each part that it held.
-    pub fn punch(&mut self, range: Range<u64>, mut released: impl FnMut(Extent)) {
-        for extent in self.overlapping(range.clone()).collect::<Vec<_>>() {
-            self.remove(extent);
-            released(extent.clipped(&range));
-            if extent.offset < range.start {
-                self.add(extent.clipped(&(0..range.start)));
+    /// The parts of `extent` that a layer still has in that place. Buffered bytes have one user, which
+    /// is found in any layer: a later write may have left them to a snapshot.
+    pub fn still_at(&self, layer: Ino, extent: Extent) -> impl Iterator<Item = Mapping> {
+        let layers = match extent.place {
+            Place::Buffer(_) if self.ended_in_buffer > 0 => {
+                Either::Left(self.layers(layer.live(), SnapshotId::FIRST))
             }
-            if extent.range().end > range.end {
-                self.add(extent.clipped(&(range.end..u64::MAX)));
+            _ => Either::Right(std::iter::once(layer)),
+        };
+        let parts = layers.flat_map(move |layer| self.in_layer(layer, extent.range()));
+        parts.filter(move |part| extent.agrees_with(part.extent()))
+    }
+
+    /// Those that point into a stripe: the live ones first, by file and offset.
+    pub fn users_of(&self, id: StripeId) -> impl Iterator<Item = Mapping> {
+        let users = self.users.from(User(id, Ino(0), 0)).take_while(move |user| user.0 == id);
+        users
+            .filter_map(|&User(_, it, end)| self.rows.get((it.live(), it.snapshot(), end)).copied())
+    }
+
+    /// The parts of a layer's extents that lie within `range`, in order.
+    pub fn in_layer(&self, layer: Ino, range: Range<u64>) -> impl Iterator<Item = Mapping> {
+        self.overlapping(layer, range.clone()).map(move |mapping| mapping.clipped(&range))
+    }
+
+    fn overlapping(&self, layer: Ino, range: Range<u64>) -> impl Iterator<Item = Mapping> {
+        let rows = self.rows.from((layer.live(), layer.snapshot(), range.start.saturating_add(1)));
+        rows.copied()
+            .take_while(move |it| it.layer() == layer && it.offset.max(range.start) < range.end)
+    }
+
+    /// A file's layers that end at this snapshot or later.
+    fn layers(&self, ino: Ino, snapshot: SnapshotId) -> impl Iterator<Item = Ino> {
+        let first_after = move |last, end| {
+            let next = self.rows.from((ino, last, end)).next();
+            next.filter(|it| it.version.ino() == ino).map(|it| it.layer())
+        };
+        std::iter::successors(first_after(snapshot, 0), move |it| {
+            first_after(it.snapshot(), u64::MAX)
+        })
+    }
+
+    /// Makes `range` a hole in a layer, and returns the parts that it held.
+    pub fn punch(&mut self, layer: Ino, range: Range<u64>) -> SmallVec<[Mapping; 2]> {
+        let mut taken: SmallVec<[_; 2]> = self.overlapping(layer, range.clone()).collect();
+        for mapping in &mut taken {
+            self.remove(*mapping);
+            if mapping.offset < range.start {
+                self.add(mapping.clipped(&(0..range.start)));
             }
+            if mapping.end > range.end {
+                self.add(mapping.clipped(&(range.end..u64::MAX)));
+            }
+            *mapping = mapping.clipped(&range);
         }
+        taken
     }
 
     /// Puts an extent into a hole, joined with the neighbours that it continues.
-    pub fn fill(&mut self, mut extent: Extent) {
-        let around = extent.offset.saturating_sub(1)..extent.range().end + 1;
-        for neighbour in self.overlapping(around).collect::<smallvec::SmallVec<[_; 2]>>() {
-            let length = extent.length + neighbour.length;
-            if neighbour.runs_into(extent) {
-                extent = Extent { length, ..neighbour };
-            } else if extent.runs_into(neighbour) {
-                extent.length = length;
+    pub fn fill(&mut self, mut mapping: Mapping) {
+        let around = mapping.offset.saturating_sub(1)..mapping.end + 1;
+        for neighbour in self.overlapping(mapping.layer(), around).collect::<SmallVec<[_; 2]>>() {
+            if neighbour.version != mapping.version {
+                continue;
+            } else if neighbour.extent().runs_into(mapping.extent()) {
+                mapping = Mapping { end: mapping.end, ..neighbour };
+            } else if mapping.extent().runs_into(neighbour.extent()) {
+                mapping.end = neighbour.end;
             } else {
                 continue;
             }
             self.remove(neighbour);
         }
-        self.add(extent);
+        self.add(mapping);
     }
 
-    fn add(&mut self, extent: Extent) {
-        match self {
-            Self::Empty => *self = Self::One(extent),
-            Self::One(only) => {
-                let by_offset = [(only.offset, *only), (extent.offset, extent)].into();
-                *self = Self::Many { by_offset, mapped_bytes: only.length + extent.length };
-            }
-            Self::Many { by_offset, mapped_bytes } => {
-                by_offset.insert(extent.offset, extent);
-                *mapped_bytes += extent.length;
-            }
-        }
+    /// Takes out one that is in no snapshot outside `span`.
+    pub fn expire(&mut self, span: Range<SnapshotId>) -> Option<Mapping> {
+        let mapping = *self.rows.confined_to(span).next()?;
+        self.remove(mapping);
+        Some(mapping)
     }
 
-    fn remove(&mut self, extent: Extent) {
-        let Self::Many { by_offset, mapped_bytes } = self else { return *self = Self::Empty };
-        by_offset.remove(&extent.offset);
-        *mapped_bytes -= extent.length;
-        if let (1, Some((_, &only))) = (by_offset.len(), by_offset.first_key_value()) {
-            *self = Self::One(only);
+    fn add(&mut self, mapping: Mapping) {
+        match mapping.user() {
+            Some(user) => self.users.insert(user),
+            None => self.ended_in_buffer += usize::from(!mapping.version.is_live()),
         }
+        self.rows.insert(mapping);
+    }
+
+    fn remove(&mut self, mapping: Mapping) {
+        match mapping.user() {
+            Some(user) => drop(self.users.remove(user, |_| true)),
+            None => self.ended_in_buffer -= usize::from(!mapping.version.is_live()),
+        }
+        self.rows.remove(mapping.key(), |_| true);
     }
 }
 
@@ -164,27 +225,30 @@ mod tests {
     #[test]
     fn extents_agree_with_a_place_for_each_byte() {
         let mut random = fastrand::Rng::with_seed(8);
-        let (mut extents, mut model) = (Extents::default(), [None; 64]);
+        let (mut extents, mut model, file) = (Extents::default(), [None; 64], Ino(2));
         for _ in 0..5000 {
             let offset = random.u64(0..64);
             let length = random.u64(1..=64 - offset);
-            let extent = Extent { offset, length, place: Place::Buffer(offset + random.u64(0..2)) };
-            let mut released = 0;
-            extents.punch(extent.range(), |part| released += part.length);
+            let place = Place::Stripe(StripeId(7), offset as u32 + random.u32(0..2));
+            let extent = Extent { offset, length, place };
+            let released = extents.punch(file, extent.range());
             let bytes = &mut model[offset as usize..][..length as usize];
-            assert_eq!(released, bytes.iter_mut().filter_map(Option::take).count() as u64);
+            assert_eq!(
+                released.iter().map(|part| part.extent().length).sum::<u64>(),
+                bytes.iter_mut().filter_map(Option::take).count() as u64
+            );
             if random.u8(0..4) > 0 {
-                extents.fill(extent);
+                extents.fill(Mapping::new(Version::live(file, SnapshotId::FIRST), extent));
                 (0..).zip(bytes).for_each(|(at, byte)| *byte = Some(extent.place.advanced(at)));
             }
-            let all: Vec<_> = extents.within(0..64).collect();
+            let all: Vec<_> = extents.within(file, 0..64).collect();
             let mut actual = [None; 64];
             for (extent, at) in all.iter().flat_map(|e| (0..e.length).map(move |at| (e, at))) {
                 actual[(extent.offset + at) as usize] = Some(extent.place.advanced(at));
             }
             assert_eq!(actual, model);
-            assert_eq!(extents.mapped_bytes(), model.iter().flatten().count() as u64);
             assert!(all.windows(2).all(|pair| !pair[0].runs_into(pair[1])));
+            assert!(extents.users_of(StripeId(7)).map(Mapping::extent).eq(all));
         }
     }
 }

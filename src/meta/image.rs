@@ -1,17 +1,27 @@
 //! The tree at one instant, as the records that build it from nothing.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
+use itertools::Itertools;
+
+use super::coverage::{Coverage, Users};
+use super::entries::Entries;
+use super::extents::Extents;
+use super::record::{Ended, Part};
+use super::table::Table;
 use super::tree::StoredHeat;
-use super::{Entries, Inode, Record, ScrubMark, Tree};
-use crate::ids::{BackendId, Ino};
-use crate::layout::Stripe;
+use super::versions::{Version, Versions};
+use super::{Era, Inode, Kind, Record, ScrubMark, Snapshots, Tree, stripes};
+use crate::ids::{BackendId, Ino, SnapshotId};
 
-/// Shares its inodes with the tree, so taking one copies pointers only.
+/// Shares its rows with the tree, so taking one copies a pointer for every few dozen.
 pub struct Image {
     next_ino: Ino,
-    stripes: Vec<Arc<Stripe>>,
-    inodes: Vec<(Ino, Arc<Inode>)>,
+    stripes: Table<stripes::Entry>,
+    inodes: Versions<Inode>,
+    entries: Entries,
+    extents: Extents,
+    pub snapshots: Snapshots,
     heat: Vec<(Ino, StoredHeat)>,
     scrub: ScrubMark,
     /// The records that give a home to the bytes that were buffered at that instant.
@@ -22,8 +32,11 @@ impl Image {
     pub fn of(tree: &Tree) -> Self {
         Self {
             next_ino: tree.next_ino(),
-            stripes: tree.stripes.descriptions(),
-            inodes: tree.inodes.iter().map(|(&ino, inode)| (ino, Arc::clone(inode))).collect(),
+            stripes: tree.stripes.entries.clone(),
+            inodes: tree.inodes.clone(),
+            entries: tree.entries.clone(),
+            extents: tree.extents.clone(),
+            snapshots: tree.snapshots.clone(),
             heat: tree.heat.iter().map(|(&ino, &heat)| (ino, heat)).collect(),
             scrub: tree.scrub.clone(),
             tail: Vec::new(),
@@ -31,11 +44,25 @@ impl Image {
     }
 
     pub fn has_shards_on(&self, backend: BackendId) -> bool {
-        let sealed = self.tail.iter().filter_map(|record| match record {
-            Record::Stripe(stripe) => Some(stripe),
-            _ => None,
-        });
-        self.stripes.iter().chain(sealed).any(|stripe| stripe.backends.contains(&backend))
+        let is_sealed_on =
+            |it: &Record| matches!(it, Record::Stripe(it) if it.backends.contains(&backend));
+        self.stripes.iter().any(|entry| entry.description.backends.contains(&backend))
+            || self.tail.iter().any(is_sealed_on)
+    }
+
+    /// What deleting one snapshot would free.
+    pub fn unique_bytes(&self, id: SnapshotId) -> u64 {
+        let (mut bytes, mut without) = (0, BTreeMap::<_, Coverage>::new());
+        for mapping in self.extents.rows().confined_to(self.snapshots.span_of(id)) {
+            let Some((id, range)) = stripes::stored(mapping.extent()) else {
+                bytes += mapping.extent().length;
+                continue;
+            };
+            let Some(entry) = self.stripes.get(id) else { continue };
+            let coverage = without.entry(id).or_insert_with(|| entry.coverage.clone());
+            bytes += coverage.recount(range, Users::ENDED, Users::NONE).used_bytes.unsigned_abs();
+        }
+        bytes
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record> {
@@ -43,33 +70,99 @@ impl Image {
             [Record::Heat { ino, uses, time }, Record::Promote { ino, level }]
         });
         std::iter::once(Record::NextIno(self.next_ino))
-            .chain(self.stripes.iter().cloned().map(Record::Stripe))
-            .chain(self.inodes.iter().flat_map(|(ino, inode)| contents(*ino, inode)))
-            .chain(self.inodes.iter().flat_map(|(ino, inode)| links(*ino, inode)))
+            .chain(self.stripes.iter().map(|entry| Record::Stripe(entry.stripe())))
+            .chain(self.live_records())
             .chain(heat)
             .chain([Record::Scrub(self.scrub.clone())])
+            .chain(self.snapshot_records())
             .chain(self.tail.iter().cloned())
     }
-}
 
-fn contents(ino: Ino, inode: &Inode) -> impl Iterator<Item = Record> {
-    let create = Record::Create { ino, kind: inode.kind(), attributes: inode.attributes };
-    let xattrs = inode.xattrs.iter().map(move |(name, value)| Record::SetXattr {
-        ino,
-        name: name.clone(),
-        value: Some(value.clone()),
-    });
-    let has_holes =
-        inode.kind() == super::Kind::File && inode.extents().mapped_bytes() < inode.size();
-    std::iter::once(create)
-        .chain(xattrs)
-        .chain(has_holes.then(|| Record::Resize { ino, size: inode.size() }))
-        .chain(inode.extents().within(0..u64::MAX).map(move |extent| Record::Map { ino, extent }))
-}
+    /// Each after the era of its row, where that differs from the one before.
+    fn live_records(&self) -> impl Iterator<Item = Record> {
+        let inodes = self.inodes.iter().filter(|inode| inode.version.is_live());
+        let mut era = SnapshotId::FIRST;
+        inodes.flat_map(|inode| self.contents(inode)).chain(self.links()).flat_map(
+            move |(version, record)| {
+                let now = self.era_of(version);
+                let is_new = std::mem::replace(&mut era, now) != now;
+                is_new.then_some(Record::Era(Era { now, changed: now })).into_iter().chain([record])
+            },
+        )
+    }
 
-fn links(directory: Ino, inode: &Inode) -> impl Iterator<Item = Record> {
-    let mut entries = Vec::from_iter(inode.entries().into_iter().flat_map(Entries::iter));
-    // Loading then meets the inodes in the order in which they lie in memory.
-    entries.sort_by_key(|(_, ino)| *ino);
-    entries.into_iter().map(move |(name, ino)| Record::Link { directory, name: name.clone(), ino })
+    /// All that are in the same snapshots get the same, so that the era seldom changes.
+    fn era_of(&self, version: Version) -> SnapshotId {
+        self.snapshots
+            .newest_before(version.first())
+            .map_or(SnapshotId::FIRST, SnapshotId::following)
+    }
+
+    fn contents(&self, inode: &Inode) -> impl Iterator<Item = (Version, Record)> {
+        let (version, ino, kind) = (inode.version, inode.version.ino(), inode.kind());
+        let has_holes = kind == Kind::File && inode.mapped_bytes() < inode.size();
+        let xattrs = inode.xattrs().iter().map(move |(name, value)| Record::SetXattr {
+            ino,
+            name: name.clone(),
+            value: Some(value.clone()),
+        });
+        let extents = self.extents.in_layer(ino, 0..u64::MAX);
+        std::iter::once(Record::Create { ino, kind, attributes: inode.attributes })
+            .chain(xattrs)
+            .chain(has_holes.then(|| Record::Resize { ino, size: inode.size() }))
+            .map(move |record| (version, record))
+            .chain(extents.map(move |it| (it.version, Record::Map { ino, extent: it.extent() })))
+    }
+
+    fn links(&self) -> impl Iterator<Item = (Version, Record)> {
+        let live = self.entries.iter().filter(|entry| entry.version.is_live()).peekable();
+        let directories = live.batching(|live| {
+            let directory = live.peek()?.version.ino();
+            let own = live.peeking_take_while(|entry| entry.version.ino() == directory);
+            // Loading then meets the inodes in the order in which they lie in memory.
+            Some(own.sorted_by_key(|entry| entry.ino))
+        });
+        directories.flatten().map(|it| {
+            let (directory, name) = (it.version.ino(), it.name().into());
+            (it.version, Record::Link { directory, name, ino: it.ino })
+        })
+    }
+
+    /// None if no snapshot has ever been taken.
+    fn snapshot_records(&self) -> impl Iterator<Item = Record> {
+        let era = self.snapshots.era();
+        let is_used = era != Era::FIRST;
+        // Only from here on would a change leave anything to them.
+        let snapshots = self.snapshots.iter().cloned().map(Record::Snapshot);
+        let records =
+            std::iter::once(Record::Era(Era::FIRST)).chain(snapshots).chain([Record::Era(era)]);
+        is_used.then(|| records.chain(self.ended_records())).into_iter().flatten()
+    }
+
+    fn ended_records(&self) -> impl Iterator<Item = Record> {
+        let is_kept = |version: Version| {
+            !version.is_live()
+                && self
+                    .snapshots
+                    .from(version.first())
+                    .next()
+                    .is_some_and(|it| it.id <= version.last)
+        };
+        let inodes = self.inodes.iter().filter(move |it| is_kept(it.version)).flat_map(|it| {
+            let (kind, parent, name_count) = (it.kind(), it.parent(), it.name_count());
+            let inode =
+                Part::Inode { kind, attributes: it.attributes, body: it.body, parent, name_count };
+            let xattrs =
+                it.xattrs().iter().cloned().map(|(name, value)| Part::Xattr { name, value });
+            std::iter::once(inode).chain(xattrs).map(|part| (it.version, part))
+        });
+        let entries = (self.entries.iter().filter(move |it| is_kept(it.version)))
+            .map(|it| (it.version, Part::Entry { name: it.name().into(), ino: it.ino }));
+        let extents = (self.extents.rows().iter().filter(move |it| is_kept(it.version)))
+            .map(|it| (it.version, Part::Extent(it.extent())));
+        inodes.chain(entries).chain(extents).map(|(version, part)| {
+            let (ino, first, last) = (version.ino(), version.first(), version.last);
+            Record::Ended(Box::new(Ended { ino, first, last, part }))
+        })
+    }
 }

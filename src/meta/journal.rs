@@ -159,7 +159,8 @@ impl Journal {
         (self.generation, self.length, self.commits) = (Some(generation), 0, 0);
         self.followers = members.those(Member::can_write);
         members.those(|it| !it.can_write()).iter().for_each(|it| it.apply(Event::MissedCommit));
-        let head = Head { history: self.history.clone(), generation, roster: members.roster() };
+        let (history, roster) = (self.history.clone(), members.roster());
+        let head = Head { history, generation, roster, earlier_checkpoint: None };
         Ok(Checkpoint { head, targets: self.followers.clone() })
     }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::frame::{self, Frame};
 use crate::backend;
 use crate::error::{Error, Result};
-use crate::members::{Event, Head, History, Member, Members, TreeCopy};
+use crate::members::{CheckpointId, Event, Head, History, Member, Members, TreeCopy};
 use crate::wire;
 
 pub const FOLDER: &str = "meta";
@@ -18,18 +18,19 @@ const PAGE_BYTES: usize = 4096;
 /// After so many unreadable pages in a row, the rest of a copy is given up.
 const MOST_BAD_PAGES: usize = 64;
 
-/// The start of the names of an epoch's objects of this kind. The generation follows.
-pub fn prefix(kind: &str, history: &History) -> String {
+/// The start of the names of an epoch's journals. The generation follows.
+pub fn journal_prefix(history: &History) -> String {
     let (number, nonce) = history.epoch().map_or((0, 0), |epoch| (epoch.number, epoch.nonce));
-    format!("{kind}-{number}-{nonce:016x}-")
+    format!("journal-{number}-{nonce:016x}-")
 }
 
 pub fn journal_name(history: &History, generation: u32) -> String {
-    format!("{FOLDER}/{}{generation}", prefix("journal", history))
+    format!("{FOLDER}/{}{generation}", journal_prefix(history))
 }
 
 pub fn checkpoint_name(head: &Head) -> String {
-    format!("{FOLDER}/{}{}", prefix("checkpoint", &head.history), head.generation)
+    let CheckpointId { epoch, nonce, generation } = head.checkpoint();
+    format!("{FOLDER}/checkpoint-{epoch}-{nonce:016x}-{generation}")
 }
 
 pub fn is_checkpoint(name: &str) -> bool {
@@ -71,6 +72,36 @@ pub fn holds_checkpoint(members: &Members, member: &Arc<Member>) -> Result<bool>
     Ok(is_listed)
 }
 
+/// What a look at some of one copy of a checkpoint has found.
+pub enum Checked {
+    UpTo(u64),
+    Whole,
+    Damaged,
+}
+
+/// Reads a window's worth of a member's checkpoint, from the medium.
+pub fn check_checkpoint(
+    members: &Members,
+    member: &Arc<Member>,
+    head: &Head,
+    offset: u64,
+) -> Result<Checked> {
+    let name = checkpoint_name(head);
+    if offset == 0 {
+        backend::answer(members.evict(member, &name).wait())?;
+    }
+    let mut reader = Reader { offset, ..Reader::new(members, std::slice::from_ref(member), name) };
+    let end = offset + (WINDOW_BYTES - frame::HEADER_BYTES - wire::MAX_VALUE_BYTES) as u64;
+    while reader.offset <= end {
+        match reader.next(|frame| frame.is_last)? {
+            None => return Ok(Checked::Damaged),
+            Some(true) => return Ok(Checked::Whole),
+            Some(false) => {}
+        }
+    }
+    Ok(Checked::UpTo(reader.offset))
+}
+
 pub struct Reader<'a> {
     members: &'a Members,
     name: String,
@@ -79,6 +110,8 @@ pub struct Reader<'a> {
     offset: u64,
     /// A copy that exists could not be read.
     pub has_failed: bool,
+    /// A frame has had to come from another copy.
+    pub has_met_gap: bool,
     /// Each with the end of what could not be read.
     unread: Vec<(Unread, u64)>,
 }
@@ -115,8 +148,8 @@ impl<'a> Reader<'a> {
     pub fn new(members: &'a Members, from: &[Arc<Member>], name: String) -> Self {
         let copy = |member| Copy { member, window: Vec::new(), window_offset: 0, is_at_end: false };
         let copies = from.iter().cloned().map(copy).collect();
-        let (offset, has_failed, unread) = Default::default();
-        Self { members, key: key(&name), name, copies, offset, has_failed, unread }
+        let (offset, has_failed, has_met_gap, unread) = Default::default();
+        Self { members, key: key(&name), name, copies, offset, has_failed, has_met_gap, unread }
     }
 
     /// Passes the next frame to `take`. `None` where no copy has one.
@@ -129,6 +162,7 @@ impl<'a> Reader<'a> {
                 self.offset += length as u64;
                 // The copy that had this frame most likely has the next.
                 self.copies.swap(0, index);
+                self.has_met_gap |= index > 0;
                 return Ok(Some(taken));
             }
         }

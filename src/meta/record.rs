@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Attributes, Extent, Kind, Name, Place, Timestamp};
-use crate::ids::{Ino, StripeId};
+use super::{Attributes, Body, Era, Extent, Kind, Name, Place, Snapshot, Timestamp};
+use crate::ids::{Ino, SnapshotId, StripeId};
 use crate::layout::Stripe;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,6 +65,7 @@ pub enum Record {
     },
     /// The bytes of `from` have been copied to `to`. Repoints only what still points at `from`,
     /// so it gives the same result before or after any later write, truncation or deletion.
+    /// An inode of a snapshot stands for the extents whose last snapshot that is.
     Move {
         ino: Ino,
         from: Extent,
@@ -93,6 +94,45 @@ pub enum Record {
         level: u8,
     },
     Scrub(ScrubMark),
+    /// Takes a snapshot, which begins the next era.
+    Snapshot(Arc<Snapshot>),
+    DropSnapshot(SnapshotId),
+    /// In a checkpoint: the era of the inodes, names and extents that follow.
+    Era(Era),
+    /// In a checkpoint: what only snapshots have.
+    Ended(Box<Ended>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ended {
+    pub ino: Ino,
+    pub first: SnapshotId,
+    pub last: SnapshotId,
+    pub part: Part,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Part {
+    Inode {
+        kind: Kind,
+        attributes: Attributes,
+        body: Body,
+        parent: Option<Ino>,
+        name_count: u32,
+    },
+    /// Of the inode with the same last snapshot, which comes before it.
+    Xattr {
+        #[serde(with = "serde_bytes")]
+        name: Name,
+        #[serde(with = "serde_bytes")]
+        value: Name,
+    },
+    Entry {
+        #[serde(with = "serde_bytes")]
+        name: Name,
+        ino: Ino,
+    },
+    Extent(Extent),
 }
 
 /// How far scrubbing has come.
@@ -122,6 +162,23 @@ impl Record {
         )
     }
 
+    /// Whether a snapshot after it differs from one before.
+    pub(super) fn changes_files(&self) -> bool {
+        use Record::{Create, Link, Map, Punch, Resize, SetAttributes, SetXattr, Touch, Unlink};
+        matches!(
+            self,
+            Create { .. }
+                | Link { .. }
+                | Unlink { .. }
+                | SetAttributes { .. }
+                | Touch { .. }
+                | SetXattr { .. }
+                | Resize { .. }
+                | Map { .. }
+                | Punch { .. }
+        )
+    }
+
     /// The length of the names, values and data in it.
     pub fn variable_bytes(&self) -> usize {
         match self {
@@ -132,6 +189,7 @@ impl Record {
                 name.len() + value.as_ref().map_or(0, |v| v.len())
             }
             Self::Data { bytes, .. } => bytes.len(),
+            Self::Snapshot(snapshot) => snapshot.name.len(),
             _ => 0,
         }
     }

@@ -11,7 +11,8 @@ use super::{Record, Tree};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::members::{
-    Epoch, Event, Head, History, Member, MemberState, Members, Outsider, Roster, TreeCopy,
+    CheckpointId, Epoch, Event, Head, History, Member, MemberState, Members, Outsider, Roster,
+    TreeCopy,
 };
 use crate::planted::Fault;
 use crate::{wire, workers};
@@ -29,6 +30,10 @@ struct Candidate {
 pub struct Recovered {
     pub tree: Tree,
     pub history: History,
+    /// The one that it was built from.
+    pub checkpoint: CheckpointId,
+    /// That has all of the tree, and no harm to it has been seen.
+    pub is_clean: bool,
     /// What is wrong, if the journal is known to go on past the end of this history, or may.
     pub gap: Option<Error>,
 }
@@ -197,20 +202,27 @@ fn load(members: &Members, from: &[Arc<Member>], epoch: &Candidate) -> Result<Op
         let is_broken = tail.is_cut_short && members.can_recover();
         let gap = tail.rotten.as_deref().or(is_broken.then_some("a journal")).map(damaged);
         if tail.history.last_commit >= epoch.tail.history.last_commit
-            && let Some(mut tree) = read_checkpoint(members, from, head)?
+            && let Some((mut tree, is_unharmed)) = read_checkpoint(members, from, head)?
         {
             tail.commits.iter().try_for_each(|records| apply_all(&mut tree, records))?;
-            tree.entries(Ino::ROOT).map_err(|_| damaged("the root directory"))?;
+            tree.find(Ino::ROOT, b"").map_err(|_| damaged("the root directory"))?;
             tree.buffered_pieces(0);
             // No damage is known yet.
-            tree.stripes.unassessed.clear();
-            return Ok(Some(Recovered { tree, history: tail.history.clone(), gap }));
+            tree.stripes.unassessed = Default::default();
+            let (history, checkpoint) = (tail.history.clone(), head.checkpoint());
+            let is_clean = is_unharmed && index == 0 && tail.commits.is_empty();
+            return Ok(Some(Recovered { tree, history, checkpoint, is_clean, gap }));
         }
     }
     Ok(None)
 }
 
-fn read_checkpoint(members: &Members, from: &[Arc<Member>], head: &Head) -> Result<Option<Tree>> {
+/// Also returns whether the first copy had it all.
+fn read_checkpoint(
+    members: &Members,
+    from: &[Arc<Member>],
+    head: &Head,
+) -> Result<Option<(Tree, bool)>> {
     let mut reader = Reader::new(members, from, log::checkpoint_name(head));
     let mut is_complete = false;
     let read_batch = || {
@@ -233,7 +245,7 @@ fn read_checkpoint(members: &Members, from: &[Arc<Member>], head: &Head) -> Resu
     workers::pipeline(std::iter::from_fn(read_batch), members.may_block(), |records| {
         records?.iter().try_for_each(|record| tree.apply(record))
     })?;
-    Ok(is_complete.then_some(tree))
+    Ok(is_complete.then_some((tree, !reader.has_met_gap && !reader.has_failed)))
 }
 
 fn decoded(mut bytes: &[u8]) -> impl Iterator<Item = Result<Record>> {
@@ -243,7 +255,12 @@ fn decoded(mut bytes: &[u8]) -> impl Iterator<Item = Result<Record>> {
 }
 
 pub(super) fn apply_all(tree: &mut Tree, records: &[u8]) -> Result<()> {
-    decoded(records).try_for_each(|record| tree.apply(&record?))
+    decoded(records).try_for_each(|record| {
+        tree.apply(&record?)?;
+        // The next may drop a stripe that only a deleted snapshot held.
+        tree.expire(usize::MAX);
+        Ok(())
+    })
 }
 
 fn damaged(what: &str) -> Error {

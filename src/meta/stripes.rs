@@ -1,77 +1,90 @@
-//! The stripes of a pool, with how much of each is in use and by which files.
+//! The stripes of a pool, with how much of each is in use.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::coverage::{Coverage, Users};
+use super::description::{Description, Forms};
+use super::table::{Row, Table};
 use super::{Census, Extent, Place, estimate};
-use crate::ids::{Ino, StripeId};
-use crate::layout::{COLD, Footprint, Stripe};
+use crate::ids::StripeId;
+use crate::layout::{COLD, Footprint, Geometry, Shape, Stripe};
 use crate::totals::Totals;
+use crate::worklist::StripeSet;
 
-/// Extents of one file that are closer than this are looked for together.
-const SPAN_GAP_BYTES: u64 = 64 << 10;
-
-/// An extent that points into a stripe.
-#[derive(Clone, Copy, Debug)]
-pub struct Use {
-    pub ino: Ino,
-    pub extent: Extent,
-    pub stripe_offset: usize,
+#[derive(Clone)]
+pub struct Entry {
+    pub(super) description: Description,
+    /// That anything points at, however often.
+    pub live_bytes: u64,
+    pub(super) coverage: Coverage,
 }
 
-impl Use {
-    pub fn stripe_range(&self) -> Range<usize> {
-        self.stripe_offset..self.stripe_offset + self.extent.length as usize
+impl Row for Entry {
+    type Key = StripeId;
+
+    fn key(&self) -> StripeId {
+        self.id()
     }
 }
 
-pub struct Entry {
-    pub stripe: Arc<Stripe>,
-    pub live_bytes: u64,
-    /// Where to look for the extents that point here. It may name more than there are.
-    pub(super) users: Vec<(Ino, Range<u64>)>,
+impl Entry {
+    pub fn id(&self) -> StripeId {
+        self.description.id
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.description.form.shape
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.description.geometry()
+    }
+
+    /// It is made anew for each call.
+    pub fn stripe(&self) -> Arc<Stripe> {
+        Arc::new(self.description.unpack())
+    }
 }
 
 /// Liveness is derived from extents as records are applied, and is never stored.
 #[derive(Default)]
 pub struct Stripes {
-    entries: BTreeMap<StripeId, Entry>,
-    empty: BTreeSet<StripeId>,
+    pub(super) entries: Table<Entry>,
+    forms: Forms,
+    empty: StripeSet,
     census: Census,
     live_bytes: u64,
+    snapshot_bytes: u64,
     /// Live bytes, and dead ones in stripes that also have live ones.
     occupied_bytes: u64,
     /// The room that the descriptions take in a checkpoint.
     pub(super) record_bytes: u64,
     /// Stripes whose classes may be out of date. Regrouping looks at no others.
-    pub unreviewed: BTreeSet<StripeId>,
+    pub unreviewed: StripeSet,
     /// Stripes that are new, gone, or have lost bytes. Compaction looks at no others.
-    pub resized: BTreeSet<StripeId>,
+    pub resized: StripeSet,
     /// Stripes whose description or users have changed since damage was last added up.
-    pub unassessed: BTreeSet<StripeId>,
+    pub unassessed: StripeSet,
 }
 
 impl Stripes {
     pub fn get(&self, id: StripeId) -> Option<&Entry> {
-        self.entries.get(&id)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.entries.values()
+        self.entries.get(id)
     }
 
     /// The stripes with this id or a later one.
     pub fn from(&self, id: StripeId) -> impl Iterator<Item = &Entry> {
-        self.entries.range(id..).map(|(_, entry)| entry)
+        self.entries.from(id)
     }
 
     pub fn last_id(&self) -> StripeId {
-        self.entries.last_key_value().map_or(StripeId::FIRST, |(&id, _)| id)
+        self.entries.iter().next_back().map_or(StripeId::FIRST, Entry::id)
     }
 
+    #[cfg(test)]
     pub fn descriptions(&self) -> Vec<Arc<Stripe>> {
-        self.iter().map(|entry| Arc::clone(&entry.stripe)).collect()
+        self.entries.iter().map(Entry::stripe).collect()
     }
 
     pub fn census(&self) -> &Census {
@@ -82,7 +95,7 @@ impl Stripes {
         std::mem::take(&mut self.census.footprint_changes)
     }
 
-    pub fn empty(&self) -> &BTreeSet<StripeId> {
+    pub fn empty(&self) -> &StripeSet {
         &self.empty
     }
 
@@ -90,83 +103,91 @@ impl Stripes {
         self.live_bytes
     }
 
+    /// Those of the live bytes that deleting all snapshots would free.
+    pub fn snapshot_bytes(&self) -> u64 {
+        self.snapshot_bytes
+    }
+
     /// The bytes that only compaction can free.
     pub fn dead_bytes(&self) -> u64 {
         self.occupied_bytes.saturating_sub(self.live_bytes)
     }
 
-    /// False if the description is unsound, or would change the data of a stripe.
-    pub(super) fn insert(&mut self, stripe: &Arc<Stripe>) -> bool {
-        let same_data = |old: &Entry| old.stripe.geometry == stripe.geometry;
-        if !stripe.is_valid() || !self.get(stripe.id).is_none_or(same_data) {
-            return false;
+    /// Fails if the description is unsound, or would change the data of a stripe.
+    pub(super) fn insert(&mut self, stripe: &Stripe) -> Option<()> {
+        let (id, description) = (stripe.id, self.forms.pack(stripe)?);
+        if let Some(entry) = self.entries.get_mut(id) {
+            let old =
+                Some(entry.description.unpack()).filter(|it| it.geometry == stripe.geometry)?;
+            entry.description = description;
+            self.record_bytes -= estimate::stripe(&old);
+            if entry.live_bytes > 0 {
+                self.census.count(&old, -1);
+                self.census.count(stripe, 1);
+                self.unassessed.insert(id);
+            }
+        } else {
+            self.entries.insert(Entry {
+                description,
+                live_bytes: 0,
+                coverage: Coverage::default(),
+            });
+            self.empty.insert(id);
         }
-        self.record_bytes -= self.get(stripe.id).map_or(0, |old| estimate::stripe(&old.stripe));
         self.record_bytes += estimate::stripe(stripe);
-        let entry = self.entries.entry(stripe.id).or_insert_with(|| {
-            self.empty.insert(stripe.id);
-            Entry { stripe: Arc::clone(stripe), live_bytes: 0, users: Vec::new() }
-        });
-        if entry.live_bytes > 0 {
-            self.census.count(&entry.stripe, -1);
-            self.census.count(stripe, 1);
-            self.unassessed.insert(stripe.id);
-        }
-        entry.stripe = Arc::clone(stripe);
-        self.unreviewed.insert(stripe.id);
-        self.resized.insert(stripe.id);
-        true
+        self.unreviewed.insert(id);
+        self.resized.insert(id);
+        Some(())
     }
 
-    /// False unless the stripe is empty.
-    pub(super) fn remove(&mut self, id: StripeId) -> bool {
-        self.unreviewed.remove(&id);
+    /// Fails unless the stripe is empty.
+    pub(super) fn remove(&mut self, id: StripeId) -> Option<()> {
+        let old = self.entries.remove(id, |entry| entry.live_bytes == 0)?;
+        self.record_bytes -= estimate::stripe(&old.description.unpack());
+        self.empty.remove(id);
+        self.unreviewed.remove(id);
         self.resized.insert(id);
-        let removed = self.empty.take(&id).and_then(|id| self.entries.remove(&id));
-        removed.map(|old| self.record_bytes -= estimate::stripe(&old.stripe)).is_some()
+        Some(())
     }
 
     pub(super) fn holds(&self, id: StripeId, offset: u32, length: u64) -> bool {
-        let size = self.get(id).map_or(0, |entry| entry.stripe.geometry.data_bytes as u64);
+        let size = self.get(id).map_or(0, |entry| entry.geometry().data_bytes as u64);
         length.saturating_add(offset.into()) <= size
     }
 
-    pub(super) fn acquire(&mut self, ino: Ino, extent: Extent) {
-        let Place::Stripe(id, _) = extent.place else { return };
-        let Some(entry) = self.entries.get_mut(&id) else { return };
-        if entry.live_bytes == 0 {
-            self.empty.remove(&id);
-            self.census.count(&entry.stripe, 1);
-            self.occupied_bytes += entry.stripe.geometry.data_bytes as u64;
-        }
+    /// Has the bytes of an extent lose the users `from`, and gain `to`.
+    pub(super) fn recount(&mut self, extent: Extent, from: Users, to: Users) {
+        let Some((id, range)) = stored(extent) else { return };
+        let Some(entry) = self.entries.get_mut(id) else { return };
+        let (gain, was_used) = (entry.coverage.recount(range, from, to), entry.live_bytes > 0);
+        entry.live_bytes = entry.live_bytes.wrapping_add_signed(gain.used_bytes);
+        self.live_bytes = self.live_bytes.wrapping_add_signed(gain.used_bytes);
+        self.snapshot_bytes = self.snapshot_bytes.wrapping_add_signed(gain.snapshot_bytes);
         self.unassessed.insert(id);
-        entry.live_bytes += extent.length;
-        self.live_bytes += extent.length;
-        let range = extent.range();
-        match entry.users.last_mut() {
-            Some((last, span))
-                if *last == ino && range.start.wrapping_sub(span.end) <= SPAN_GAP_BYTES =>
-            {
-                span.end = range.end;
-            }
-            _ => entry.users.push((ino, range)),
+        if gain.used_bytes < 0 {
+            self.resized.insert(id);
         }
-    }
-
-    pub(super) fn release(&mut self, extent: Extent) {
-        let Place::Stripe(id, _) = extent.place else { return };
-        let Some(entry) = self.entries.get_mut(&id) else { return };
-        entry.live_bytes -= extent.length;
-        self.live_bytes -= extent.length;
-        self.resized.insert(id);
-        self.unassessed.insert(id);
-        if entry.stripe.classes.iter().any(|class| class != COLD) {
+        let may_cool = from.live > 0 && entry.description.form.classes.iter().any(|it| it != COLD);
+        let is_cloned = to.live > 0 && gain.used_bytes < extent.length as i64;
+        if may_cool || is_cloned {
             self.unreviewed.insert(id);
         }
-        if entry.live_bytes == 0 {
-            self.occupied_bytes -= entry.stripe.geometry.data_bytes as u64;
-            self.empty.insert(id);
-            self.census.count(&entry.stripe, -1);
+        if was_used != (entry.live_bytes > 0) {
+            let sign = if was_used { -1 } else { 1 };
+            self.census.count(&entry.description.unpack(), sign);
+            let data_bytes = entry.geometry().data_bytes as i64;
+            self.occupied_bytes = self.occupied_bytes.wrapping_add_signed(sign * data_bytes);
+            if was_used {
+                self.empty.insert(id)
+            } else {
+                self.empty.remove(id)
+            };
         }
     }
+}
+
+/// The stripe of an extent, and its bytes there.
+pub(super) fn stored(extent: Extent) -> Option<(StripeId, Range<u32>)> {
+    let Place::Stripe(id, start) = extent.place else { return None };
+    Some((id, start..start + extent.length as u32))
 }

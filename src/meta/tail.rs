@@ -64,7 +64,7 @@ fn journal_generations(
     from: &[Arc<Member>],
     head: &Head,
 ) -> Result<(BTreeSet<u32>, Vec<Unread>)> {
-    let prefix = log::prefix("journal", &head.history);
+    let prefix = log::journal_prefix(&head.history);
     let listings: Vec<_> = from.iter().map(|member| members.list(member, log::FOLDER)).collect();
     let (mut generations, mut unread) = (BTreeSet::new(), Vec::new());
     for (member, listing) in from.iter().zip(listings) {

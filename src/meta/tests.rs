@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::recover::apply_all;
 use super::*;
-use crate::ids::{Ino, StripeId};
+use crate::ids::{Ino, SnapshotId, StripeId};
 use crate::layout::{COLD, Layout, LayoutSettings};
 use crate::{testing, wire};
 
@@ -56,7 +56,14 @@ fn replay_and_use(bytes: &[u8]) {
         let uses = tree.uses_of(stripe.id);
         assert!(uses.iter().all(|used| used.stripe_range().end <= stripe.geometry.data_bytes));
     }
-    tree.paths_of(&[0, 1, 2, 3, 4].map(Ino));
+    let views =
+        [0, 1, 2, 3, 4].map(Ino).map(|it| [it, it.within(SnapshotId(1)), it.within(SnapshotId(2))]);
+    tree.paths_of(views.as_flattened(), b"s");
+    for &ino in views.as_flattened() {
+        tree.extents(ino, 0..u64::MAX).count();
+        tree.entries(ino, 0).into_iter().flatten().count();
+    }
+    Image::of(&tree).unique_bytes(SnapshotId(1));
     let checkpoint = encoded(Image::of(&tree).records());
     let mut restored = Tree::default();
     apply_all(&mut restored, &checkpoint).unwrap();
@@ -69,12 +76,11 @@ fn replay_and_use(bytes: &[u8]) {
 fn the_sample_replays_to_what_it_says() {
     let mut tree = Tree::default();
     apply_all(&mut tree, &encoded(sample().into_iter())).unwrap();
-    let extents: Vec<_> =
-        tree.get(Ino(3)).unwrap().extents().within(0..9).map(|it| (it.offset, it.place)).collect();
+    let extents: Vec<_> = tree.extents(Ino(3), 0..9).map(|it| (it.offset, it.place)).collect();
     assert_eq!(extents, [(3, Place::Stripe(StripeId(0), 8)), (4, Place::Buffer(2))]);
     let paths = [Some("/a/a"), Some("/"), None, Some("/a")].map(|path| path.map(Vec::from));
     assert_eq!(
-        (tree.paths_of(&[3, 1, 9, 2].map(Ino)), tree.stripes.live_bytes()),
+        (tree.paths_of(&[3, 1, 9, 2].map(Ino), b"s"), tree.stripes.live_bytes()),
         (paths.into(), 1)
     );
 }

@@ -1,20 +1,20 @@
-//! The state of a pool, and the one function that changes it, live and in replay.
+//! The state of a pool, and what can be asked of it. An inode number may be one of a snapshot.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
-use std::sync::Arc;
+
+use itertools::Either;
 
 use super::buffer::Buffer;
-use super::stripes::Stripes;
+use super::entries::Entries;
+use super::extents::{Extents, Mapping};
+use super::stripes::{Stripes, stored};
+use super::versions::{Version, Versions};
 use super::{
-    Body, Entries, Extent, Inode, MAX_FILE_BYTES, Name, Piece, Place, Record, ScrubMark, Timestamp,
-    Use, estimate,
+    Attributes, Extent, Inode, Kind, Piece, Place, ScrubMark, Snapshots, Timestamp, estimate,
 };
 use crate::error::{Error, Result};
-use crate::ids::{Ino, StripeId};
-
-/// Far above any real inode number or buffer address, and safe to count on from.
-const MAX_COUNTER: u64 = 1 << 62;
+use crate::ids::{Ino, SnapshotId, StripeId};
 
 /// What is stored of a file's heat.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -24,44 +24,139 @@ pub struct StoredHeat {
     pub level: u8,
 }
 
-#[derive(Default)]
+/// An extent that points into a stripe.
+#[derive(Clone, Copy, Debug)]
+pub struct Use {
+    /// Unless it is live, within the last snapshot that had the extent. That may have been deleted.
+    pub ino: Ino,
+    pub extent: Extent,
+    pub stripe_offset: usize,
+}
+
+impl Use {
+    pub fn stripe_range(&self) -> Range<usize> {
+        self.stripe_offset..self.stripe_offset + self.extent.length as usize
+    }
+}
+
 pub struct Tree {
-    /// Shared with a checkpoint that is being written, and copied on change.
-    pub(super) inodes: BTreeMap<Ino, Arc<Inode>>,
+    pub(super) inodes: Versions<Inode>,
+    pub(super) entries: Entries,
+    pub(super) extents: Extents,
     pub(super) next_ino: u64,
     /// Inodes without a name, which live until the kernel has forgotten them.
-    orphans: BTreeSet<Ino>,
+    pub(super) orphans: BTreeSet<Ino>,
+    pub snapshots: Snapshots,
+    /// It has an entry for each, and is not stored.
+    pub(super) snapshot_directory: Inode,
     pub stripes: Stripes,
     pub buffer: Buffer,
     /// Only for files that are used enough to matter.
     pub heat: BTreeMap<Ino, StoredHeat>,
     pub scrub: ScrubMark,
-    /// The room that the inodes and their names take in a checkpoint.
-    record_bytes: u64,
+}
+
+impl Default for Tree {
+    fn default() -> Self {
+        let attributes = Attributes { permissions: 0o555, ..Attributes::default() };
+        let version = Version::live(Ino::SNAPSHOTS, SnapshotId::FIRST);
+        let mut snapshot_directory = Inode::new(version, &Kind::Directory, attributes);
+        snapshot_directory.add_parent(Ino::ROOT);
+        let (inodes, entries, extents, next_ino, orphans) = Default::default();
+        let (snapshots, stripes, buffer, heat, scrub) = Default::default();
+        Self {
+            inodes,
+            entries,
+            extents,
+            next_ino,
+            orphans,
+            snapshots,
+            snapshot_directory,
+            stripes,
+            buffer,
+            heat,
+            scrub,
+        }
+    }
 }
 
 impl Tree {
     pub fn get(&self, ino: Ino) -> Result<&Inode> {
-        self.inodes.get(&ino).map(|inode| &**inode).ok_or(Error::NotFound)
+        let snapshot = ino.snapshot();
+        if ino == Ino::SNAPSHOTS && !self.snapshots.is_empty() {
+            return Ok(&self.snapshot_directory);
+        } else if !ino.is_live() && self.snapshots.get(snapshot).is_none() {
+            return Err(Error::Stale);
+        }
+        let found = self.inodes.from((ino.live(), snapshot)).next();
+        let is_meant = |it: &&Inode| it.version.ino() == ino.live() && it.version.is_in(snapshot);
+        found
+            .filter(is_meant)
+            .filter(|it| ino.is_live() || it.is_reachable())
+            .ok_or(Error::NotFound)
     }
 
-    pub fn entries(&self, directory: Ino) -> Result<&Entries> {
-        self.get(directory)?.entries().ok_or(Error::NotDirectory)
+    pub fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        self.check_directory(directory)?;
+        Ok(match directory {
+            Ino::SNAPSHOTS => self.snapshots.named(name).map(|id| Ino::ROOT.within(id)),
+            _ => self.entries.find(directory, name).map(|it| it.ino.within(directory.snapshot())),
+        })
+    }
+
+    /// The entries at this position or later, each with its own.
+    pub fn entries(
+        &self,
+        directory: Ino,
+        position: u64,
+    ) -> Result<impl Iterator<Item = (u64, &[u8], Ino)>> {
+        self.check_directory(directory)?;
+        Ok(if directory == Ino::SNAPSHOTS {
+            let all = self.snapshots.from(SnapshotId(position.try_into().unwrap_or(u32::MAX)));
+            Either::Left(
+                all.map(|it| (it.id.0.into(), it.name.as_bytes(), Ino::ROOT.within(it.id))),
+            )
+        } else {
+            let (all, snapshot) = (self.entries.listing(directory, position), directory.snapshot());
+            Either::Right(all.map(move |it| (it.position, it.name(), it.ino.within(snapshot))))
+        })
+    }
+
+    /// False for anything but a directory.
+    pub fn has_entries(&self, ino: Ino) -> bool {
+        self.entries(ino, 0).is_ok_and(|mut entries| entries.next().is_some())
+    }
+
+    fn check_directory(&self, ino: Ino) -> Result<()> {
+        self.get(ino)?.is_directory().then_some(()).ok_or(Error::NotDirectory)
+    }
+
+    /// The parts of a file's extents that lie within `range`, in order. Anything else has none.
+    pub fn extents(&self, file: Ino, range: Range<u64>) -> impl Iterator<Item = Extent> {
+        let exists = file.is_live() || self.snapshots.get(file.snapshot()).is_some();
+        self.extents.within(file, if exists { range } else { 0..0 })
     }
 
     #[cfg(test)]
     pub fn inos(&self) -> Vec<Ino> {
-        self.inodes.keys().copied().collect()
+        self.inodes.iter().filter(|it| it.version.is_live()).map(|it| it.version.ino()).collect()
     }
 
+    /// Without those of snapshots.
     pub fn inode_count(&self) -> usize {
-        self.inodes.len()
+        self.inodes.live_count()
     }
 
     /// About how long its checkpoint would be, without the buffered bytes.
     pub fn checkpoint_bytes(&self) -> u64 {
-        let heat_bytes = estimate::HEAT_BYTES * self.heat.len() as u64;
-        estimate::framed(self.record_bytes + self.stripes.record_bytes + heat_bytes)
+        estimate::framed(
+            self.inodes.record_bytes()
+                + self.entries.record_bytes()
+                + self.extents.rows().record_bytes()
+                + self.stripes.record_bytes
+                + self.snapshots.record_bytes
+                + estimate::HEAT_BYTES * self.heat.len() as u64,
+        )
     }
 
     pub fn next_ino(&self) -> Ino {
@@ -72,27 +167,34 @@ impl Tree {
         &self.orphans
     }
 
+    /// One of the directories that hold an inode's names.
+    pub fn parent_of(&self, ino: Ino) -> Option<Ino> {
+        let parent = self.get(ino).ok()?.parent();
+        match ino {
+            Ino::ROOT | Ino::SNAPSHOTS => parent,
+            _ if ino.live() == Ino::ROOT => Some(Ino::SNAPSHOTS),
+            _ => Some(parent?.within(ino.snapshot())),
+        }
+    }
+
     /// A directory, its parent, and so on to the root.
     pub fn ancestry(&self, directory: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
-        let with_inode = |ino: Ino| Some((ino, self.get(ino).ok()?));
-        let chain = std::iter::successors(with_inode(directory), move |(_, inode)| {
-            with_inode(inode.parents.first()?)
-        });
+        let chain = std::iter::successors(Some(directory), |&ino| self.parent_of(ino));
         // No operation makes a cycle, but a record from a disk could.
-        chain.take(self.inodes.len())
+        chain.map_while(|ino| Some((ino, self.get(ino).ok()?))).take(self.inodes.len() + 2)
     }
 
     /// For each inode, one of its paths from the root. It searches each directory on the way once.
-    pub fn paths_of(&self, inos: &[Ino]) -> Vec<Option<Vec<u8>>> {
+    pub fn paths_of(&self, inos: &[Ino], snapshot_directory: &[u8]) -> Vec<Option<Vec<u8>>> {
         let below_root = |ino| self.ancestry(ino).take_while(|(ino, _)| *ino != Ino::ROOT);
         let parent_of: HashMap<Ino, Ino> = (inos.iter().flat_map(|&ino| below_root(ino)))
-            .filter_map(|(ino, inode)| Some((ino, inode.parents.first()?)))
+            .filter_map(|(ino, _)| Some((ino, self.parent_of(ino)?)))
             .collect();
-        let mut names = HashMap::new();
+        let mut names = HashMap::from([(Ino::SNAPSHOTS, snapshot_directory)]);
         for directory in BTreeSet::from_iter(parent_of.values()) {
-            let entries = self.entries(*directory).into_iter().flat_map(Entries::iter);
-            let wanted = entries.filter(|(_, ino)| parent_of.get(ino) == Some(directory));
-            names.extend(wanted.map(|(name, ino)| (ino, name)));
+            let entries = self.entries(*directory, 0).into_iter().flatten();
+            let wanted = entries.filter(|(.., ino)| parent_of.get(ino) == Some(directory));
+            names.extend(wanted.map(|(_, name, ino)| (ino, name)));
         }
         let path_of = |&ino: &Ino| {
             let mut path = Vec::new();
@@ -104,22 +206,49 @@ impl Tree {
         inos.iter().map(path_of).collect()
     }
 
-    /// The extents that point into a stripe, in the order of files and offsets.
+    /// The extents that point into a stripe: the live ones first, in the order of files and offsets.
     pub fn uses_of(&self, id: StripeId) -> Vec<Use> {
-        let mut uses = Vec::new();
-        for (ino, span) in self.stripes.get(id).into_iter().flat_map(|entry| &entry.users) {
-            for extent in self.get(*ino).into_iter().flat_map(|f| f.extents().within(span.clone()))
-            {
-                if let Place::Stripe(own, offset) = extent.place
-                    && own == id
-                {
-                    uses.push(Use { ino: *ino, extent, stripe_offset: offset as usize });
-                }
+        let used = |mapping: Mapping| match mapping.extent() {
+            extent @ Extent { place: Place::Stripe(_, offset), .. } => {
+                Some(Use { ino: mapping.layer(), extent, stripe_offset: offset as usize })
             }
-        }
-        uses.sort_by_key(|used| (used.ino, used.extent.offset));
-        uses.dedup_by_key(|used| (used.ino, used.extent.offset));
-        uses
+            _ => None,
+        };
+        self.extents.users_of(id).filter_map(used).collect()
+    }
+
+    /// The files that have bytes in some ranges of a stripe: the live ones, and for each extent the
+    /// one in the newest snapshot that has it.
+    pub fn files_in(&self, id: StripeId, ranges: &[Range<usize>]) -> BTreeSet<Ino> {
+        let files = self.parts_in(id, ranges).flat_map(|(version, _)| {
+            let newest = self.snapshots.newest_before(version.last.following());
+            let views = newest.into_iter().chain([SnapshotId::LIVE]);
+            views.filter(move |it| version.is_in(*it)).map(move |it| version.ino().within(it))
+        });
+        files.filter(|&ino| self.get(ino).is_ok()).collect()
+    }
+
+    /// Where one file has those bytes, as `(offset, length)`.
+    pub fn parts_of(&self, file: Ino, id: StripeId, ranges: &[Range<usize>]) -> Vec<(u64, u64)> {
+        let is_own =
+            |version: Version| version.ino() == file.live() && version.is_in(file.snapshot());
+        self.parts_in(id, ranges).filter(|it| is_own(it.0)).map(|(_, part)| part).collect()
+    }
+
+    fn parts_in(
+        &self,
+        id: StripeId,
+        ranges: &[Range<usize>],
+    ) -> impl Iterator<Item = (Version, (u64, u64))> {
+        self.extents.users_of(id).flat_map(move |mapping| {
+            let (extent, own) =
+                (mapping.extent(), stored(mapping.extent()).map_or(0..0, |it| it.1));
+            let (start, end) = (own.start as usize, own.end as usize);
+            let shared = ranges.iter().map(move |range| range.start.max(start)..range.end.min(end));
+            shared.filter(|both| !both.is_empty()).map(move |both| {
+                (mapping.version, (extent.offset + (both.start - start) as u64, both.len() as u64))
+            })
+        })
     }
 
     /// The buffered bytes from `address` on that files still point at. Drops chunks that have none.
@@ -127,7 +256,8 @@ impl Tree {
         let (mut pieces, mut dead) = (Vec::new(), Vec::new());
         for (address, chunk) in self.buffer.chunks_from(address) {
             let count = pieces.len();
-            pieces.extend(self.still_at(chunk.ino, chunk.extent()).map(|part| {
+            let parts = self.extents.still_at(chunk.ino, chunk.extent()).map(Mapping::extent);
+            pieces.extend(parts.map(|part| {
                 let bytes = chunk.bytes.slice((part.offset - chunk.offset) as usize..);
                 let bytes = bytes.slice(..part.length as usize);
                 Piece { ino: chunk.ino, offset: part.offset, place: part.place, bytes }
@@ -143,7 +273,7 @@ impl Tree {
         for piece in pieces {
             if let Place::Buffer(address) = piece.place
                 && let Some((address, chunk)) = self.buffer.chunk_at(address)
-                && self.still_at(chunk.ino, chunk.extent()).next().is_none()
+                && self.extents.still_at(chunk.ino, chunk.extent()).next().is_none()
             {
                 self.buffer.remove(address);
             }
@@ -157,170 +287,4 @@ impl Tree {
         self.buffer.insert(ino, offset, address, bytes);
         Extent { offset, length, place: Place::Buffer(address) }
     }
-
-    /// The parts of `extent` that the file still has in that place.
-    fn still_at(&self, ino: Ino, extent: Extent) -> impl Iterator<Item = Extent> {
-        let parts = self.get(ino).into_iter().flat_map(move |f| f.extents().within(extent.range()));
-        parts.filter(move |part| extent.agrees_with(*part))
-    }
-
-    /// A record that does not fit the tree is an error, and changes nothing.
-    pub fn apply(&mut self, record: &Record) -> Result<()> {
-        self.try_apply(record).ok_or_else(|| {
-            let shown: String = format!("{record:?}").chars().take(200).collect();
-            Error::Failed(format!("a metadata record does not fit the tree: {shown}"))
-        })
-    }
-
-    fn try_apply(&mut self, record: &Record) -> Option<()> {
-        match *record {
-            Record::NextIno(ino) => self.reserve_inos_below(ino.0)?,
-            Record::Create { ino, ref kind, attributes } => {
-                require(!self.inodes.contains_key(&ino))?;
-                self.reserve_inos_below(ino.0.checked_add(1)?)?;
-                let inode = Inode::new(kind.clone(), attributes);
-                self.record_bytes += estimate::inode(&inode);
-                self.inodes.insert(ino, Arc::new(inode));
-                self.orphans.extend((ino != Ino::ROOT).then_some(ino));
-            }
-            Record::Evict(ino) => {
-                require(self.entries(ino).ok().is_none_or(Entries::is_empty))?;
-                require(self.orphans.remove(&ino))?;
-                self.heat.remove(&ino);
-                let inode = self.inodes.remove(&ino)?;
-                self.record_bytes -= estimate::inode(&inode);
-                inode.extents().within(0..u64::MAX).for_each(|part| self.stripes.release(part));
-            }
-            Record::Link { directory, ref name, ino } => self.link(directory, name, ino)?,
-            Record::Unlink { directory, ref name } => self.unlink(directory, name)?,
-            Record::SetAttributes { ino, attributes } => self.get_mut(ino)?.attributes = attributes,
-            Record::Touch { ino, time, modified } => {
-                let attributes = &mut self.get_mut(ino)?.attributes;
-                attributes.changed = time;
-                attributes.modified = if modified { time } else { attributes.modified };
-            }
-            Record::SetXattr { ino, ref name, ref value } => {
-                let inode = Arc::make_mut(self.inodes.get_mut(&ino)?);
-                self.record_bytes -= estimate::inode(inode);
-                inode.set_xattr(name, value.as_ref());
-                self.record_bytes += estimate::inode(inode);
-            }
-            Record::Resize { ino, size } => {
-                require(size <= MAX_FILE_BYTES)?;
-                *self.replace(ino, size..u64::MAX, None)? = size;
-            }
-            Record::Map { ino, extent } => self.map(ino, extent)?,
-            Record::Punch { ino, offset, length } => {
-                self.replace(ino, offset..offset.checked_add(length)?, None)?;
-            }
-            Record::Move { ino, from, to } => {
-                require(self.is_sound(Extent { place: to, ..from }))?;
-                for part in self.still_at(ino, from).collect::<Vec<_>>() {
-                    self.map(
-                        ino,
-                        Extent { place: to.advanced(part.offset - from.offset), ..part },
-                    )?;
-                }
-            }
-            Record::Data { ino, offset, address, ref bytes } => {
-                let (length, place) = (bytes.len() as u64, Place::Buffer(address));
-                require(self.is_sound(Extent { offset, length, place }))?;
-                self.buffer.insert(ino, offset, address, bytes.clone());
-            }
-            Record::Stripe(ref stripe) => require(self.stripes.insert(stripe))?,
-            Record::DropStripe(id) => require(self.stripes.remove(id))?,
-            Record::Heat { ino, uses, time } => {
-                require(uses.is_finite() && uses >= 0.0)?;
-                self.edit_heat(ino, |heat| (heat.uses, heat.time) = (uses, time))?;
-            }
-            Record::Scrub(ref mark) => self.scrub = mark.clone(),
-            Record::Promote { ino, level } => self.edit_heat(ino, |heat| heat.level = level)?,
-        }
-        Some(())
-    }
-
-    fn get_mut(&mut self, ino: Ino) -> Option<&mut Inode> {
-        self.inodes.get_mut(&ino).map(Arc::make_mut)
-    }
-
-    fn reserve_inos_below(&mut self, next: u64) -> Option<()> {
-        require(next < MAX_COUNTER).map(|()| self.next_ino = self.next_ino.max(next))
-    }
-
-    fn edit_heat(&mut self, ino: Ino, edit: impl FnOnce(&mut StoredHeat)) -> Option<()> {
-        require(self.inodes.contains_key(&ino))?;
-        let heat = self.heat.entry(ino).or_default();
-        edit(heat);
-        if heat.uses == 0.0 && heat.level == 0 {
-            self.heat.remove(&ino);
-        }
-        Some(())
-    }
-
-    fn link(&mut self, directory: Ino, name: &Name, ino: Ino) -> Option<()> {
-        let is_directory = self.get(ino).ok()?.is_directory();
-        // Anything else would let `extract` write outside its destination.
-        require(!matches!(&**name, b"" | b"." | b"..") && !name.contains(&b'/'))?;
-        require(!is_directory || (self.orphans.contains(&ino) && ino != directory))?;
-        let Body::Directory { entries, subdirectories } = &mut self.get_mut(directory)?.body else {
-            return None;
-        };
-        require(entries.insert(name, ino))?;
-        *subdirectories += u32::from(is_directory);
-        self.record_bytes += estimate::name(name);
-        self.orphans.remove(&ino);
-        self.get_mut(ino).map(|inode| inode.parents.add(directory))
-    }
-
-    fn unlink(&mut self, directory: Ino, name: &Name) -> Option<()> {
-        let ino = self.entries(directory).ok()?.get(name)?;
-        let inode = self.get_mut(ino)?;
-        inode.parents.remove(directory);
-        let is_directory = inode.is_directory();
-        if inode.parents.name_count() == 0 {
-            self.orphans.insert(ino);
-        }
-        if let Body::Directory { entries, subdirectories } = &mut self.get_mut(directory)?.body {
-            entries.remove(name);
-            *subdirectories -= u32::from(is_directory);
-        }
-        self.record_bytes -= estimate::name(name);
-        Some(())
-    }
-
-    fn is_sound(&self, extent: Extent) -> bool {
-        let fits_place = match extent.place {
-            Place::Buffer(address) => address.saturating_add(extent.length) < MAX_COUNTER,
-            Place::Stripe(id, offset) => self.stripes.holds(id, offset, extent.length),
-        };
-        fits_place
-            && extent.length > 0
-            && extent.offset.saturating_add(extent.length) <= MAX_FILE_BYTES
-    }
-
-    fn map(&mut self, ino: Ino, extent: Extent) -> Option<()> {
-        require(self.is_sound(extent))?;
-        let size = self.replace(ino, extent.range(), Some(extent))?;
-        *size = extent.range().end.max(*size);
-        self.stripes.acquire(ino, extent);
-        if let Place::Buffer(address) = extent.place {
-            self.buffer.reserve_up_to(address + extent.length);
-        }
-        Some(())
-    }
-
-    /// Makes a hole in a file, and fills it with `extent`. Returns the size for further change.
-    fn replace(&mut self, ino: Ino, hole: Range<u64>, extent: Option<Extent>) -> Option<&mut u64> {
-        let inode = Arc::make_mut(self.inodes.get_mut(&ino)?);
-        let Body::File { size, extents } = &mut inode.body else { return None };
-        self.record_bytes -= estimate::EXTENT_BYTES * extents.count();
-        extents.punch(hole, |part| self.stripes.release(part));
-        extent.into_iter().for_each(|extent| extents.fill(extent));
-        self.record_bytes += estimate::EXTENT_BYTES * extents.count();
-        Some(size)
-    }
-}
-
-fn require(condition: bool) -> Option<()> {
-    condition.then_some(())
 }

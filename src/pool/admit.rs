@@ -8,6 +8,7 @@ use super::state::MOST_UNSAVED_INODES;
 use super::usage::most_dead_bytes;
 use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
+use crate::ids::Ino;
 use crate::store::Reserve;
 
 /// A write that is shorter is more likely a program's that is about to sync than a copy's.
@@ -37,6 +38,10 @@ enum Obstacle {
     ManyDeadBytes,
 }
 
+pub(super) fn check_live(ino: Ino) -> Result<()> {
+    ino.is_live().then_some(()).ok_or(Error::InSnapshot)
+}
+
 impl Pool {
     /// Waits until a change can be accepted, and returns the state to make it in. What is accepted
     /// is kept until it is durable, so this is where a full pool says so.
@@ -48,10 +53,7 @@ impl Pool {
         }
         let (mut waived, mut was_futile) = (Vec::new(), false);
         loop {
-            let state = self.state.lock();
-            if state.is_closed {
-                return Err(Error::ReadOnly("it is being unmounted"));
-            }
+            let state = self.check_writable()?;
             let Some(obstacle) = self.obstacles(&state, need).find(|it| !waived.contains(it))
             else {
                 return Ok(state);
@@ -62,6 +64,7 @@ impl Pool {
                     // The first try may only have waited for another thread to free something.
                     let is_futile = !self.make_room(need)?;
                     if std::mem::replace(&mut was_futile, is_futile) && is_futile {
+                        self.explain_no_space();
                         return Err(Error::NoSpace);
                     }
                 }
@@ -87,6 +90,30 @@ impl Pool {
                 }
             }
         }
+    }
+
+    /// For a change to these inodes that leaves the live tree no larger. What a snapshot has of them
+    /// is then kept beside the new.
+    pub(super) fn admit_edit(
+        &self,
+        inos: impl FnOnce(&State) -> Vec<Ino>,
+    ) -> Result<MutexGuard<'_, State>> {
+        let state = self.state.lock();
+        let inos = inos(&state);
+        inos.iter().copied().try_for_each(check_live)?;
+        let grows = inos.iter().any(|&ino| state.tree.is_in_snapshot(ino));
+        drop(state);
+        self.admit(if grows { Need::Metadata } else { Need::Nothing })
+    }
+
+    pub(super) fn check_writable(&self) -> Result<MutexGuard<'_, State>> {
+        let state = self.state.lock();
+        if state.is_closed {
+            return Err(Error::ReadOnly("it is being unmounted"));
+        } else if self.access().is_read_only() {
+            return Err(Error::ReadOnly("it was opened read-only"));
+        }
+        Ok(state)
     }
 
     fn obstacles(&self, state: &State, need: Need) -> impl Iterator<Item = Obstacle> + use<> {
@@ -187,6 +214,7 @@ impl Pool {
 
     /// Brings the capacity up to date with all that has been deleted. False if nothing was waiting.
     pub(super) fn release_space(&self) -> Result<bool> {
+        while self.expire_some() {}
         let had_buffered = self.state.lock().tree.buffer.footprint_bytes();
         self.flush(Goal::Seal)?;
         let has_sealed = self.state.lock().tree.buffer.footprint_bytes() < had_buffered;

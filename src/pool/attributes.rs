@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::admit::Need;
 use super::{Pool, State, acl};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
@@ -51,19 +50,20 @@ impl State {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
         let inode = self.tree.get(ino)?;
         let links = match inode.body {
-            Body::Directory { .. } if inode.parents.name_count() == 0 && ino != Ino::ROOT => 0,
+            Body::Directory { .. } if inode.name_count() == 0 && ino.live() != Ino::ROOT => 0,
             Body::Directory { subdirectories, .. } => subdirectories.saturating_add(2),
-            _ => inode.parents.name_count(),
+            _ => inode.name_count(),
         };
-        let (kind, size, mapped_bytes) =
-            (inode.kind(), inode.size(), inode.extents().mapped_bytes());
+        let (kind, size, mapped_bytes) = (inode.kind(), inode.size(), inode.mapped_bytes());
         Ok(Stat { ino, kind, attributes: inode.attributes, size, mapped_bytes, links })
     }
 
     /// Like `stat`, and keeps the inode alive without a name until it is forgotten.
     pub fn hold(&mut self, ino: Ino) -> Result<Stat> {
         let stat = self.stat(ino)?;
-        *self.held.entry(ino).or_default() += 1;
+        if ino.is_live() {
+            *self.held.entry(ino).or_default() += 1;
+        }
         Ok(stat)
     }
 
@@ -75,9 +75,9 @@ impl State {
     /// The size of a regular file.
     pub(super) fn file_size(&self, ino: Ino) -> Result<u64> {
         match self.tree.get(ino)?.body {
-            Body::File { size, .. } => Ok(size),
+            Body::File(sizes) => Ok(sizes.size),
             Body::Directory { .. } => Err(Error::IsDirectory),
-            Body::Other(_) => Err(Error::Invalid),
+            Body::Other => Err(Error::Invalid),
         }
     }
 }
@@ -95,7 +95,7 @@ impl Pool {
         caller: u32,
         caller_is_in_group: impl FnOnce(u32) -> bool,
     ) -> Result<Stat> {
-        let mut state = self.admit(Need::Nothing)?;
+        let mut state = self.admit_edit(|_| vec![ino])?;
         let (old, now) = (state.tree.get(ino)?.attributes, Timestamp::now());
         if let Some(size) = changes.size {
             state.file_size(ino)?;

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering;
 
 use super::Pool;
 use crate::error::{Error, Result};
-use crate::members::{Event, Member};
-use crate::meta::{self, Journal, Promise};
+use crate::members::{CheckpointId, Event, Member};
+use crate::meta::{self, Checked, Journal, Promise};
 use crate::store::Reserve;
 
 /// A mount after a crash makes a request for each object of a journal in a bucket.
@@ -48,14 +48,48 @@ impl Pool {
     }
 
     pub(super) fn checkpoint(&self) -> Result<()> {
-        self.with_promise(|promise| self.write_checkpoint(promise))
+        self.with_promise(|promise| self.write_checkpoint(promise, None))
+    }
+
+    /// Begins an epoch on the checkpoint that the tree was loaded from, if every member has that.
+    pub(super) fn continue_from(&self, earlier: CheckpointId) -> Result<()> {
+        let _membership = self.membership.lock();
+        self.with_promise(|promise| self.write_checkpoint(promise, Some(earlier)))?;
+        // A store looks after its objects, and charges for reading them.
+        let local = self.members.those(|member| member.is_in_step() && !member.is_remote());
+        self.state.lock().unread_copies = local.into_iter().map(|member| (member, 0)).collect();
+        Ok(())
+    }
+
+    /// Reads some of the copies of a checkpoint that this process has not written, and replaces all
+    /// if one is damaged. False if none is left.
+    pub fn check_some_metadata(&self) -> bool {
+        let Some((member, offset)) = self.state.lock().unread_copies.pop_front() else {
+            return false;
+        };
+        let earlier_head =
+            || member.state().head().filter(|it| it.earlier_checkpoint.is_some()).cloned();
+        let Some(head) = earlier_head().filter(|_| member.is_in_step()) else { return true };
+        match meta::check_checkpoint(&self.members, &member, &head, offset) {
+            Ok(Checked::UpTo(next)) => self.state.lock().unread_copies.push_back((member, next)),
+            // Unless a new checkpoint has deleted it meanwhile.
+            Ok(Checked::Damaged) if earlier_head().is_some() => {
+                tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");
+                member.apply(Event::TreeDamaged);
+                if let Err(error) = self.trim_journal_if(|_| !self.access().is_read_only()) {
+                    tracing::warn!(%error, "cannot write a checkpoint");
+                }
+            }
+            _ => {}
+        }
+        true
     }
 
     /// Like `checkpoint`, but the others write nothing unless a member that is behind can follow.
     pub(super) fn catch_up(&self) -> Result<()> {
         self.with_promise(|promise| match promise.joiners.is_empty() {
             true => Ok(()),
-            false => self.write_checkpoint(promise),
+            false => self.write_checkpoint(promise, None),
         })
     }
 
@@ -96,7 +130,7 @@ impl Pool {
         }
     }
 
-    fn write_checkpoint(&self, promise: &Promise) -> Result<()> {
+    fn write_checkpoint(&self, promise: &Promise, earlier: Option<CheckpointId>) -> Result<()> {
         let members = &*self.members;
         self.store.begin_epoch(promise.epoch);
         self.store.refresh_capacity();
@@ -109,8 +143,9 @@ impl Pool {
         let checkpoint = journal.rotate(members, promise)?;
         drop(journal);
 
-        let published =
-            checkpoint.store(members, &image).and_then(|it| it.publish(members, &image));
+        let found = earlier.and_then(|earlier| checkpoint.find_stored(earlier));
+        let stored = found.map_or_else(|| checkpoint.store(members, &image), Ok);
+        let published = stored.and_then(|it| it.publish(members, &image));
         let outcome = published.map(|it| it.delete_older(members));
         if outcome.is_ok() {
             let mut state = self.state.lock();

@@ -33,11 +33,12 @@ impl State {
     /// The class that tags give an inode, and the inode that carries the tag. A file with several
     /// names inherits the hottest.
     pub fn tag_of(&self, classes: &Classes, ino: Ino) -> Option<(ClassName, Ino)> {
-        let inode = self.tree.get(ino).ok()?;
+        // What only snapshots hold is cold.
+        let inode = self.tree.get(ino).ok().filter(|_| ino.is_live())?;
         if let Some(tag) = own_tag(classes, inode) {
             return Some((tag?, ino));
         }
-        let inherited = inode.parents.iter().filter_map(|it| self.tag_within(classes, it));
+        let inherited = inode.parents().filter_map(|it| self.tag_within(classes, it));
         inherited.min_by_key(|(class, _)| classes.rank(class))
     }
 
@@ -100,9 +101,8 @@ impl Pool {
         while looks_left > 0
             && let Some((ino, offset)) = state.reclassed.pop_last()
         {
-            let Ok(inode) = state.tree.get(ino) else { continue };
-            let extents = inode.extents().within(offset..u64::MAX);
-            let entries = inode.entries().into_iter().flat_map(|entries| entries.from(offset));
+            let extents = state.tree.extents(ino, offset..u64::MAX);
+            let entries = state.tree.entries(ino, offset).into_iter().flatten();
             let mut parts = (extents.map(|extent| (extent.offset, Some(extent.place), None)))
                 .chain(entries.map(|(position, _, child)| (position, None, Some(child))));
             let taken: Vec<_> = parts.by_ref().take(most_looks).collect();

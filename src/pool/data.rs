@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Pool;
-use super::admit::Need;
+use super::admit::{Need, check_live};
 use super::stream::Run;
+use super::{Pool, State};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::layout::BLOCK_BYTES;
-use crate::meta::{MAX_FILE_BYTES, Place, Record, Timestamp};
+use crate::meta::{Extent, MAX_FILE_BYTES, Place, Record, Timestamp};
 use crate::store::Wanted;
 
 #[derive(Clone, Copy, Debug)]
@@ -26,7 +26,44 @@ pub enum Seek {
     Hole,
 }
 
+fn unfounded() -> Error {
+    Error::Failed("an extent points nowhere".into())
+}
+
+impl State {
+    /// With its offset in the stripe as its destination. `None` if it is still in the buffer.
+    pub(super) fn wanted(&self, extent: &Extent) -> Option<Wanted> {
+        let Place::Stripe(id, start) = extent.place else { return None };
+        let (stripe, start) = (self.tree.stripes.get(id)?.stripe(), start as usize);
+        Some(Wanted { stripe, range: start..start + extent.length as usize, destination: start })
+    }
+
+    /// Passes on a run of buffered bytes, in order.
+    pub(super) fn each_buffered(
+        &self,
+        address: u64,
+        length: u64,
+        mut take: impl FnMut(Bytes),
+    ) -> Result<()> {
+        let mut rest = address..address + length;
+        while !rest.is_empty() {
+            let mut bytes = self.tree.buffer.bytes_at(rest.start).ok_or_else(unfounded)?;
+            bytes.truncate((rest.end - rest.start) as usize);
+            rest.start += bytes.len() as u64;
+            take(bytes);
+        }
+        Ok(())
+    }
+}
+
 impl Pool {
+    pub fn check_open(&self, ino: Ino, may_write: bool) -> Result<()> {
+        match check_live(ino) {
+            Err(_) if !may_write => self.state.lock().tree.get(ino).map(drop),
+            outcome => outcome,
+        }
+    }
+
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
         self.read_using(&[], ino, offset, length)
@@ -44,27 +81,17 @@ impl Pool {
         state.foreground_count += 1;
         let end = state.file_size(ino)?.min(offset.saturating_add(length as u64));
         let (mut parts, mut stored) = (Vec::new(), Vec::new());
-        let unfounded = || Error::Failed(format!("an extent of inode {} points nowhere", ino.0));
-        for extent in state.tree.get(ino)?.extents().within(offset..end) {
-            let start = (extent.offset - offset) as usize;
-            let mut into = start..start + extent.length as usize;
+        for extent in state.tree.extents(ino, offset..end) {
+            let mut start = (extent.offset - offset) as usize;
             match extent.place {
-                Place::Stripe(id, offset) => {
-                    let stripe =
-                        Arc::clone(&state.tree.stripes.get(id).ok_or_else(unfounded)?.stripe);
-                    let range = offset as usize..offset as usize + into.len();
-                    stored.push(Wanted { stripe, range, destination: start });
+                Place::Stripe(..) => {
+                    let wanted = state.wanted(&extent).ok_or_else(unfounded)?;
+                    stored.push(Wanted { destination: start, ..wanted });
                 }
-                Place::Buffer(address) => {
-                    while !into.is_empty() {
-                        let address = address + (into.start - start) as u64;
-                        let mut bytes =
-                            state.tree.buffer.bytes_at(address).ok_or_else(unfounded)?;
-                        bytes.truncate(into.len());
-                        into.start += bytes.len();
-                        parts.push((into.start - bytes.len(), bytes));
-                    }
-                }
+                Place::Buffer(address) => state.each_buffered(address, extent.length, |bytes| {
+                    start += bytes.len();
+                    parts.push((start - bytes.len(), bytes));
+                })?,
             }
         }
         let (caching, _pin) = (state.caching_for(ino), state.pin());
@@ -93,6 +120,7 @@ impl Pool {
         } else if bytes.is_empty() {
             return Ok(());
         }
+        check_live(ino)?;
         let mut state = self.admit(Need::Data(bytes.len()))?;
         state.file_size(ino)?;
         state.foreground_count += 1;
@@ -112,10 +140,9 @@ impl Pool {
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocate) -> Result<()> {
         let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(Error::FileTooLarge)?;
-        let mapped_bytes: u64 = {
-            let state = self.state.lock();
-            state.tree.get(ino)?.extents().within(offset..end).map(|extent| extent.length).sum()
-        };
+        check_live(ino)?;
+        let mapped_bytes: u64 =
+            self.state.lock().tree.extents(ino, offset..end).map(|extent| extent.length).sum();
         let lacks_room = || length - mapped_bytes > self.store.capacity().available_bytes;
         if !how.zeroes && lacks_room() {
             self.await_quorum()?;
@@ -126,7 +153,8 @@ impl Pool {
             }
         }
         // A hole may split an extent in two.
-        let mut state = self.admit(if how.zeroes { Need::Metadata } else { Need::Nothing })?;
+        let mut state =
+            if how.zeroes { self.admit(Need::Metadata)? } else { self.admit_edit(|_| vec![ino])? };
         let size = state.file_size(ino)?;
         if how.zeroes {
             state.emit(Record::Punch { ino, offset, length })?;
@@ -146,7 +174,7 @@ impl Pool {
             return Err(Error::PastEnd);
         }
         let block_start = |offset: u64| offset - offset % BLOCK;
-        let extents = state.tree.get(ino)?.extents().within(block_start(offset)..size);
+        let extents = state.tree.extents(ino, block_start(offset)..size);
         let mut data = extents.map(|extent| {
             block_start(extent.offset).max(offset)..extent.range().end.next_multiple_of(BLOCK)
         });

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::{Pool, State};
+use super::{Goal, Pool, State};
+use crate::error::Result;
 use crate::ids::BackendId;
 use crate::layout::{Shard, Stripe};
 
@@ -101,10 +102,19 @@ impl Pool {
         self.collect_garbage()
     }
 
-    /// Whether a commit and a collection would free any.
+    /// Whether `free_deleted` would find any.
     pub fn has_room_to_free(&self) -> bool {
         let state = self.state.lock();
-        state.has_leftovers() || !state.garbage.batches.is_empty() || !state.garbage.ripe.is_empty()
+        let has_garbage = !state.garbage.batches.is_empty() || !state.garbage.ripe.is_empty();
+        state.has_leftovers() || state.tree.has_expired_rows() || has_garbage
+    }
+
+    /// Frees all that has been deleted or moved.
+    pub fn free_deleted(&self) -> Result<()> {
+        while self.expire_some() {}
+        self.flush(Goal::Commit)?;
+        while self.collect_garbage() {}
+        Ok(())
     }
 
     /// Whether any of these shards is waiting to be deleted.

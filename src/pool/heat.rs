@@ -191,13 +191,15 @@ impl Pool {
     }
 
     pub fn note_open(&self, ino: Ino) {
-        self.heat.lock().note_open(ino, self.heat_time());
+        if ino.is_live() {
+            self.heat.lock().note_open(ino, self.heat_time());
+        }
     }
 
     pub fn note_read(&self, ino: Ino, reading: &mut Reading, offset: u64, length: u32) {
         let size = self.state.lock().file_size(ino).unwrap_or(0);
         let range = offset..size.min(offset.saturating_add(length.into()));
-        if !range.is_empty() {
+        if !range.is_empty() && ino.is_live() {
             self.heat.lock().note_read((ino, size), reading, range, self.heat_time());
         }
     }

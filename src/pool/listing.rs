@@ -43,6 +43,12 @@ impl Pool {
         })
     }
 
+    /// For each inode, one of its paths from the root.
+    pub fn paths_of(&self, inos: &[Ino]) -> Vec<Option<Vec<u8>>> {
+        let state = self.state.lock();
+        state.tree.paths_of(inos, &state.snapshot_directory)
+    }
+
     /// Offers the entries from `offset` on, each with the offset to go on from, until `take` refuses
     /// one.
     pub fn walk(
@@ -74,7 +80,7 @@ impl Pool {
 impl State {
     /// The root is its own.
     fn parent_of(&self, directory: Ino) -> Result<Ino> {
-        Ok(self.tree.get(directory)?.parents.first().unwrap_or(directory))
+        self.tree.get(directory).map(|_| self.tree.parent_of(directory).unwrap_or(directory))
     }
 
     fn walk(
@@ -84,9 +90,9 @@ impl State {
         mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<()> {
         let dots = [(0, &b"."[..], directory), (1, b"..", self.parent_of(directory)?)];
-        let named = self.tree.entries(directory)?.from(offset.saturating_sub(DOTS));
+        let named = self.tree.entries(directory, offset.saturating_sub(DOTS))?;
         let mut entries = (dots.into_iter().filter(|(at, ..)| *at >= offset))
-            .chain(named.map(|(position, name, ino)| (DOTS + position, &**name, ino)))
+            .chain(named.map(|(position, name, ino)| (DOTS + position, name, ino)))
             .peekable();
         while let Some((at, name, ino)) = entries.next() {
             // Of two names with one hash, repeating the first is better than leaving out the second.

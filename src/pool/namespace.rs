@@ -1,6 +1,6 @@
 //! Names: look up, create, link, unlink and rename. The kernel has checked permissions.
 
-use super::admit::Need;
+use super::admit::{Need, check_live};
 use super::attributes::SET_GROUP_ID;
 use super::{Pool, Stat, State, acl};
 use crate::error::{Error, Result};
@@ -9,6 +9,7 @@ use crate::meta::{Attributes, Kind, Record, Timestamp};
 
 pub const MAX_NAME_BYTES: usize = 255;
 const MAX_LINKS: u32 = 65_000;
+const RESERVED_INOS: u64 = 1 << 36;
 
 #[derive(Clone, Debug)]
 pub struct NewNode {
@@ -32,7 +33,22 @@ impl State {
         if name.len() > MAX_NAME_BYTES {
             return Err(Error::NameTooLong);
         }
-        Ok(self.tree.entries(directory)?.get(name))
+        let has_snapshots = directory == Ino::ROOT
+            && *name == *self.snapshot_directory
+            && !self.tree.snapshots.is_empty();
+        Ok(self.tree.find(directory, name)?.or(has_snapshots.then_some(Ino::SNAPSHOTS)))
+    }
+
+    /// A directory, and the inode that one of its names has.
+    fn holders(&self, (directory, name): (Ino, &[u8])) -> impl Iterator<Item = Ino> + use<> {
+        std::iter::once(directory).chain(self.find(directory, name).ok().flatten())
+    }
+
+    /// What a name that is about to be taken away holds now.
+    fn find_source(&self, directory: Ino, name: &[u8]) -> Result<Ino> {
+        check_live(directory)?;
+        let ino = self.find(directory, name)?.ok_or(Error::NotFound)?;
+        check_live(ino).map(|()| ino)
     }
 
     /// What a name that is about to be given holds now.
@@ -48,10 +64,10 @@ impl State {
 
     /// Checks that `ino` may lose its name to `unlink` or `rmdir`, or to a rename of that kind.
     fn check_removable(&self, ino: Ino, as_directory: bool) -> Result<()> {
-        match (self.tree.get(ino)?.entries(), as_directory) {
-            (None, true) => Err(Error::NotDirectory),
-            (Some(_), false) => Err(Error::IsDirectory),
-            (Some(entries), true) if !entries.is_empty() => Err(Error::NotEmpty),
+        match (self.tree.get(ino)?.is_directory(), as_directory) {
+            (false, true) => Err(Error::NotDirectory),
+            (true, false) => Err(Error::IsDirectory),
+            (true, true) if self.tree.has_entries(ino) => Err(Error::NotEmpty),
             _ => Ok(()),
         }
     }
@@ -73,6 +89,10 @@ impl State {
         ];
 
         let (ino, now) = (self.tree.next_ino(), Timestamp::now());
+        // The last numbers are for later mounts to skip.
+        if !Ino(ino.0 + RESERVED_INOS).is_live() {
+            return Err(Error::NoSpace);
+        }
         let attributes = Attributes {
             permissions,
             uid: node.uid,
@@ -107,6 +127,7 @@ impl State {
 impl Pool {
     /// Creates and holds an inode. Without a name it is a temporary file.
     pub fn create_node(&self, directory: Ino, name: Option<&[u8]>, node: NewNode) -> Result<Stat> {
+        check_live(directory)?;
         let mut state = self.admit(Need::Metadata)?;
         if name.map_or(Ok(None), |name| state.find_target(directory, name))?.is_some() {
             return Err(Error::Exists);
@@ -117,13 +138,14 @@ impl Pool {
 
     /// Gives an inode one more name, and holds it.
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
+        check_live(ino).and(check_live(directory))?;
         let mut state = self.admit(Need::Metadata)?;
         let inode = state.tree.get(ino)?;
         if state.find_target(directory, name)?.is_some() {
             return Err(Error::Exists);
         } else if inode.is_directory() {
             return Err(Error::NotPermitted);
-        } else if inode.parents.name_count() >= MAX_LINKS {
+        } else if inode.name_count() >= MAX_LINKS {
             return Err(Error::TooManyLinks);
         }
         let now = Timestamp::now();
@@ -134,8 +156,8 @@ impl Pool {
     }
 
     pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        let mut state = self.admit(Need::Nothing)?;
-        let ino = state.find(directory, name)?.ok_or(Error::NotFound)?;
+        let mut state = self.admit_edit(|state| state.holders((directory, name)).collect())?;
+        let ino = state.find_source(directory, name)?;
         state.check_removable(ino, as_directory)?;
         state.remove_name(directory, name, ino, Timestamp::now())?;
         self.note_moved_name(&mut state, ino, Some(directory), None);
@@ -157,9 +179,13 @@ impl Pool {
     ) -> Result<()> {
         let is_longer = to.1.len() > from.1.len() && self.state.lock().find(to.0, to.1)?.is_none();
         let grows = is_longer || left.is_some();
-        let mut state = self.admit(if grows { Need::Metadata } else { Need::Nothing })?;
-        let source = state.find(from.0, from.1)?.ok_or(Error::NotFound)?;
+        let mut state = match grows {
+            true => self.admit(Need::Metadata)?,
+            false => self.admit_edit(|it| it.holders(from).chain(it.holders(to)).collect())?,
+        };
+        let source = state.find_source(from.0, from.1)?;
         let target = state.find_target(to.0, to.1)?;
+        check_live(target.unwrap_or(to.0))?;
         let is_within = |directory, ino| state.tree.ancestry(directory).any(|(own, _)| own == ino);
         match (target, how) {
             (_, Rename::Exchange) if left.is_some() => return Err(Error::Invalid),

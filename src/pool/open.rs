@@ -13,7 +13,7 @@ use crate::backend::Claim;
 use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId};
-use crate::members::{Discovery, History, Members, Site};
+use crate::members::{CheckpointId, Discovery, History, Members, Site};
 use crate::meta::{self, Attributes, Journal, Kind, Record, Recovered, Recovery, Timestamp, Tree};
 use crate::store::Store;
 
@@ -109,7 +109,7 @@ impl Pool {
             "the backends hold pool {id}, but {marker} names another; mount the right disks, \
              or delete that file to use this pool"
         );
-        let (members, Recovered { mut tree, history, gap }) =
+        let (members, Recovered { mut tree, history, checkpoint, is_clean, gap }) =
             recover(discovery, &sites, id, &config, claim)?;
         if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
             members.check_access()?;
@@ -120,7 +120,9 @@ impl Pool {
         if access != Access::Salvage && !members.can_recover() {
             members.check_access()?;
         }
-        tree.apply(&Record::NextIno(Ino(tree.next_ino().0 + MOST_UNSAVED_INODES as u64)))?;
+        // A mount that has written no checkpoint has not saved what it skipped.
+        let mounts = u64::from(history.epoch_number().saturating_sub(checkpoint.epoch)) + 1;
+        tree.apply(&Record::NextIno(Ino(tree.next_ino().0 + mounts * MOST_UNSAVED_INODES as u64)))?;
         let pool = Self {
             has_lost_tail: gap.is_some(),
             ..Self::assemble(config, connect, members, tree, history, access)
@@ -135,13 +137,15 @@ impl Pool {
         }
         // If the settings need more members than there are, `backend add` must still be possible.
         let _ = pool.adopt_layout();
-        pool.take_up_work();
+        pool.take_up_work(is_clean.then_some(checkpoint));
         Ok((pool, false))
     }
 
     /// Begins to write, if it may and can. If not, it is still good for reading, and upkeep tries again.
-    pub(super) fn take_up_work(&self) {
-        if let Err(error) = self.begin_epoch() {
+    ///
+    /// `stored` is a checkpoint that has all of the tree.
+    pub(super) fn take_up_work(&self, stored: Option<CheckpointId>) {
+        if let Err(error) = self.begin_epoch(stored) {
             tracing::warn!(%error, "cannot begin a new epoch");
         }
         if !self.members.can_commit() {
@@ -150,9 +154,13 @@ impl Pool {
         self.store.refresh_capacity();
     }
 
-    fn begin_epoch(&self) -> Result<()> {
+    fn begin_epoch(&self, stored: Option<CheckpointId>) -> Result<()> {
         let can_begin = !self.access().is_read_only() && self.members.can_recover();
-        let outcome = if can_begin { self.rewrite_metadata() } else { Ok(()) };
+        let outcome = match stored {
+            _ if !can_begin => Ok(()),
+            Some(checkpoint) => self.continue_from(checkpoint),
+            None => self.rewrite_metadata(),
+        };
         if self.may_force() { self.force() } else { outcome }
     }
 
@@ -204,7 +212,12 @@ impl Pool {
         Self {
             store: Store::new(Arc::clone(&members), config.layout.clone(), tree.checkpoint_bytes()),
             heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree, heat_clock.now())),
-            state: Mutex::new(State { tree, journalled_address, ..State::default() }),
+            state: Mutex::new(State {
+                tree,
+                journalled_address,
+                snapshot_directory: config.snapshots.directory.as_bytes().into(),
+                ..State::default()
+            }),
             journal: Mutex::new(Journal::after(history)),
             first_new_id: members.roster().next_id,
             config,

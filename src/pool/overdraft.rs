@@ -38,6 +38,7 @@ impl Pool {
         if !self.members.those(Member::is_unverified).is_empty() {
             return false;
         }
+        while self.expire_some() {}
         let mut lacking = self.lacking_bytes();
         let mut shards = Vec::new();
         let mut state = self.state.lock();

@@ -5,8 +5,9 @@ use bytes::Bytes;
 use super::siblings::SMALL_FILE_BYTES;
 use super::{Pool, State};
 use crate::error::Result;
-use crate::layout::{ClassName, Classes};
-use crate::meta::{Piece, Place, Record};
+use crate::ids::{Ino, StripeId};
+use crate::layout::{ClassName, Classes, Stripe};
+use crate::meta::{Extent, Piece, Place};
 use crate::store::Origin;
 
 /// A commit with more new bytes than this seals them: the journal has a copy on every backend.
@@ -62,6 +63,22 @@ pub(super) fn join(batch: &mut Batch) -> Bytes {
     data
 }
 
+/// Where each run of a file in a batch was, and where it is in the batch's stripe.
+pub(super) fn moves(batch: &Batch, id: StripeId) -> Vec<(Ino, Extent, Place)> {
+    let (mut moves, mut place) = (Vec::<(_, Extent, _)>::new(), Place::Stripe(id, 0));
+    for (piece, _) in batch {
+        let extent = piece.extent();
+        match moves.last_mut() {
+            Some((ino, from, _)) if *ino == piece.ino && from.runs_into(extent) => {
+                from.length += extent.length;
+            }
+            _ => moves.push((piece.ino, extent, place)),
+        }
+        place = place.advanced(extent.length);
+    }
+    moves
+}
+
 /// Splits pieces into batches of `stripe_bytes`, and a shorter rest.
 fn split(pieces: Batch, stripe_bytes: usize) -> (Vec<Batch>, Batch) {
     let (mut full, mut batch, mut room) = (Vec::new(), Batch::new(), stripe_bytes);
@@ -114,7 +131,7 @@ impl Pool {
             stripes.extend(own);
             // A large file's tail waits, since it may yet grow into a stripe of its own.
             match state.file_size(file[0].ino) {
-                Ok(..SMALL_FILE_BYTES) => small.extend(tail),
+                Ok(..SMALL_FILE_BYTES) | Err(_) => small.extend(tail),
                 _ => rest.extend(tail),
             }
         }
@@ -138,25 +155,9 @@ impl Pool {
         Packing { stripes, kept: Vec::new() }
     }
 
-    /// Stores a batch, joined as `data`, as a stripe, and returns the records that point its files there. The caller
-    /// is placing until they are applied.
-    pub(super) fn seal(&self, batch: &Batch, data: &Bytes, origin: Origin) -> Result<Vec<Record>> {
+    /// Stores a batch, joined as `data`, as a stripe. The caller is placing until the tree names that.
+    pub(super) fn seal(&self, batch: &Batch, data: &Bytes, origin: Origin) -> Result<Stripe> {
         let runs: Vec<_> = batch.iter().map(|(piece, class)| (piece.bytes.len(), *class)).collect();
-        let stripe = self.store.seal(data, &runs, origin)?;
-        let mut place = Place::Stripe(stripe.id, 0);
-        let mut records = vec![Record::Stripe(stripe.into())];
-        for (piece, _) in batch {
-            let extent = piece.extent();
-            match records.last_mut() {
-                Some(Record::Move { ino, from, .. })
-                    if *ino == piece.ino && from.runs_into(extent) =>
-                {
-                    from.length += extent.length;
-                }
-                _ => records.push(Record::Move { ino: piece.ino, from: extent, to: place }),
-            }
-            place = place.advanced(extent.length);
-        }
-        Ok(records)
+        self.store.seal(data, &runs, origin)
     }
 }

@@ -31,7 +31,7 @@ impl Pool {
         self.members.probe();
         self.members.reset_backoff();
         drop(membership);
-        self.take_up_work();
+        self.take_up_work(None);
         if access == Access::Forced
             && let Err(error) = self.force()
         {

@@ -100,7 +100,11 @@ impl Pool {
         drop(state);
 
         let _placing = self.begin_placing();
-        let sealed = self.seal(&batch, &data, origin);
+        let sealed = self.seal(&batch, &data, origin).map(|stripe| {
+            let moves = pack::moves(&batch, stripe.id).into_iter();
+            let moves = moves.map(|(ino, from, to)| Record::Move { ino, from, to });
+            std::iter::once(Record::Stripe(stripe.into())).chain(moves).collect()
+        });
         let is_full = data.len() >= self.store.capacity().stripe_bytes;
         self.store.refresh_capacity();
 

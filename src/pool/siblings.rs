@@ -33,7 +33,7 @@ impl State {
     /// Notes a read of a file, and says whether the bytes around it will be wanted too.
     pub(super) fn caching_for(&mut self, file: Ino) -> Caching {
         let small = self.tree.get(file).ok().filter(|inode| inode.size() < SMALL_FILE_BYTES);
-        match small.and_then(|inode| inode.parents.first()) {
+        match small.and_then(|_| self.tree.parent_of(file)) {
             Some(directory) if self.siblings.note(directory, file) => Caching::Around,
             _ => Caching::Own,
         }

@@ -12,7 +12,8 @@ use super::window::Window;
 use crate::error::Result;
 use crate::ids::{BackendId, Ino, StripeId};
 use crate::layout::Shard;
-use crate::meta::{Extent, Place, Record, Timestamp, Tree};
+use crate::members::Member;
+use crate::meta::{Extent, Name, Place, Record, Timestamp, Tree};
 
 /// Bounds the encoding of a record without names or values, and its share of a frame.
 const RECORD_BYTES: u64 = 64;
@@ -23,6 +24,8 @@ pub(super) const MOST_UNSAVED_INODES: usize = 1 << 17;
 #[derive(Default)]
 pub struct State {
     pub tree: Tree,
+    /// The name in the root under which snapshots are found.
+    pub(super) snapshot_directory: Name,
     /// Applied to the tree, and in no commit yet.
     pub(super) pending: Vec<Record>,
     pub(super) pending_bytes: u64,
@@ -35,6 +38,8 @@ pub struct State {
     pub(super) unsaved_creations: VecDeque<u64>,
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
+    /// When the log last said why there is none.
+    pub(super) explained_at: Option<Instant>,
     pub(super) seals: SealQueue,
     pub(super) window: Window,
     /// How many callers wait for a commit.
@@ -47,6 +52,8 @@ pub struct State {
     pub(super) moved_from: HashMap<StripeId, u64>,
     /// Who has a whole copy of the metadata, if a scrub has found damage since the last checkpoint.
     pub(super) whole_copies: Option<Vec<BackendId>>,
+    /// The members whose checkpoint is of an earlier mount, and how far each has been read back.
+    pub(super) unread_copies: VecDeque<(Arc<Member>, u64)>,
     /// When the oldest pending record was emitted.
     pub(super) dirty_since: Option<Instant>,
     /// Buffered bytes below this address are in the journal, or no longer matter.
@@ -152,8 +159,8 @@ impl State {
             self.emit(Record::Evict(ino))?;
         }
         let mut dropped = Vec::new();
-        for id in self.tree.stripes.empty().clone() {
-            dropped.extend(self.tree.stripes.get(id).map(|entry| Arc::clone(&entry.stripe)));
+        for id in self.tree.stripes.empty().clone().iter() {
+            dropped.extend(self.tree.stripes.get(id).map(|entry| entry.stripe()));
             self.emit(Record::DropStripe(id))?;
         }
         self.garbage.add_stripes(self.emitted, dropped);

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use super::{Pool, State};
 use crate::ids::Ino;
 use crate::members::Caching;
-use crate::meta::{Extent, Place};
+use crate::meta::Extent;
 use crate::store::{Store, Wanted};
 use crate::workers;
 
@@ -32,6 +32,8 @@ const SLOW_START: Duration = Duration::from_millis(20);
 /// Long queues even out the load on hard disks, and let them sort their seeks. On flash they only cost.
 const SLOW_REACH: Reach = Reach { growth: 6, lead_bytes: 128 << 20 };
 const QUICK_REACH: Reach = Reach { growth: 2, lead_bytes: 64 << 20 };
+/// Past the end of any run. In a snapshot, looking further means passing all that was written since.
+const HORIZON_BYTES: u64 = 2 * MEMORY_LIMIT_BYTES;
 /// Unless a stripe's start or end has cut it short. One shorter run may follow each that is not.
 const SHORTEST_RUN_BYTES: u64 = 1 << 20;
 /// Of one stream. Each takes a thread.
@@ -233,8 +235,7 @@ impl Pool {
     fn note_fragments(&self, ino: Ino, request: &Range<u64>, stream: &Stream) {
         let State { tree, read_in_pieces, .. } = &mut *self.state.lock();
         let around = request.start..request.end.max(request.start.saturating_add(FRAGMENT_BYTES));
-        let is_in_pieces =
-            tree.get(ino).is_ok_and(|it| it.extents().within(around).nth(2).is_some());
+        let is_in_pieces = ino.is_live() && tree.extents(ino, around).nth(2).is_some();
         let has_room =
             read_in_pieces.len() < MOST_FRAGMENTED_FILES || read_in_pieces.contains_key(&ino);
         if is_in_pieces && has_room {
@@ -247,7 +248,6 @@ impl Pool {
 
     fn start_runs(self: &Arc<Self>, ino: Ino, stream: &mut Stream, others: &mut Streams) {
         let state = self.state.lock();
-        let Ok(file) = state.tree.get(ino) else { return };
         // Buckets are slow without seeking, and charge for what is read in vain.
         let (lead, reach) = match self.members.has_buckets() {
             true => (REMOTE_LEAD_BYTES, QUICK_REACH),
@@ -262,10 +262,9 @@ impl Pool {
             };
             extent.offset < position.saturating_add(distance)
         };
-        for extent in
-            file.extents().within(stream.planned.max(position)..u64::MAX).take_while(is_near)
-        {
-            let wanted = stored(&state, &extent);
+        let ahead = stream.planned.max(position)..position.saturating_add(HORIZON_BYTES);
+        for extent in state.tree.extents(ino, ahead).take_while(is_near) {
+            let wanted = state.wanted(&extent);
             let is_long = wanted.as_ref().is_some_and(|Wanted { stripe, range, .. }| {
                 extent.length >= SHORTEST_RUN_BYTES
                     || range.start == 0
@@ -295,13 +294,6 @@ impl Pool {
             (stream.planned, stream.was_long) = (extent.range().end, is_long);
         }
     }
-}
-
-/// `None` if it is still in the buffer.
-fn stored(state: &State, extent: &Extent) -> Option<Wanted> {
-    let Place::Stripe(id, start) = extent.place else { return None };
-    let (stripe, start) = (Arc::clone(&state.tree.stripes.get(id)?.stripe), start as usize);
-    Some(Wanted { stripe, range: start..start + extent.length as usize, destination: start })
 }
 
 #[cfg(test)]

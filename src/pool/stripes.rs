@@ -1,6 +1,7 @@
 //! What upkeep may do with stripes: go through them, learn which have changed, and replace them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::RwLockReadGuard;
@@ -9,12 +10,26 @@ use super::{Batch, Pin, Pool, pack};
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::{Footprint, Stripe};
-use crate::meta::{Record, ScrubMark};
+use crate::meta::{Place, Record, ScrubMark, Use};
 use crate::store::Origin;
 use crate::totals::Totals;
-use crate::worklist::take_some;
+use crate::worklist::StripeSet;
 
 const STRIPES_PER_LOOK: usize = 256;
+
+/// `copies` are disjoint ranges of the stripe that is used, in order, each with its new place.
+fn moves_of(used: Use, copies: &[(Range<usize>, Place)]) -> impl Iterator<Item = Record> {
+    let own = used.stripe_range();
+    let first = copies.partition_point(|(range, _)| range.end <= own.start);
+    copies[first..].iter().take_while(move |(range, _)| range.start < own.end).map(
+        move |(range, to)| {
+            let (start, end) = (range.start.max(own.start), range.end.min(own.end));
+            let in_file = |at: usize| used.extent.offset + (at - own.start) as u64;
+            let from = used.extent.clipped(&(in_file(start)..in_file(end)));
+            Record::Move { ino: used.ino, from, to: to.advanced((start - range.start) as u64) }
+        },
+    )
+}
 
 impl Pool {
     /// To be held from a shard's creation until the tree names it, so that it is no orphan.
@@ -33,7 +48,7 @@ impl Pool {
     pub fn live_stripe(&self, id: StripeId) -> Option<(Arc<Stripe>, Pin)> {
         let state = self.state.lock();
         let entry = state.tree.stripes.get(id).filter(|entry| entry.live_bytes > 0)?;
-        Some((Arc::clone(&entry.stripe), state.pin()))
+        Some((entry.stripe(), state.pin()))
     }
 
     pub fn stripe_count(&self) -> u64 {
@@ -46,7 +61,7 @@ impl Pool {
         let some_from = |id| {
             let state = self.state.lock();
             let entries = state.tree.stripes.from(id).take(STRIPES_PER_LOOK);
-            Vec::from_iter(entries.map(|entry| (Arc::clone(&entry.stripe), entry.live_bytes)))
+            Vec::from_iter(entries.map(|entry| (entry.stripe(), entry.live_bytes)))
         };
         let mut next = Some(id);
         let looks = std::iter::from_fn(move || {
@@ -64,26 +79,42 @@ impl Pool {
 
     /// Stripes whose description or users have changed.
     pub fn take_unassessed(&self, most: usize) -> Vec<StripeId> {
-        take_some(&mut self.state.lock().tree.stripes.unassessed, most)
+        self.state.lock().tree.stripes.unassessed.take_some(most)
     }
 
     /// Stripes that are new, gone, or have lost bytes.
     pub fn take_resized(&self, most: usize) -> Vec<StripeId> {
-        take_some(&mut self.state.lock().tree.stripes.resized, most)
+        self.state.lock().tree.stripes.resized.take_some(most)
     }
 
     /// Stripes whose classes may be out of date.
-    pub fn take_unreviewed(&self) -> BTreeSet<StripeId> {
+    pub fn take_unreviewed(&self) -> StripeSet {
         std::mem::take(&mut self.state.lock().tree.stripes.unreviewed)
     }
 
-    /// Stores bytes of other stripes in a new one. Files are repointed only where they still point at
-    /// the old place.
+    /// Stores bytes of other stripes in a new one, and repoints all that points at them by then. So
+    /// what is shared stays shared, even with a clone that was made meanwhile.
     pub fn seal_again(&self, mut batch: Batch, origin: Origin) -> Result<()> {
         let (data, _placing) = (pack::join(&mut batch), self.begin_placing());
-        let records = self.seal(&batch, &data, origin)?;
+        let stripe = self.seal(&batch, &data, origin)?;
+        let mut copies = BTreeMap::<_, Vec<_>>::new();
+        for (_, from, to) in pack::moves(&batch, stripe.id) {
+            if let Place::Stripe(id, start) = from.place {
+                copies
+                    .entry(id)
+                    .or_default()
+                    .push((start as usize..start as usize + from.length as usize, to));
+            }
+        }
         let mut state = self.state.lock();
-        records.into_iter().try_for_each(|record| state.emit(record))
+        state.emit(Record::Stripe(stripe.into()))?;
+        for (id, mut copies) in copies {
+            copies.sort_by_key(|(range, _)| range.start);
+            for used in state.tree.uses_of(id) {
+                moves_of(used, &copies).try_for_each(|record| state.emit(record))?;
+            }
+        }
+        Ok(())
     }
 
     /// Swaps a stripe's description for one whose shards are durable, and discards the shards that
@@ -91,8 +122,7 @@ impl Pool {
     pub fn replace_description(&self, old: &Arc<Stripe>, new: Stripe) -> Result<()> {
         let new = Arc::new(new);
         let mut state = self.state.lock();
-        let is_current =
-            state.tree.stripes.get(old.id).is_some_and(|now| Arc::ptr_eq(&now.stripe, old));
+        let is_current = state.tree.stripes.get(old.id).is_some_and(|now| now.stripe() == *old);
         let (winner, loser) = if is_current { (&new, old) } else { (old, &new) };
         if is_current {
             state.emit(Record::Stripe(Arc::clone(&new)))?;

@@ -2,6 +2,8 @@
 //!
 //! Compaction trades writes for space, so it follows the space that is left.
 
+use std::time::{Duration, Instant};
+
 use super::Pool;
 use crate::ids::StripeId;
 use crate::meta::Stripes;
@@ -12,6 +14,10 @@ const LIVE_PER_DEAD: u64 = 16;
 /// Even at that fill, so many free a stripe's worth.
 const MOST_COMPACTIONS: u64 = LIVE_PER_DEAD;
 
+/// A pool is nearly full once more bytes than this are used for each that is free.
+const USED_PER_FREE: u64 = 9;
+const EXPLANATION_PAUSE: Duration = Duration::from_secs(60);
+
 /// In bytes of file data.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
@@ -19,9 +25,18 @@ pub struct Usage {
     pub used_bytes: u64,
     /// If all of it were cold.
     pub free_bytes: u64,
+    /// Those of the used bytes that only snapshots hold.
+    pub snapshot_bytes: u64,
     pub inodes: u64,
     /// An estimate: each costs its records on every backend.
     pub free_inodes: u64,
+}
+
+impl Usage {
+    /// Whether the pool is nearly full, and deleting its snapshots would at least double the room.
+    pub fn is_filled_by_snapshots(&self) -> bool {
+        self.free_bytes < self.used_bytes / USED_PER_FREE && self.snapshot_bytes > self.free_bytes
+    }
 }
 
 /// As many may be dead as are free, so a pool that is half full has two live bytes for each.
@@ -47,7 +62,7 @@ impl Pool {
     pub fn is_wasteful(&self, id: StripeId) -> bool {
         let new_k = self.copying().shape.k;
         self.state.lock().tree.stripes.get(id).is_some_and(|it| {
-            let (old_k, data_bytes) = (it.stripe.shape.k, it.stripe.geometry.data_bytes);
+            let (old_k, data_bytes) = (it.shape().k, it.geometry().data_bytes);
             let kept_bytes = it.live_bytes + it.live_bytes / LIVE_PER_DEAD;
             (data_bytes * new_k.min(old_k) / old_k) as u64 > kept_bytes
         })
@@ -61,6 +76,22 @@ impl Pool {
             stripes.dead_bytes() > most_dead_bytes(stripes, &self.store.capacity())
         };
         (0..MOST_COMPACTIONS).all(|_| is_behind() && self.ask_upkeep(|it| it.reclaim()));
+    }
+
+    /// `ENOSPC` cannot say that deleting files would not help, so the log does.
+    pub(super) fn explain_no_space(&self) {
+        let mut state = self.state.lock();
+        let is_due = state.explained_at.is_none_or(|at| at.elapsed() >= EXPLANATION_PAUSE);
+        if is_due && !state.tree.snapshots.is_empty() {
+            state.explained_at = Some(Instant::now());
+            let snapshot_bytes = state.tree.stripes.snapshot_bytes();
+            drop(state);
+            tracing::warn!(
+                snapshot_bytes,
+                "the pool is full, and deleting a file frees nothing while a snapshot has it; see \
+                 `udlrcfs snapshot list`"
+            );
+        }
     }
 
     pub fn usage(&self) -> Usage {
@@ -80,6 +111,7 @@ impl Pool {
             used_bytes: stripes.live_bytes() + stripes.dead_bytes() - reclaimable_bytes
                 + buffered_bytes,
             free_bytes,
+            snapshot_bytes: stripes.snapshot_bytes(),
             inodes: state.tree.inode_count() as u64,
             free_inodes: free_bytes / 512 / self.members.all().len() as u64,
         }

@@ -1,6 +1,6 @@
 //! Extended attributes, with those that control udlrcfs and those that hold ACLs.
 
-use super::admit::Need;
+use super::admit::{Need, check_live};
 use super::{CLASS_XATTR, Pool, State, acl};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
@@ -49,12 +49,11 @@ impl Pool {
         inode.xattr(name).map(<[u8]>::to_vec).ok_or(Error::NoAttribute)
     }
 
-    /// Each name with a NUL after it.
-    pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
+    pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<Name>> {
         let state = self.state.lock();
-        let names = state.tree.get(ino)?.xattrs.iter().map(|(name, _)| name);
+        let names = state.tree.get(ino)?.xattrs().iter().map(|(name, _)| name);
         let visible = names.filter(|name| is_root || !name.starts_with(b"trusted."));
-        Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
+        Ok(visible.cloned().collect())
     }
 
     pub fn set_xattr(
@@ -68,9 +67,10 @@ impl Pool {
         check_name(name)?;
         let is_tag = name == CLASS_XATTR.as_bytes();
         let value = if is_tag { self.parse_tag(value)? } else { value.into() };
+        check_live(ino)?;
         let mut state = self.admit(Need::Metadata)?;
         let inode = state.tree.get(ino)?;
-        let others = inode.xattrs.iter().filter(|(own, _)| **own != *name);
+        let others = inode.xattrs().iter().filter(|(own, _)| **own != *name);
         let (list_bytes, value_bytes) = others
             .fold((name.len() + 1, value.len()), |sums, (n, v)| {
                 (sums.0 + n.len() + 1, sums.1 + v.len())
@@ -101,7 +101,7 @@ impl Pool {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        let mut state = self.admit(Need::Nothing)?;
+        let mut state = self.admit_edit(|_| vec![ino])?;
         match state.tree.get(ino)?.xattr(name) {
             Some(_) => state.store_xattr(ino, name, None),
             None if [acl::ACCESS, acl::DEFAULT].contains(&name) => Ok(()),

@@ -48,7 +48,7 @@ fn settled(upkeep: &Upkeep) -> (Health, usize) {
 
 fn names(pool: &Pool) -> Vec<Box<[u8]>> {
     let state = pool.state();
-    let names = state.tree.entries(Ino::ROOT).unwrap().iter().map(|(name, _)| name.clone());
+    let names = state.tree.entries(Ino::ROOT, 0).unwrap().map(|(_, name, _)| Box::from(name));
     Vec::from_iter(BTreeSet::from_iter(names))
 }
 

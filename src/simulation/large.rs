@@ -192,7 +192,7 @@ fn garbage_is_deleted_in_pieces() {
     let (scene, _) = scene_with(0..640);
     let pool = scene.mount();
     let names =
-        Vec::from_iter(pool.state().tree.entries(Ino::ROOT).unwrap().iter().map(|it| it.0.clone()));
+        Vec::from_iter(pool.state().tree.entries(Ino::ROOT, 0).unwrap().map(|it| it.1.to_vec()));
     names.iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
     pool.sync().unwrap();
     assert_eq!(

@@ -9,6 +9,7 @@ use fastrand::Rng;
 
 use super::machine::Machine;
 use super::model::Model;
+use super::sharing::Mix;
 use super::truth;
 use crate::backend::simulated::{Disk, Objects};
 use crate::config::Heal;
@@ -58,12 +59,13 @@ pub struct Life<'a> {
     pub replacement: Option<String>,
     /// What its administrator does for room, if there is a choice.
     pub favourite: Remedy,
+    pub mix: Mix,
     pub random: Rng,
     pub totals: &'a mut Totals,
 }
 
 impl<'a> Life<'a> {
-    pub fn live(seed: u64, totals: &'a mut Totals) -> Result<(), String> {
+    pub fn live(seed: u64, mix: Mix, totals: &'a mut Totals) -> Result<(), String> {
         CLOCK_LEAD.set(Duration::ZERO);
         let mut random = Rng::with_seed(seed);
         let (count, are_equal) = (random.choice([2, 3, 3, 4, 5, 6, 6, 8]).unwrap(), random.bool());
@@ -72,7 +74,7 @@ impl<'a> Life<'a> {
             false => random.choice(DISK_BYTES).unwrap(),
         };
         let machine = Machine::new(&Vec::from_iter((0..count).map(size)), &mut random);
-        let mut life = Self::on(machine, seed, random, totals);
+        let mut life = Self { mix, ..Self::on(machine, seed, random, totals) };
         life.operate(15)?;
         for step in 0..STEPS {
             life.step().map_err(|failure| format!("step {step}: {failure}"))?;
@@ -94,6 +96,7 @@ impl<'a> Life<'a> {
             may_lack_room: false,
             replacement: None,
             favourite: [Remedy::DeleteFiles, Remedy::AddBackend, Remedy::Force][seed as usize % 3],
+            mix: Mix::of(seed),
             random,
             totals,
         }
@@ -131,7 +134,7 @@ impl<'a> Life<'a> {
     pub fn operate(&mut self, count: usize) -> Result<(), String> {
         for _ in 0..count {
             let mut model = self.model().clone();
-            model.operate(&self.upkeep().pool, &mut self.random)?;
+            model.operate_in(self.mix, &self.upkeep().pool, &mut self.random)?;
             self.states.push(model);
         }
         Ok(())

@@ -2,6 +2,7 @@
 //!
 //! In a `World`, faults stay within the tolerance, so any loss is a bug. In a `Life` they go past it.
 //! `UDLRCFS_SEEDS=FROM..TO` chooses the seeds, and a failing seed fails the same way again.
+//! Lives with odd seeds take snapshots and make clones.
 
 mod faults;
 mod full;
@@ -17,6 +18,8 @@ mod pairs;
 mod scene;
 mod seals;
 mod sequences;
+mod sharing;
+mod snapshots;
 mod stand_ins;
 mod tidy;
 mod truth;
@@ -26,6 +29,7 @@ mod world;
 use std::fmt::Debug;
 
 use life::Life;
+use sharing::Mix;
 use world::{Bug, World};
 
 use crate::planted::{Fault, PLANTED};
@@ -57,7 +61,7 @@ fn nothing_is_lost() {
 
 #[test]
 fn reports_are_true_and_advice_ends() {
-    for_each_seed(|seed, totals| Life::live(seed, totals));
+    for_each_seed(|seed, totals| Life::live(seed, Mix::of(seed), totals));
 }
 
 #[test]
@@ -72,7 +76,7 @@ fn rare_lives_end_well() {
         1236, 2967, 3113, 3712, 4597, 5648, 6144, 7267, 14837, 19563, 26897, 38679, 41944, 71358,
         72194, 78457,
     ] {
-        assert_eq!(Life::live(seed, &mut Default::default()), Ok(()), "seed {seed}");
+        assert_eq!(Life::live(seed, Mix::Plain, &mut Default::default()), Ok(()), "seed {seed}");
     }
 }
 
@@ -89,8 +93,10 @@ fn faults_that_are_put_back_are_found() {
     ];
     for (fault, symptom) in symptoms {
         PLANTED.set(Some(fault));
-        let shows =
-            |seed| Life::live(seed, &mut Default::default()).is_err_and(|it| it.contains(symptom));
+        let shows = |seed| {
+            Life::live(seed, Mix::Plain, &mut Default::default())
+                .is_err_and(|it| it.contains(symptom))
+        };
         let found = (0..1000).find(|&seed| shows(seed));
         println!("{fault:?}: seed {found:?}");
         assert!(found.is_some(), "{fault:?} went unnoticed");

@@ -7,25 +7,25 @@ use fastrand::Rng;
 
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Entries, Kind};
+use crate::meta::Kind;
 use crate::pool::{Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode};
 
 pub const MAX_WRITE_BYTES: usize = 120_000;
-const MAX_FILE_BYTES: usize = 150_000;
+pub const MAX_FILE_BYTES: usize = 150_000;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Node {
     /// `None` for a directory.
-    bytes: Option<Arc<Vec<u8>>>,
-    permissions: u16,
-    tag: Option<Vec<u8>>,
+    pub bytes: Option<Arc<Vec<u8>>>,
+    pub permissions: u16,
+    pub tag: Option<Vec<u8>>,
 }
 
-/// Only what has a name.
+/// Only what has a name, live or in a snapshot.
 #[derive(Clone, PartialEq)]
 pub struct Model {
-    names: BTreeMap<(Ino, Vec<u8>), Ino>,
-    nodes: BTreeMap<Ino, Node>,
+    pub names: BTreeMap<(Ino, Vec<u8>), Ino>,
+    pub nodes: BTreeMap<Ino, Node>,
 }
 
 impl Model {
@@ -50,9 +50,11 @@ impl Model {
         self.nodes.iter().filter_map(|(&ino, node)| Some((ino, &node.bytes.as_ref()?[..])))
     }
 
-    /// Truncates a file, unless the pool refuses.
+    /// Truncates a file, or deletes its snapshot, unless the pool refuses.
     pub fn empty(&mut self, pool: &Pool, ino: Ino) {
-        if pool
+        if !ino.is_live() {
+            let _ = self.drop_snapshot(pool, ino.snapshot());
+        } else if pool
             .set_attributes(ino, AttributeChanges { size: Some(0), ..Default::default() })
             .is_ok()
         {
@@ -63,14 +65,14 @@ impl Model {
     fn reading(pool: &Pool, read: impl Fn(Ino) -> Result<Vec<u8>>) -> Result<Self> {
         let mut model = Self { names: BTreeMap::new(), nodes: BTreeMap::new() };
         let mut unvisited = vec![Ino::ROOT];
+        unvisited.extend(pool.state().find(Ino::ROOT, b".snapshots")?);
         while let Some(ino) = unvisited.pop() {
             let stat = pool.state().stat(ino)?;
             let bytes = (stat.kind == Kind::File).then(|| read(ino)).transpose()?;
             let (permissions, tag) =
                 (stat.attributes.permissions, pool.xattr(ino, CLASS_XATTR.as_bytes()).ok());
             model.nodes.insert(ino, Node { bytes: bytes.map(Arc::new), permissions, tag });
-            for (name, child) in pool.state().tree.entries(ino).into_iter().flat_map(Entries::iter)
-            {
+            for (_, name, child) in pool.state().tree.entries(ino, 0).into_iter().flatten() {
                 model.names.insert((ino, name.to_vec()), child);
                 unvisited.push(child);
             }
@@ -78,8 +80,11 @@ impl Model {
         Ok(model)
     }
 
-    fn pick(&self, random: &mut Rng, wants_directory: bool) -> Option<Ino> {
-        let fitting = self.nodes.iter().filter(|(_, node)| node.bytes.is_none() == wants_directory);
+    pub fn pick(&self, random: &mut Rng, wants_directory: bool) -> Option<Ino> {
+        let fitting = self
+            .nodes
+            .range(..Ino::SNAPSHOTS)
+            .filter(|(_, node)| node.bytes.is_none() == wants_directory);
         random.choice(fitting.map(|(&ino, _)| ino).collect::<Vec<_>>())
     }
 
@@ -101,7 +106,7 @@ impl Model {
         inner == outer || parent.is_some_and(|parent| self.is_within(parent, outer))
     }
 
-    fn bytes(&mut self, ino: Ino) -> &mut Vec<u8> {
+    pub fn bytes(&mut self, ino: Ino) -> &mut Vec<u8> {
         Arc::make_mut(self.nodes.get_mut(&ino).unwrap().bytes.as_mut().unwrap())
     }
 
@@ -117,7 +122,7 @@ impl Model {
             Err(Error::NoSpace | Error::ReadOnly(_)) => {}
             Ok(()) if is_valid => {
                 next.nodes.retain(|ino, _| {
-                    *ino == Ino::ROOT || next.names.values().any(|own| own == ino)
+                    *ino == Ino::ROOT || !ino.is_live() || next.names.values().any(|own| own == ino)
                 });
                 *self = next;
             }
@@ -170,7 +175,9 @@ impl Model {
         let place = self.pick_place(random);
         let (directory, name) = (place.0, &place.1[..]);
         let existing = self.names.get(&place).copied();
-        let named = random.choice(&self.names).map(|(place, &ino)| (place.clone(), ino));
+        let named = random
+            .choice(Vec::from_iter(self.names.range(..(Ino::SNAPSHOTS, Vec::new()))))
+            .map(|(place, &ino)| (place.clone(), ino));
         let release = |stat: crate::pool::Stat| _ = pool.forget(stat.ino, 1);
         match (random.u8(0..10), named) {
             (0 | 1, Some((_, ino))) => {

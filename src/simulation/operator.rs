@@ -142,12 +142,14 @@ impl Life<'_> {
 
     fn give_up_lost_files(&mut self) -> Result<(), String> {
         let (upkeep, status) = (self.upkeep(), self.scrub_and_check()?);
-        for file in status.unreadable.iter().filter(|file| file.path.starts_with('/')) {
+        let named = status.unreadable.iter().filter(|file| file.path.starts_with('/'));
+        let named = Vec::from_iter(named.map(|file| (file, truth::find(&upkeep.pool, &file.path))));
+        for (file, ino) in named {
             if !self.may_lose {
                 return Err(format!("{} is lost within the tolerance", file.path));
             }
             self.totals.files_lost += 1;
-            self.empty_file(truth::find(&upkeep.pool, &file.path));
+            self.empty_file(ino);
         }
         Ok(())
     }

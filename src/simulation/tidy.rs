@@ -44,7 +44,7 @@ fn stream(pool: &Arc<Pool>, file: Ino, expected: &[u8]) -> u64 {
         assert!(pool.read_using(&runs, file, offset, MIB).unwrap() == part);
     }
     pool.end_stream(1);
-    pool.state().tree.get(file).unwrap().extents().count()
+    pool.state().tree.extents(file, 0..u64::MAX).count() as u64
 }
 
 #[test]

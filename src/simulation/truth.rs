@@ -37,6 +37,11 @@ pub fn check_losses(
     let named = status.unreadable.iter().filter(|file| file.path.starts_with('/'));
     let named: BTreeMap<_, _> = named.map(|file| (find(pool, &file.path), &file.ranges)).collect();
     for (ino, bytes) in model.files() {
+        // Of the snapshots that have the same damage, only the newest is named.
+        let is_newer = |it: &Ino| it.live() == ino.live() && !it.is_live() && *it > ino;
+        if !ino.is_live() && !named.contains_key(&ino) && named.keys().any(is_newer) {
+            continue;
+        }
         let ranges = named.get(&ino).into_iter().copied().flatten().copied();
         let mut start = 0;
         for (offset, length) in ranges.chain([(bytes.len() as u64, 0)]) {

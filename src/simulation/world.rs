@@ -10,9 +10,11 @@ use parking_lot::Mutex;
 
 use super::faults;
 use super::model::{MAX_WRITE_BYTES, Model};
+use super::sharing::Mix;
 use crate::backend::simulated::{Interference, Objects, Simulated};
 use crate::config::{Config, Heal};
 use crate::control::{Health, Status};
+use crate::members::Feature;
 use crate::pool::{Access, Goal, Pool};
 use crate::upkeep::Upkeep;
 
@@ -45,15 +47,16 @@ struct User {
     pool: Weak<Pool>,
     /// The tree after each operation since the last sync. A crash must leave one of them.
     states: Vec<Model>,
+    mix: Mix,
     random: Rng,
     interleaved: u64,
     failure: Option<String>,
 }
 
 impl User {
-    fn operate(&mut self, pool: &Pool) -> Result<(), String> {
+    fn operate(&mut self, pool: &Pool, mix: Mix) -> Result<(), String> {
         let mut model = self.states[self.states.len() - 1].clone();
-        model.operate(pool, &mut self.random)?;
+        model.operate_in(mix, pool, &mut self.random)?;
         self.states.push(model);
         Ok(())
     }
@@ -98,7 +101,11 @@ fn interference(user: &Arc<Mutex<User>>) -> Interference {
             && pool.admits_at_once(MAX_WRITE_BYTES)
         {
             user.interleaved += 1;
-            user.failure = user.operate(&pool).err().or(user.failure.take());
+            // The first snapshot or clone waits for the work that is under way.
+            let is_marked =
+                [Feature::SNAPSHOTS, Feature::CLONES].iter().all(|&it| pool.has_feature(it));
+            let mix = if is_marked { user.mix } else { Mix::Plain };
+            user.failure = user.operate(&pool, mix).err().or(user.failure.take());
             if user.random.bool() && pool.members.can_commit() {
                 let _ = pool.flush(Goal::Relieve);
             }
@@ -117,6 +124,7 @@ impl<'a> World<'a> {
         let user = User {
             pool: Weak::new(),
             states,
+            mix: Mix::of(seed),
             random: random.fork(),
             interleaved: 0,
             failure: None,
@@ -160,7 +168,8 @@ impl<'a> World<'a> {
         match self.random.u8(0..100) {
             0..50 => {
                 self.totals.operations += 1;
-                self.user.lock().operate(pool)?;
+                let user = &mut *self.user.lock();
+                user.operate(pool, user.mix)?;
             }
             50..58 => self.sync(|| pool.sync().is_ok()),
             58..61 => self.sync(|| pool.flush(Goal::Seal).is_ok()),
@@ -299,6 +308,7 @@ impl<'a> World<'a> {
         if status.health != Health::Healthy {
             return Err(format!("it has not healed: {status:?}"));
         }
+        idle_user.states[idle_user.states.len() - 1].check_accounts(pool)?;
         let stripes = pool.state().tree.stripes.descriptions();
         for (index, it) in self.disks.iter().enumerate() {
             let mut disk = it.disk.lock();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::STRIPES_PER_STEP;
 use super::losses::Losses;
-use crate::ids::{BackendId, StripeId};
+use crate::ids::{BackendId, SnapshotId, StripeId};
 use crate::layout::{Footprint, domains};
 use crate::members::Member;
 use crate::pool::Pool;
@@ -25,6 +25,7 @@ pub struct Assessor {
     readable: Vec<BackendId>,
     /// Where the search goes on for what such a backend has made unreadable, or readable again.
     search: Option<StripeId>,
+    snapshots: Option<(SnapshotId, usize)>,
     has_backlog: bool,
 }
 
@@ -64,6 +65,11 @@ impl Assessor {
                 self.risk.margins.iter().any(|((backends, _), _)| *backends < 0);
             self.search =
                 (is_past_tolerance || self.losses.file_count() > 0).then_some(StripeId::FIRST);
+        }
+        let snapshots = pool.state().tree.snapshots.stamp();
+        // Damaged files are named in the newest snapshot that has them.
+        if self.snapshots.replace(snapshots) != Some(snapshots) && self.losses.file_count() > 0 {
+            self.search = Some(StripeId::FIRST);
         }
         let mut ids = pool.store.take_unassessed(STRIPES_PER_STEP);
         ids.extend(pool.take_unassessed(STRIPES_PER_STEP));

@@ -161,7 +161,8 @@ impl Compactor {
     fn index_some(&mut self, pool: &Pool) -> bool {
         self.due.append(&mut self.failed.take_due());
         let copying = pool.copying();
-        if self.copying.replace(copying.clone()).is_some_and(|before| before != copying) {
+        if self.copying.as_ref() != Some(&copying) {
+            self.copying = Some(copying.clone());
             self.due.extend(self.by_fill.iter().map(|(_, id)| id));
             self.due.append(&mut self.gainless);
         }
@@ -172,12 +173,12 @@ impl Compactor {
         for id in ids {
             self.forget(id);
             let Some(entry) = stripes.get(id).filter(|it| it.live_bytes > 0) else { continue };
-            self.short.insert(&entry.stripe, &capacity);
-            let data_bytes = entry.stripe.geometry.data_bytes as u64;
+            self.short.insert(id, entry.geometry(), &capacity);
+            let data_bytes = entry.geometry().data_bytes as u64;
             let fill = entry.live_bytes * 1000 / data_bytes;
             if fill > FULLEST_FILL {
                 continue;
-            } else if fill as f64 <= FULLEST_FILL as f64 * copying.room_freed(&entry.stripe) {
+            } else if fill as f64 <= FULLEST_FILL as f64 * copying.room_freed(&entry.stripe()) {
                 self.by_fill.set(id, fill);
             } else {
                 self.gainless.insert(id);
@@ -225,8 +226,8 @@ fn one_stripe_of(
         if live_bytes > stripe_bytes && !victims.is_empty() {
             break;
         }
-        dead_bytes += (entry.stripe.geometry.data_bytes as u64).saturating_sub(entry.live_bytes);
-        victims.push(entry.stripe.id);
+        dead_bytes += (entry.geometry().data_bytes as u64).saturating_sub(entry.live_bytes);
+        victims.push(entry.id());
     }
     (victims, dead_bytes)
 }

@@ -42,7 +42,7 @@ impl Defragmenter {
         let Some(end) = uses.last().map(|used| used.extent.range().end) else { return true };
         self.job = Some((ino, end..range.end));
         if is_fragmented(&uses) {
-            let reading = rewrite::Reading::of(&state, uses);
+            let reading = rewrite::Reading::of(&state, &pool.store.layout().classes, uses);
             drop(state);
             match reading
                 .finish(pool)
@@ -61,7 +61,7 @@ impl Defragmenter {
 
 /// The start of a range of a file, as far as it is in stripes and fits in one.
 fn first_uses(tree: &Tree, ino: Ino, range: &Range<u64>, mut room_bytes: u64) -> Vec<Use> {
-    let extents = tree.get(ino).into_iter().flat_map(|file| file.extents().within(range.clone()));
+    let extents = tree.extents(ino, range.clone());
     let stored = extents.filter_map(|extent| match extent.place {
         Place::Stripe(_, offset) => Some(Use { ino, extent, stripe_offset: offset as usize }),
         Place::Buffer(_) => None,

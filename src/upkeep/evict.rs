@@ -24,7 +24,7 @@ impl Evictor {
     pub fn overfull(&mut self, store: &Store) -> Vec<BackendId> {
         let (capacity, mut overfull) = (store.capacity(), store.short_of(Reserve::core, 0));
         self.moved.retain(|backend, _| overfull.contains(backend));
-        // Beyond this, what is freed goes to snapshots or other programs.
+        // Beyond this, what is freed goes to the disk's own snapshots, or other programs.
         let most_bytes = store.reserve(capacity.journal_limit_bytes).whole();
         let has_room = capacity.available_bytes >= 2 * capacity.stripe_bytes as u64;
         overfull.retain(|id| has_room && self.moved.get(id).is_none_or(|&it| it < most_bytes));
@@ -44,11 +44,11 @@ impl Evictor {
         let mut entries = stripes.from(self.next.unwrap_or(StripeId(0)));
         let found = entries.by_ref().take(SEARCHED_STRIPES).find(|entry| {
             entry.live_bytes > 0
-                && !failed.contains(entry.stripe.id)
-                && entry.stripe.shards().any(|shard| overfull.contains(&shard.backend))
+                && !failed.contains(entry.id())
+                && entry.stripe().shards().any(|shard| overfull.contains(&shard.backend))
         });
-        self.next = entries.next().map(|entry| entry.stripe.id);
-        let stripe = &found?.stripe;
+        self.next = entries.next().map(|entry| entry.id());
+        let stripe = found?.stripe();
         for shard in stripe.shards().filter(|shard| overfull.contains(&shard.backend)) {
             *self.moved.entry(shard.backend).or_default() += stripe.geometry.shard_bytes as u64;
         }

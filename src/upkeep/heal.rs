@@ -188,7 +188,7 @@ pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
     };
     if too_full.is_empty() && can_be_rebuilt {
         Cure::InPlace
-    } else if !losses::lost_parts(pool, stripe).is_empty() {
+    } else if !losses::damaged_files(pool, stripe).is_empty() {
         Cure::None
     } else if let Some(&from) = too_full.iter().filter(|_| can_be_rebuilt).find(has_successor) {
         Cure::MoveOff(from)

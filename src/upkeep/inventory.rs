@@ -182,10 +182,10 @@ fn stripes_in(pool: &Pool, folder: Folder) -> impl Iterator<Item = Arc<Stripe>> 
     let mut next = Some(StripeId::FIRST);
     let runs = std::iter::from_fn(move || {
         let (first, state) = (folder.first_id(next?)?, pool.state());
-        let mut stripes = state.tree.stripes.from(first).map(|entry| &entry.stripe).peekable();
-        let is_in_run = |it: &&Arc<Stripe>| Folder::of(it.id) == folder;
-        let run = Vec::from_iter(std::iter::from_fn(|| stripes.next_if(is_in_run)).cloned());
-        next = stripes.peek().map(|stripe| stripe.id);
+        let mut stripes = state.tree.stripes.from(first).peekable();
+        let run = std::iter::from_fn(|| stripes.next_if(|it| Folder::of(it.id()) == folder));
+        let run = Vec::from_iter(run.map(|entry| entry.stripe()));
+        next = stripes.peek().map(|entry| entry.id());
         Some(run)
     });
     runs.flatten()

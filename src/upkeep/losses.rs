@@ -1,18 +1,29 @@
 //! Which files have bytes that cannot be read, and in which stripes.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use itertools::Itertools;
+
 use crate::code::Group;
-use crate::ids::{Ino, StripeId};
+use crate::ids::{Ino, SnapshotId, StripeId};
 use crate::layout::Stripe;
 use crate::pool::Pool;
 
+/// Of the snapshots that have the same damaged extent, only the newest counts.
 #[derive(Default)]
 pub struct Losses {
     by_stripe: BTreeSet<(StripeId, Ino)>,
-    by_file: BTreeSet<(Ino, StripeId)>,
+    by_file: BTreeSet<(File, StripeId)>,
     file_count: u64,
+}
+
+/// In an order that keeps the versions of one together, newest first.
+type File = (Ino, Reverse<SnapshotId>);
+
+fn file(ino: Ino) -> File {
+    (ino.live(), Reverse(ino.snapshot()))
 }
 
 impl Losses {
@@ -22,55 +33,56 @@ impl Losses {
 
     /// The first files that cannot be read in full, each with those parts as `(offset, length)`.
     pub fn first_files(&self, pool: &Pool, most: usize) -> Vec<(Ino, Vec<(u64, u64)>)> {
-        let mut losses = self.by_file.iter().peekable();
-        let next_file = || {
-            let (ino, mut parts) = (losses.peek()?.0, Vec::new());
-            while let Some(&(_, id)) = losses.next_if(|(own, _)| *own == ino) {
-                let all = pool.live_stripe(id).map(|(stripe, _pin)| lost_parts(pool, &stripe));
-                parts.extend(all.into_iter().flatten().filter(|it| it.0 == ino).map(|it| it.1));
-            }
-            Some((ino, parts))
+        let with_parts = |(live, Reverse(snapshot)): File| {
+            // It may share damage with newer versions, under which that is noted.
+            let versions =
+                (file(live), StripeId::FIRST)..=((live, Reverse(snapshot)), StripeId(u64::MAX));
+            let ids = BTreeSet::from_iter(self.by_file.range(versions).map(|(_, id)| *id));
+            let parts =
+                ids.into_iter().filter_map(|id| pool.live_stripe(id)).flat_map(|(it, _pin)| {
+                    let lost = lost_ranges(pool, &it);
+                    pool.state().tree.parts_of(live.within(snapshot), it.id, &lost)
+                });
+            (live.within(snapshot), Vec::from_iter(parts))
         };
-        std::iter::from_fn(next_file).take(most).filter(|(_, parts)| !parts.is_empty()).collect()
+        let files = self.by_file.iter().map(|(file, _)| *file).dedup();
+        files.take(most).map(with_parts).filter(|(_, parts)| !parts.is_empty()).collect()
     }
 
     pub(super) fn examine(&mut self, pool: &Pool, stripe: &Stripe) {
-        for (ino, _) in lost_parts(pool, stripe) {
+        for ino in damaged_files(pool, stripe) {
             self.file_count += u64::from(!self.has_file(ino));
-            self.by_file.insert((ino, stripe.id));
+            self.by_file.insert((file(ino), stripe.id));
             self.by_stripe.insert((stripe.id, ino));
         }
     }
 
     fn has_file(&self, ino: Ino) -> bool {
-        self.by_file.range((ino, StripeId::FIRST)..).next().is_some_and(|(own, _)| *own == ino)
+        let next = self.by_file.range((file(ino), StripeId::FIRST)..).next();
+        next.is_some_and(|(own, _)| *own == file(ino))
     }
 
     pub(super) fn forget(&mut self, id: StripeId) {
         let own = (id, Ino(0))..=(id, Ino(u64::MAX));
         for (_, ino) in Vec::from_iter(self.by_stripe.extract_if(own, |_| true)) {
-            self.by_file.remove(&(ino, id));
+            self.by_file.remove(&(file(ino), id));
             self.file_count -= u64::from(!self.has_file(ino));
         }
     }
 }
 
-/// What files cannot read of a stripe, as `(offset, length)` in each.
-pub(super) fn lost_parts(pool: &Pool, stripe: &Stripe) -> Vec<(Ino, (u64, u64))> {
+/// The files that cannot read all their bytes of a stripe.
+pub(super) fn damaged_files(pool: &Pool, stripe: &Stripe) -> BTreeSet<Ino> {
+    match lost_ranges(pool, stripe) {
+        lost if lost.is_empty() => BTreeSet::new(),
+        lost => pool.state().tree.files_in(stripe.id, &lost),
+    }
+}
+
+fn lost_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
     let mut lost = undecodable_ranges(pool, stripe);
     lost.extend(pool.store.unreadable(stripe.id));
-    if lost.is_empty() {
-        return Vec::new();
-    }
-    let (uses, mut parts) = (pool.state().tree.uses_of(stripe.id), Vec::new());
-    for used in uses {
-        let own = used.stripe_range();
-        let shared = lost.iter().map(|range| range.start.max(own.start)..range.end.min(own.end));
-        parts.extend(shared.filter(|both| !both.is_empty()).map(|both| {
-            (used.ino, (used.extent.offset + (both.start - own.start) as u64, both.len() as u64))
-        }));
-    }
-    parts
+    lost
 }
 
 /// The data shards that neither their group nor the whole stripe can give, as ranges of its bytes.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::ids::StripeId;
-use crate::layout::Stripe;
+use crate::layout::Geometry;
 use crate::store::Capacity;
 
 /// Stripes are merged with those of their own order of size, and smaller ones. So a byte is not
@@ -29,17 +29,16 @@ pub struct ShortStripes {
 }
 
 impl ShortStripes {
-    pub fn insert(&mut self, stripe: &Stripe, capacity: &Capacity) {
-        let geometry = stripe.geometry;
+    pub fn insert(&mut self, id: StripeId, geometry: Geometry, capacity: &Capacity) {
         let limit_bytes = capacity.stripe_bytes / 4 * 3;
         // One with full shards is only narrow, and is left to `restripe`.
         if geometry.data_bytes <= limit_bytes
             && geometry.shard_bytes <= capacity.shard_bytes / 4 * 3
         {
             let tier = (capacity.stripe_bytes / geometry.data_bytes.max(1)).ilog(SIZE_RATIO);
-            self.tiers[(tier as usize).min(TIERS - 1)].insert(stripe.id, geometry.data_bytes);
-            if self.latest.is_none_or(|(id, _)| id < stripe.id) {
-                self.latest = Some((stripe.id, Instant::now()));
+            self.tiers[(tier as usize).min(TIERS - 1)].insert(id, geometry.data_bytes);
+            if self.latest.is_none_or(|(latest, _)| latest < id) {
+                self.latest = Some((id, Instant::now()));
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::burst::WRITTEN_STRIPES;
-use super::relocate::{self, Loads, free_what_has_moved};
+use super::relocate::{self, Loads};
 use super::threads::Throttle;
 use super::{Progress, Tasks, Upkeep, Watcher, heal, report};
 use crate::error::{Error, Result};
@@ -112,7 +112,7 @@ impl Upkeep {
             reported.and_then(|()| report(watcher, progress()))?;
             throttle.pause();
         }
-        free_what_has_moved(pool).and(outcome)
+        pool.free_deleted().and(outcome)
     }
 
     /// Compacts all that is worth it, for a move that has found no room. False if nothing was.
@@ -124,7 +124,7 @@ impl Upkeep {
             steps_left -= 1;
             report(watcher, Progress::default())?;
         }
-        free_what_has_moved(&self.pool).map(|()| dead_bytes() < before)
+        self.pool.free_deleted().map(|()| dead_bytes() < before)
     }
 
     /// Leaves no stripe on a backend that is leaving: those at most risk first, then the hottest. A stripe
@@ -143,7 +143,7 @@ impl Upkeep {
             pool.await_placing();
             let mut stripes = stripes_that(pool, |stripe| stripe.backends.contains(&from))?;
             if stripes.is_empty() {
-                return free_what_has_moved(pool);
+                return pool.free_deleted();
             }
             let layout = pool.store.layout();
             stripes.sort_by_cached_key(|stripe| heal::urgency(pool, &layout.classes, stripe));

@@ -23,6 +23,7 @@ mod relocate;
 mod replace;
 mod retry;
 mod rewrite;
+mod schedule;
 mod scrub;
 mod stuck;
 mod threads;
@@ -263,7 +264,10 @@ impl Upkeep {
             return false;
         }
         // These take turns with the rest, since they can last for hours.
-        let has_tidied = pool.collect_garbage() | self.verify_some();
+        let has_tidied = pool.expire_some()
+            | pool.collect_garbage()
+            | self.verify_some()
+            | pool.check_some_metadata();
         let Tasks { scrubber, healer, regrouper, promoter, idleness } = &mut *self.tasks.lock();
         if pool.access().is_read_only() || !pool.members.can_commit() {
             return has_tidied;
@@ -310,6 +314,7 @@ impl Upkeep {
             drop(self.work()?);
             let foreground_before = pool.state().foreground_count;
             let is_waiting = pool.tend_backends(heal);
+            while pool.expire_some() {}
             let flushed = pool.flush(Goal::Seal);
             let mut has_worked = false;
             // A review of heat is work too, so one in each round would never end.
@@ -330,8 +335,7 @@ impl Upkeep {
             } else if !is_waiting && flushed.is_err() {
                 return flushed;
             } else if !is_waiting {
-                pool.flush(Goal::Commit)?;
-                while pool.collect_garbage() {}
+                pool.free_deleted()?;
                 return pool.trim_journal_beyond(0);
             }
             report(watcher, self.progress(done_before))?;

@@ -122,13 +122,12 @@ fn candidate(pool: &Pool, ino: Ino, now: Timestamp) -> Option<Candidate> {
 
 fn shards_of(state: &State, ino: Ino) -> Vec<(Arc<Stripe>, Vec<usize>)> {
     let mut stripes = BTreeMap::new();
-    for extent in state.tree.get(ino).into_iter().flat_map(|it| it.extents().within(0..u64::MAX)) {
+    for extent in state.tree.extents(ino, 0..u64::MAX) {
         let Place::Stripe(id, offset) = extent.place else { continue };
         let Some(entry) = state.tree.stripes.get(id) else { continue };
-        let (_, shards) =
-            stripes.entry(id).or_insert_with(|| (Arc::clone(&entry.stripe), Vec::new()));
+        let (_, shards) = stripes.entry(id).or_insert_with(|| (entry.stripe(), Vec::new()));
         let range = offset as usize..offset as usize + extent.length as usize;
-        for (shard, _) in entry.stripe.geometry.split(range) {
+        for (shard, _) in entry.geometry().split(range) {
             shards.extend((!shards.contains(&shard)).then_some(shard));
         }
     }

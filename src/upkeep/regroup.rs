@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::ids::StripeId;
 use crate::layout::{ClassName, Stripe};
 use crate::pool::Pool;
+use crate::worklist::StripeSet;
 
 /// Inodes or stripes looked at in one unit of work.
 const LOOKS_PER_STEP: usize = 256;
@@ -23,7 +24,7 @@ const REVIEW_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub struct Regrouper {
-    queue: BTreeSet<StripeId>,
+    queue: StripeSet,
     refilled: Option<Instant>,
     deferred: SetAside,
     /// Those of the queue and the deferred whose last try found no room for the new parities.
@@ -50,12 +51,12 @@ impl Regrouper {
             return true;
         }
         if self.queue.is_empty() {
-            self.queue = self.deferred.take_due();
             let has_paused = self.refilled.is_none_or(|at| at.elapsed() >= REVIEW_PAUSE);
             if has_paused || pace != Pace::Background {
                 self.refilled = Some(Instant::now());
-                self.queue.append(&mut pool.take_unreviewed());
+                self.queue = pool.take_unreviewed();
             }
+            self.queue.extend(self.deferred.take_due());
         }
         let has_work = !self.queue.is_empty();
         let is_stuck_already = !self.without_room.is_empty();

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::ids::{BackendId, StripeId};
 use crate::layout::{Stripe, domains};
 use crate::planted::Fault;
-use crate::pool::{Goal, Pool};
+use crate::pool::Pool;
 use crate::store::Origin;
 
 /// The bytes of shards on each backend that takes new ones, and the most that it could hold. Those that
@@ -117,7 +117,7 @@ impl Loads {
         // A deletion that is still queued for the new place would take the new shards with it.
         let arriving = || new.shards().filter(|shard| shard.backend == to);
         if pool.is_discarded(arriving()) {
-            free_what_has_moved(pool)?;
+            pool.free_deleted()?;
             if pool.is_discarded(arriving()) {
                 return Ok(());
             }
@@ -138,16 +138,10 @@ pub fn with_room(
     let mut attempt = || pool.live_stripe(id).map_or(Ok(()), |(stripe, _pin)| work(&stripe));
     match attempt() {
         Err(Error::NoSpace) if pool.has_room_to_free() => {
-            free_what_has_moved(pool).and_then(|()| attempt())
+            pool.free_deleted().and_then(|()| attempt())
         }
         outcome => outcome,
     }
-}
-
-pub fn free_what_has_moved(pool: &Pool) -> Result<()> {
-    pool.flush(Goal::Commit)?;
-    while pool.collect_garbage() {}
-    Ok(())
 }
 
 pub fn encode_again(pool: &Pool, id: StripeId) -> Result<()> {

@@ -97,8 +97,7 @@ impl Scrubber {
         }
         let from = *self.mark.next.get_or_insert(StripeId(0));
         let last = *self.last.get_or_insert_with(|| pool.state().tree.stripes.last_id());
-        let first_from =
-            |id| pool.state().tree.stripes.from(id).next().map(|entry| entry.stripe.id);
+        let first_from = |id| pool.state().tree.stripes.from(id).next().map(|entry| entry.id());
         let ids = std::iter::successors(first_from(from), |id| first_from(id.following()?));
         let verify = |id| {
             let verify = |(stripe, _pin): (Arc<Stripe>, _)| {

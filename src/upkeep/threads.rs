@@ -10,11 +10,14 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::Upkeep;
 use crate::members::Member;
+use crate::meta::Timestamp;
 use crate::pool::Goal;
 
 const TICK: Duration = Duration::from_millis(100);
 const PROBE_PAUSE: Duration = Duration::from_millis(400);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
+const SCHEDULE_PAUSE: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_NO_SNAPSHOT: Duration = Duration::from_secs(60);
 /// While files are in use, upkeep rests this many times as long as it works. A rebuild gets half the time.
 pub(super) const REST_PER_WORK: u32 = 3;
 
@@ -44,6 +47,7 @@ impl Threads {
             ("monitor", monitor),
             ("upkeep", work),
             ("replace", replace),
+            ("schedule", schedule),
         ];
         for (name, body) in bodies {
             let (upkeep, alarm) = (Arc::clone(upkeep), Alarm(stop.clone()));
@@ -113,6 +117,15 @@ fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
 fn replace(upkeep: &Upkeep, alarm: &Alarm) {
     while upkeep.pool.config.replace_after.is_some() && alarm.sleep(PROBE_PAUSE) {
         let _ = upkeep.replace_overdue(&mut |_| alarm.sleep(Duration::ZERO));
+    }
+}
+
+fn schedule(upkeep: &Upkeep, alarm: &Alarm) {
+    while !upkeep.pool.config.snapshots.keep.is_empty() && alarm.sleep(SCHEDULE_PAUSE) {
+        if let Err(error) = upkeep.follow_schedule(Timestamp::now()) {
+            tracing::warn!(%error, "cannot follow the schedule of snapshots");
+            alarm.sleep(PAUSE_AFTER_NO_SNAPSHOT);
+        }
     }
 }
 
