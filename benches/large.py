@@ -59,7 +59,7 @@ def idle_percent(pool: Pool) -> float:
     return sum(now - before.get(it, 0) for it, now in nanoseconds().items()) / 1e8
 
 
-def measure(stripes: int) -> dict[str, object]:
+def measure(stripes: int, files: int) -> dict[str, object]:
     with hard_disks() as disks:
         pool = disks.pool
         disks.attach(disks.store)
@@ -68,7 +68,8 @@ def measure(stripes: int) -> dict[str, object]:
         (pool.mnt / "real").write_bytes(os.urandom(256 * MIB))
         pool.do("umount")
         order = f"UDLRCFS_STAND_INS={stripes}:{pool.config}"
-        run("env", order, os.environ["UNIT_TESTS"], "a_pool_of_stand_ins")
+        small = f"UDLRCFS_SMALL_STAND_INS={files}"
+        run("env", order, small, os.environ["UNIT_TESTS"], "a_pool_of_stand_ins")
 
         figures: dict[str, object] = {}
 
@@ -99,6 +100,7 @@ def measure(stripes: int) -> dict[str, object]:
         assert pool.status()["health"] == "healthy" and pool.status()["stripes"] > stripes
         figures["idle, % of a processor"] = f"{idle_percent(pool):.2f}"
         figures["memory, MiB"] = pool.memory_bytes() // MIB
+        figures["at the peak, MiB"] = pool.memory_bytes("VmHWM") // MIB
         note_reports("when idle")
         lost = pool.backends[2]
         lost.rename(lost.with_name("lost"))
@@ -112,9 +114,11 @@ def measure(stripes: int) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stripes", type=int, nargs="+", default=[200_000, 2_000_000])
-    counts = parser.parse_args().stripes
+    parser.add_argument("--files", type=int, default=0, help="small ones, besides")
+    options = parser.parse_args()
+    counts = options.stripes
     run("ip", "link", "set", "lo", "up")
-    columns = [measure(count) for count in counts]
+    columns = [measure(count, options.files) for count in counts]
     table(
         ["stripes", *(f"{count:,}" for count in counts)],
         ([name, *(column[name] for column in columns)] for name in columns[0]),

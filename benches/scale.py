@@ -15,13 +15,10 @@ from report import table
 from workloads import MIB, rate, read_large, seconds, write_large
 
 
-def longest_pause_ms(pool: Pool) -> float:
-    """Of requests that reach the daemon, reading and writing, while it writes a checkpoint."""
-    (pool.mnt / "change").touch()
-    waiting = subprocess.Popen(["udlrcfs", "wait", pool.mnt])
+def longest_pause_ms(pool: Pool, waiting: subprocess.Popen[bytes]) -> float:
+    """Of requests that reach the daemon, reading and writing, while a command runs."""
     requests: list[Callable[[], object]] = [
         partial(os.statvfs, pool.mnt),
-        # The first change to a directory copies it, as the checkpoint shares it.
         partial(os.utime, pool.mnt / "wide"),
     ]
     longest = 0.0
@@ -31,6 +28,7 @@ def longest_pause_ms(pool: Pool) -> float:
             request()
             longest = max(longest, time.perf_counter() - started)
         time.sleep(0.001)
+    assert waiting.returncode == 0
     return longest * 1000
 
 
@@ -46,28 +44,42 @@ def mount_seconds(pool: Pool, options: str) -> float:
     return median(times)
 
 
-def many_files(count: int) -> list[object]:
+def file_path(pool: Pool, count: int, index: int) -> str:
     """Half are in one directory, and the rest in directories of a thousand."""
+    return f"{pool.mnt}/{'wide' if index < count // 2 else index // 1000}/file-{index:07}.txt"
+
+
+def create_files(pool: Pool, count: int) -> None:
+    for index in range(count):
+        path = file_path(pool, count, index)
+        if index == 0 or (index >= count // 2 and index % 1000 == 0):
+            os.mkdir(os.path.dirname(path))
+        descriptor = os.open(path, os.O_CREAT | os.O_WRONLY)
+        os.write(descriptor, b"x" * 1000)
+        os.close(descriptor)
+    pool.do("wait")
+
+
+def checkpoint_bytes(pool: Pool) -> int:
+    return next(pool.backends[0].glob("*/meta/checkpoint-*")).stat().st_size
+
+
+def many_files(count: int) -> list[object]:
     with filesystems.pool() as pool:
         empty_bytes = pool.memory_bytes()
         started = time.perf_counter()
-        for index in range(count):
-            folder = f"{pool.mnt}/{'wide' if index < count // 2 else index // 1000}"
-            if index == 0 or (index >= count // 2 and index % 1000 == 0):
-                os.mkdir(folder)
-            descriptor = os.open(f"{folder}/file-{index:07}.txt", os.O_CREAT | os.O_WRONLY)
-            os.write(descriptor, b"x" * 1000)
-            os.close(descriptor)
-        pool.do("wait")
+        create_files(pool, count)
         create_us = (time.perf_counter() - started) / count * 1e6
-        pause_ms = longest_pause_ms(pool)
-        # A read-only mount loads the tree, but writes no checkpoint.
+        (pool.mnt / "change").touch()
+        pause_ms = longest_pause_ms(pool, subprocess.Popen(["udlrcfs", "wait", pool.mnt]))
         load_s, mount_s = (mount_seconds(pool, options) for options in ["ro", "rw"])
+        pool.do("wait")
+        time.sleep(2)
         each_bytes = (pool.memory_bytes() - empty_bytes) / count
         started = time.perf_counter()
         assert len(os.listdir(pool.mnt / "wide")) == count // 2
         list_us = (time.perf_counter() - started) / (count // 2) * 1e6
-        checkpoint = next(pool.backends[0].glob("*/meta/checkpoint-*")).stat().st_size / count
+        checkpoint = checkpoint_bytes(pool) / count
     return [
         f"{count:,}",
         f"{create_us:.0f}",

@@ -12,9 +12,12 @@ trap 'fusermount3 -uzq "$work/mnt" || true; rm -rf --one-file-system "$work"' EX
 cd "$work"
 
 printf 'backends = ["d0", "d1", "d2", "d3", "d4", "d5"]\n[class.mirror]\nr = 1\n' >dirs.toml
-udlrcfs mount -f mnt --backends dirs.toml 2>/dev/null &
-daemon=$!
-timeout 30 sh -c 'until mountpoint -q mnt; do sleep 0.1; done'
+mount_it() {
+  udlrcfs mount -f mnt --backends dirs.toml 2>/dev/null &
+  daemon=$!
+  timeout 30 sh -c 'until mountpoint -q mnt; do sleep 0.1; done'
+}
+mount_it
 # shellcheck disable=SC2016 # The inner shell expands it.
 timeout 120 bash -euc '
   cd mnt
@@ -30,11 +33,21 @@ timeout 120 bash -euc '
   udlrcfs wait .
   for _ in $(seq 40); do : <promoted; done
   udlrcfs scrub .
-  # From here on, only the journal has it.
+  seq 500 >doomed; ln doomed twin; setfattr -n user.note -v old doomed; ln -s doomed pointer
+  udlrcfs snapshot create . dropped; echo more >>doomed; udlrcfs snapshot create . first
+  rm doomed twin pointer; udlrcfs snapshot delete . dropped; udlrcfs wait .; cp warm/file clone
+  cd ..; udlrcfs umount mnt
+'
+mount_it
+timeout 120 bash -euc '
+  cd mnt
+  # From here on, only the journal has it, and the labels name the checkpoint of the first mount.
   echo journalled >recent; mv promoted renamed; udlrcfs class cold/file warm; rm null; mknod device b 8 1
   printf patch | dd of=shared bs=1 seek=100 conv=notrunc status=none
   fallocate -p -o 8192 -l 4096 shared; truncate -s 100000 shared
   find . -exec touch -h -d "2001-02-03 04:05:06.789 UTC" {} +
+  echo early >brief; udlrcfs snapshot create . second; udlrcfs snapshot create . third
+  rm brief; udlrcfs snapshot delete . third; cp .snapshots/first/doomed restored
   sleep 1; sync .
 '
 kill -9 "$daemon"

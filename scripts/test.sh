@@ -21,7 +21,7 @@ if [[ ${1:-} == --s3 || ${1:-} == --servers ]]; then
   [[ " $* " == *" -- "* ]] || set -- "$@" --
   set -- "$@" --include-ignored
   if [[ $extent == --servers ]]; then
-    need_packages nfs-ganesha nfs-ganesha-vfs rpcbind libnfs-utils samba smbclient
+    need_packages nfs-ganesha nfs-ganesha-vfs rpcbind libnfs-utils samba samba-vfs-modules smbclient
   else
     set -- "$@" --skip servers::
   fi

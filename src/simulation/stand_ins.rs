@@ -7,14 +7,15 @@ use std::{env, fs};
 use super::scene::create;
 use crate::config::Config;
 use crate::control::{Health, Status};
-use crate::ids::StripeId;
+use crate::ids::{Ino, StripeId};
 use crate::layout::{COLD, Geometry, Stripe};
-use crate::meta::{Extent, Place, Record};
-use crate::pool::{Access, Creation, Pool};
+use crate::meta::{Extent, Kind, Place, Record};
+use crate::pool::{Access, Creation, NewNode, Pool};
 use crate::upkeep::Upkeep;
 
 /// About a gigabyte.
 const STRIPES_PER_FILE: usize = 64;
+const FILES_PER_STRIPE: usize = 256;
 
 /// Adds stripes with these ids, from the start of the pool's epoch, which may seal no more.
 pub fn add(pool: &Pool, ids: impl Iterator<Item = u64>) -> Vec<Arc<Stripe>> {
@@ -45,7 +46,32 @@ pub fn add(pool: &Pool, ids: impl Iterator<Item = u64>) -> Vec<Arc<Stripe>> {
     stripes
 }
 
+/// Shares out the last of the stripes among small files, a directory for each.
+fn add_small_files(pool: &Pool, stripes: &[Arc<Stripe>], count: usize) {
+    let stripes = &stripes[stripes.len() - count.div_ceil(FILES_PER_STRIPE)..];
+    let make = |directory, name: String, kind| {
+        let node = NewNode { kind, permissions: 0o755, umask: 0, uid: 1000, gid: 1000 };
+        let ino = pool.create_node(directory, Some(name.as_bytes()), node).unwrap().ino;
+        pool.forget(ino, 1);
+        ino
+    };
+    for stripe in stripes {
+        let directory = make(Ino::ROOT, format!("small-{}", stripe.id.0), Kind::Directory);
+        let length = (stripe.geometry.data_bytes / FILES_PER_STRIPE) as u64;
+        for index in 0..FILES_PER_STRIPE as u64 {
+            let ino = make(directory, format!("IMG_20260101_{index:04}.jpg"), Kind::File);
+            let place = Place::Stripe(stripe.id, (index * length) as u32);
+            pool.emit(Record::Map { ino, extent: Extent { offset: 0, length, place } }).unwrap();
+        }
+        let large = pool.state().tree.uses_of(stripe.id)[0];
+        let Extent { offset, length, .. } = large.extent;
+        pool.emit(Record::Punch { ino: large.ino, offset, length }).unwrap();
+    }
+    pool.sync().and_then(|()| pool.trim_journal_beyond(0)).unwrap();
+}
+
 /// `UDLRCFS_STAND_INS=COUNT:DIRS_TOML` fills that pool instead of a throwaway one, for benchmarks.
+/// `UDLRCFS_SMALL_STAND_INS=COUNT` is for its small files.
 #[test]
 fn a_pool_of_stand_ins_in_directories_is_verified_as_healthy() {
     let scratch = tempfile::tempdir().unwrap();
@@ -56,6 +82,8 @@ fn a_pool_of_stand_ins_in_directories_is_verified_as_healthy() {
     let config = Config::load(file.as_ref()).unwrap();
     let (pool, _) = Pool::open(config.clone(), Access::ReadWrite, Creation::IfUnused).unwrap();
     let stripes = add(&pool, 0..count.parse().unwrap());
+    let small_files = env::var("UDLRCFS_SMALL_STAND_INS").map_or(1000, |it| it.parse().unwrap());
+    add_small_files(&pool, &stripes, small_files);
     // A listing reads only the names, so hard links will do.
     let link_shards = |(index, backend): (usize, &crate::config::BackendConfig)| {
         for run in stripes.chunks(4096) {

@@ -28,6 +28,7 @@ mod posix;
 mod programs;
 mod resilience;
 mod servers;
+mod snapshots;
 mod space;
 mod spares;
 mod stores;

@@ -67,7 +67,7 @@ fn nfs_serves_files_that_the_kernel_has_forgotten() {
 
 #[test]
 #[ignore = "needs Samba: scripts/test.sh --servers"]
-fn samba_shares_a_pool() {
+fn samba_shares_a_pool_and_its_previous_versions() {
     let rig = isolated();
     let settings = "[global]\ninterfaces = lo\nbind interfaces only = yes\nmap to guest = bad user\nguest ok = yes\n\
         load printers = no\nlog file = /run/samba.log\n";
@@ -85,6 +85,15 @@ fn samba_shares_a_pool() {
     };
     let server = start();
     client("mkdir Földer; put original Földer/first; put original gone; rename Földer/first Földer/second; del gone; setmode Földer/second +h").exits(0);
+    let taken = rig.sh("udlrcfs snapshot create mnt").out;
+    rig.sh(
+        "udlrcfs snapshot create mnt named; printf changed | dd of=mnt/Földer/second conv=notrunc",
+    );
+    let token =
+        format!("@GMT-{}", taken.trim().replace('-', ".").replace('T', "-").replace('Z', ""));
+    client("allinfo Földer/second").exits(0).says(&token);
+    client(&format!("get {token}/Földer/second previous")).exits(0);
+    rig.sh("cmp original previous; head -c7 mnt/Földer/second | grep changed; cp previous mnt/Földer/second");
     drop(server);
     rig.umount();
     rig.delete([0, 1]);
