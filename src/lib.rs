@@ -32,6 +32,7 @@ mod layout;
 mod clock;
 pub mod code;
 mod error;
+mod id_set;
 mod ids;
 mod mounts;
 mod planted;

@@ -68,10 +68,10 @@ impl Tree {
                 self.orphans.extend((ino != Ino::ROOT).then_some(ino));
             }
             Record::Evict(ino) => {
-                require(self.orphans.contains(&ino) && !self.has_entries(ino))?;
+                require(self.orphans.contains(ino) && !self.has_entries(ino))?;
                 self.replace(ino, 0..u64::MAX, None, |_| 0);
                 self.inodes.remove((ino, SnapshotId::LIVE), |_| true);
-                self.orphans.remove(&ino);
+                self.orphans.remove(ino);
                 self.heat.remove(&ino);
             }
             Record::Link { directory, ref name, ino } => self.link(directory, name, ino)?,
@@ -165,14 +165,14 @@ impl Tree {
     }
 
     fn link(&mut self, directory: Ino, name: &[u8], ino: Ino) -> Option<()> {
-        let is_directory = self.live(ino)?.is_directory();
         require(is_name(name) && ino != Ino::ROOT && self.live(directory)?.is_directory())?;
-        require(!is_directory || (self.orphans.contains(&ino) && ino != directory))?;
+        let is_directory = self.live(ino)?.is_directory();
+        require(!is_directory || (self.orphans.contains(ino) && ino != directory))?;
         require(self.entries.add_live(Entry::new(self.new_version(directory), name, ino)))?;
         if is_directory {
             self.count_subdirectories(directory, 1);
         }
-        if self.orphans.remove(&ino) {
+        if self.orphans.remove(ino) {
             self.renew(ino);
         }
         self.edit(ino, |inode| inode.add_parent(directory))

@@ -38,9 +38,6 @@ impl Census {
         for shard in stripe.shards() {
             self.shard_bytes.add(shard.backend, sign * geometry.shard_bytes as i64);
         }
-        for (number, range) in geometry.split(0..geometry.data_bytes) {
-            self.data_bytes.add(stripe.classes[number], sign * range.len() as i64);
-        }
         let data_in = |members: &[u8]| members.iter().filter(|&&n| usize::from(n) < k).count();
         let share = |parities: usize, sharers: usize| {
             (parities * geometry.shard_bytes) as u64 * PARTS_PER_BYTE / sharers as u64
@@ -48,10 +45,20 @@ impl Census {
         // Parity that protects no data shard in particular is shared by all of them.
         let unowned = stripe.groups.iter().filter(|group| data_in(&group.members) == 0);
         let common = stripe.shape.globals + unowned.map(|it| it.parities.len()).sum::<usize>();
-        for (number, class) in (0..).zip(&stripe.classes) {
-            let group = stripe.groups.iter().find(|group| group.members.contains(&number));
-            let local = group.map_or(0, |it| share(it.parities.len(), data_in(&it.members)));
-            self.parity_parts.add(*class, sign * (local + share(common, k)) as i64);
+        let mut numbers = 0..;
+        // Shards of one class mostly lie side by side, and each look-up takes its time.
+        for run in stripe.classes.chunk_by(ClassName::eq) {
+            let (mut data_bytes, mut parity_parts) = (0, 0);
+            for number in numbers.by_ref().take(run.len()) {
+                let group = stripe.groups.iter().find(|group| group.members.contains(&number));
+                let local = group.map_or(0, |it| share(it.parities.len(), data_in(&it.members)));
+                let rest =
+                    geometry.data_bytes.saturating_sub(usize::from(number) * geometry.shard_bytes);
+                data_bytes += rest.min(geometry.shard_bytes) as i64;
+                parity_parts += (local + share(common, k)) as i64;
+            }
+            self.data_bytes.add(run[0], sign * data_bytes);
+            self.parity_parts.add(run[0], sign * parity_parts);
         }
     }
 }

@@ -17,6 +17,33 @@ pub struct Form {
     groups: Vec<LocalGroup>,
 }
 
+impl Form {
+    /// `None` if a parity is on none of the stripe's backends.
+    fn of(stripe: &Stripe) -> Option<Self> {
+        let mut groups = stripe.groups.clone();
+        for (number, group) in (0..).zip(&mut groups) {
+            group.id = GroupId(number);
+            for parity in &mut group.parities {
+                *parity = BackendId(stripe.backends.iter().position(|it| it == parity)? as u16);
+            }
+        }
+        let (plane_bytes, classes) = (stripe.geometry.plane_bytes, stripe.classes.clone());
+        Some(Self { shape: stripe.shape, plane_bytes, classes, groups })
+    }
+
+    /// It allocates nothing.
+    fn is_that_of(&self, stripe: &Stripe) -> bool {
+        let is_alike = |(own, other): (&LocalGroup, &LocalGroup)| {
+            let parities = own.parities.iter().map(|role| stripe.backends.get(usize::from(role.0)));
+            (own.class, &own.members) == (other.class, &other.members)
+                && parities.eq(other.parities.iter().map(Some))
+        };
+        (self.shape, self.plane_bytes) == (stripe.shape, stripe.geometry.plane_bytes)
+            && (&self.classes, self.groups.len()) == (&stripe.classes, stripe.groups.len())
+            && self.groups.iter().zip(&stripe.groups).all(is_alike)
+    }
+}
+
 #[derive(Clone)]
 pub struct Description {
     pub id: StripeId,
@@ -52,26 +79,20 @@ pub struct Forms {
     all: HashSet<Arc<Form>>,
     /// How many were in use when they were last counted.
     used_count: usize,
+    /// Most likely that of the next stripe too.
+    recent: Option<Arc<Form>>,
 }
 
 impl Forms {
     /// `None` if the stripe is not safe to compute with.
     pub fn pack(&mut self, stripe: &Stripe) -> Option<Description> {
-        let mut groups = stripe.groups.clone();
-        for (number, group) in (0..).zip(&mut groups) {
-            group.id = GroupId(number);
-            for parity in &mut group.parities {
-                *parity = BackendId(stripe.backends.iter().position(|it| it == parity)? as u16);
-            }
-        }
-        let is_plain = groups.iter().zip(&stripe.groups).all(|(one, other)| one.id == other.id);
-        let Geometry { data_bytes, shard_bytes, plane_bytes } = stripe.geometry;
-        let form =
-            Form { shape: stripe.shape, plane_bytes, classes: stripe.classes.clone(), groups };
-        let form = match self.all.get(&form) {
-            Some(known) => Arc::clone(known),
-            None => stripe.has_valid_grouping().then(|| self.add(form))?,
+        let form = match self.recent.take().filter(|form| form.is_that_of(stripe)) {
+            Some(recent) => recent,
+            None => self.find_or_add(stripe)?,
         };
+        self.recent = Some(Arc::clone(&form));
+        let is_plain = (0..).zip(&stripe.groups).all(|(number, group)| group.id.0 == number);
+        let Geometry { data_bytes, shard_bytes, .. } = stripe.geometry;
         stripe.has_valid_sizes().then(|| Description {
             id: stripe.id,
             salt: stripe.salt,
@@ -83,13 +104,17 @@ impl Forms {
         })
     }
 
-    fn add(&mut self, form: Form) -> Arc<Form> {
+    fn find_or_add(&mut self, stripe: &Stripe) -> Option<Arc<Form>> {
+        let form = Form::of(stripe)?;
+        if let Some(known) = self.all.get(&form) {
+            return Some(Arc::clone(known));
+        }
         if self.all.len() > 2 * self.used_count {
             self.all.retain(|form| Arc::strong_count(form) > 1);
             self.used_count = self.all.len();
         }
-        let form = Arc::new(form);
+        let form = stripe.has_valid_grouping().then(|| Arc::new(form))?;
         self.all.insert(Arc::clone(&form));
-        form
+        Some(form)
     }
 }

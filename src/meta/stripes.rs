@@ -7,10 +7,10 @@ use super::coverage::{Coverage, Users};
 use super::description::{Description, Forms};
 use super::table::{Row, Table};
 use super::{Census, Extent, Place, estimate};
+use crate::id_set::IdSet;
 use crate::ids::StripeId;
 use crate::layout::{COLD, Footprint, Geometry, Shape, Stripe};
 use crate::totals::Totals;
-use crate::worklist::StripeSet;
 
 #[derive(Clone)]
 pub struct Entry {
@@ -52,7 +52,7 @@ impl Entry {
 pub struct Stripes {
     pub(super) entries: Table<Entry>,
     forms: Forms,
-    empty: StripeSet,
+    empty: IdSet<StripeId>,
     census: Census,
     live_bytes: u64,
     snapshot_bytes: u64,
@@ -61,11 +61,11 @@ pub struct Stripes {
     /// The room that the descriptions take in a checkpoint.
     pub(super) record_bytes: u64,
     /// Stripes whose classes may be out of date. Regrouping looks at no others.
-    pub unreviewed: StripeSet,
+    pub unreviewed: IdSet<StripeId>,
     /// Stripes that are new, gone, or have lost bytes. Compaction looks at no others.
-    pub resized: StripeSet,
+    pub resized: IdSet<StripeId>,
     /// Stripes whose description or users have changed since damage was last added up.
-    pub unassessed: StripeSet,
+    pub unassessed: IdSet<StripeId>,
 }
 
 impl Stripes {
@@ -95,7 +95,7 @@ impl Stripes {
         std::mem::take(&mut self.census.footprint_changes)
     }
 
-    pub fn empty(&self) -> &StripeSet {
+    pub fn empty(&self) -> &IdSet<StripeId> {
         &self.empty
     }
 
@@ -177,11 +177,8 @@ impl Stripes {
             self.census.count(&entry.description.unpack(), sign);
             let data_bytes = entry.geometry().data_bytes as i64;
             self.occupied_bytes = self.occupied_bytes.wrapping_add_signed(sign * data_bytes);
-            if was_used {
-                self.empty.insert(id)
-            } else {
-                self.empty.remove(id)
-            };
+            self.empty.remove(id);
+            self.empty.extend(was_used.then_some(id));
         }
     }
 }

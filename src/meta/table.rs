@@ -22,13 +22,13 @@ pub trait Row: Clone {
 pub struct Table<T: Row> {
     /// Each with the key of its last row. None is empty.
     leaves: Vec<(T::Key, Arc<Vec<T>>)>,
-    /// The leaf that was last asked for, and most likely will be again.
-    recent: Cell<usize>,
+    /// The leaf and the row that were last asked for, and most likely will be again.
+    recent: Cell<(usize, usize)>,
 }
 
 impl<T: Row> Default for Table<T> {
     fn default() -> Self {
-        Self { leaves: Vec::new(), recent: Cell::new(0) }
+        Self { leaves: Vec::new(), recent: Cell::default() }
     }
 }
 
@@ -110,12 +110,18 @@ impl<T: Row> Table<T> {
         if self.leaves.last().is_none_or(|(last, _)| *last < key) {
             return (self.leaves.len(), 0);
         }
-        let mut leaf = self.recent.get();
+        let (mut leaf, mut index) = self.recent.get();
         if is_before(leaf) || (leaf > 0 && !is_before(leaf - 1)) {
             leaf = self.leaves.partition_point(|(last, _)| *last < key);
-            self.recent.set(leaf);
         }
-        (leaf, self.leaves[leaf].1.partition_point(|row| row.key() < key))
+        let rows = &self.leaves[leaf].1;
+        let is_before = |index: usize| rows.get(index).is_some_and(|row| row.key() < key);
+        index += usize::from(is_before(index));
+        if is_before(index) || (index > 0 && !is_before(index - 1)) {
+            index = rows.partition_point(|row| row.key() < key);
+        }
+        self.recent.set((leaf, index));
+        (leaf, index)
     }
 }
 

@@ -14,6 +14,7 @@ use super::{
     Attributes, Extent, Inode, Kind, Piece, Place, ScrubMark, Snapshots, Timestamp, estimate,
 };
 use crate::error::{Error, Result};
+use crate::id_set::IdSet;
 use crate::ids::{Ino, SnapshotId, StripeId};
 
 /// What is stored of a file's heat.
@@ -45,7 +46,7 @@ pub struct Tree {
     pub(super) extents: Extents,
     pub(super) next_ino: u64,
     /// Inodes without a name, which live until the kernel has forgotten them.
-    pub(super) orphans: BTreeSet<Ino>,
+    pub(super) orphans: IdSet<Ino>,
     pub snapshots: Snapshots,
     /// It has an entry for each, and is not stored.
     pub(super) snapshot_directory: Inode,
@@ -163,7 +164,7 @@ impl Tree {
         Ino(self.next_ino)
     }
 
-    pub fn orphans(&self) -> &BTreeSet<Ino> {
+    pub fn orphans(&self) -> &IdSet<Ino> {
         &self.orphans
     }
 

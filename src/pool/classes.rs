@@ -137,7 +137,7 @@ impl Pool {
         // A walk that is still queued may no longer pass through this inode.
         let is_affected = before != after || !state.reclassed.is_empty();
         // A file without a name is about to go, and is not worth new parities.
-        if is_affected && !state.tree.orphans().contains(&ino) {
+        if is_affected && !state.tree.orphans().contains(ino) {
             state.note_reclassed(ino);
         }
     }

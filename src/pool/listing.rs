@@ -15,7 +15,7 @@ impl Pool {
     pub fn look_up(&self, directory: Ino, name: &[u8]) -> Result<Option<Stat>> {
         let mut state = self.state.lock();
         let found = match name {
-            b"." | b".." if state.tree.orphans().contains(&directory) => None,
+            b"." | b".." if state.tree.orphans().contains(directory) => None,
             b"." => Some(directory),
             b".." => Some(state.parent_of(directory)?),
             _ => state.find(directory, name)?,

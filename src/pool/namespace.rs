@@ -56,7 +56,7 @@ impl State {
         if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') {
             return Err(Error::Invalid);
         }
-        if self.tree.orphans().contains(&directory) {
+        if self.tree.orphans().contains(directory) {
             return Err(Error::NotFound);
         }
         self.find(directory, name)

@@ -145,7 +145,7 @@ impl State {
     }
 
     pub(super) fn evictable(&self) -> impl Iterator<Item = Ino> {
-        self.tree.orphans().iter().copied().filter(|ino| !self.held.contains_key(ino))
+        self.tree.orphans().iter().filter(|ino| !self.held.contains_key(ino))
     }
 
     /// Whether a commit would free inodes or stripes.

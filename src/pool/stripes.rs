@@ -8,12 +8,12 @@ use parking_lot::RwLockReadGuard;
 
 use super::{Batch, Pin, Pool, pack};
 use crate::error::Result;
+use crate::id_set::IdSet;
 use crate::ids::StripeId;
 use crate::layout::{Footprint, Stripe};
 use crate::meta::{Place, Record, ScrubMark, Use};
 use crate::store::Origin;
 use crate::totals::Totals;
-use crate::worklist::StripeSet;
 
 const STRIPES_PER_LOOK: usize = 256;
 
@@ -88,7 +88,7 @@ impl Pool {
     }
 
     /// Stripes whose classes may be out of date.
-    pub fn take_unreviewed(&self) -> StripeSet {
+    pub fn take_unreviewed(&self) -> IdSet<StripeId> {
         std::mem::take(&mut self.state.lock().tree.stripes.unreviewed)
     }
 

@@ -12,10 +12,10 @@ use super::pace::Pace;
 use super::relocate::with_room;
 use super::retry::SetAside;
 use crate::error::{Error, Result};
+use crate::id_set::IdSet;
 use crate::ids::StripeId;
 use crate::layout::{ClassName, Stripe};
 use crate::pool::Pool;
-use crate::worklist::StripeSet;
 
 /// Inodes or stripes looked at in one unit of work.
 const LOOKS_PER_STEP: usize = 256;
@@ -24,7 +24,7 @@ const REVIEW_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub struct Regrouper {
-    queue: StripeSet,
+    queue: IdSet<StripeId>,
     refilled: Option<Instant>,
     deferred: SetAside,
     /// Those of the queue and the deferred whose last try found no room for the new parities.

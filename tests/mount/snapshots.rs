@@ -38,7 +38,8 @@ fn a_snapshot_outlives_rm_a_crash_and_two_backends_and_is_restored_without_copyi
     assert_eq!(rig.sh(numbers).out, before);
     rig.assert_heals();
 
-    rig.sh("cp -a mnt/.snapshots/before/tree mnt/");
+    // Otherwise Debian 12's reads and writes the files that have holes.
+    rig.sh("cp -a --sparse=never mnt/.snapshots/before/tree mnt/");
     assert_eq!((used_mib(&rig), listed(&rig)), (used, vec![("before".into(), 0)]));
     rig.sh("udlrcfs snapshot delete mnt before; test ! -e mnt/.snapshots");
     rig.wait();
@@ -57,7 +58,7 @@ fn cp_shares_the_bytes_and_each_copy_then_goes_its_own_way() {
     assert!(rig.counter("backend_written_bytes") - written < MIB as u64);
     assert_eq!(used_mib(&rig), 40);
     rig.sh("printf new | dd of=mnt/copy bs=1 seek=5 conv=notrunc status=none; rm mnt/file");
-    rig.sh("udlrcfs backend add mnt d6; udlrcfs restripe mnt; udlrcfs backend remove mnt d0");
+    rig.sh("udlrcfs backend add mnt d6; udlrcfs restripe mnt; udlrcfs backend remove mnt d0/pool");
     assert_eq!(used_mib(&rig), 40);
     rig.remount();
     assert_holds(&rig.at("third"), &bytes);
