@@ -12,19 +12,18 @@ use super::record::{Ended, Part};
 use super::tree::StoredHeat;
 use super::versions::Version;
 use super::{Body, Era, Extent, Inode, MAX_FILE_BYTES, Place, Record, Snapshot, Timestamp, Tree};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};
 
 /// Far above any real buffer address, and safe to count on from.
 const MAX_ADDRESS: u64 = 1 << 62;
+/// It bounds how long the tree is held.
+const ROWS_PER_EXPIRY: usize = 1024;
 
 impl Tree {
     /// A record that does not fit the tree is an error, and changes nothing.
     pub fn apply(&mut self, record: &Record) -> Result<()> {
-        self.try_apply(record).ok_or_else(|| {
-            let shown: String = format!("{record:?}").chars().take(200).collect();
-            Error::Failed(format!("a metadata record does not fit the tree: {shown}"))
-        })?;
+        self.try_apply(record).ok_or_else(|| record.misfit())?;
         if record.changes_files() {
             self.snapshots.era.changed = self.snapshots.era.now;
         }
@@ -38,20 +37,18 @@ impl Tree {
             .is_some_and(|newest| self.get(ino.within(newest)).is_ok_and(|it| it.version.is_live()))
     }
 
-    /// Frees up to so many rows of deleted snapshots. False if none were waiting.
-    pub fn expire(&mut self, most: usize) -> bool {
-        let has_work = self.has_expired_rows();
-        for _ in 0..most {
-            let Some(span) = self.snapshots.deleted.front().cloned() else { break };
-            if let Some(mapping) = self.extents.expire(span.clone()) {
-                self.stripes.recount(mapping.extent(), Users::ENDED, Users::NONE);
-            } else if self.entries.expire(span.clone()).is_none()
-                && self.inodes.expire(span).is_none()
-            {
-                self.snapshots.deleted.pop_front();
-            }
+    /// Frees some rows of deleted snapshots. False if none were waiting.
+    pub fn expire_some(&mut self) -> bool {
+        let Some(span) = self.snapshots.deleted.front().cloned() else { return false };
+        let mappings = self.extents.expire(span.clone(), ROWS_PER_EXPIRY);
+        mappings.iter().for_each(|it| self.stripes.recount(it.extent(), Users::ENDED, Users::NONE));
+        let mut left = ROWS_PER_EXPIRY - mappings.len();
+        left -= self.entries.expire(span.clone(), left);
+        left -= self.inodes.expire(span, left);
+        if left > 0 {
+            self.snapshots.deleted.pop_front();
         }
-        has_work
+        true
     }
 
     pub fn has_expired_rows(&self) -> bool {
@@ -74,7 +71,11 @@ impl Tree {
                 self.orphans.remove(ino);
                 self.heat.remove(&ino);
             }
-            Record::Link { directory, ref name, ino } => self.link(directory, name, ino)?,
+            Record::Link { directory, ref name, ino } => {
+                require(self.entries.find(directory, name).is_none())?;
+                let entry = self.give_name(directory, name, ino)?;
+                self.entries.insert(entry);
+            }
             Record::Unlink { directory, ref name } => self.unlink(directory, name)?,
             Record::SetAttributes { ino, attributes } => {
                 self.edit(ino, |inode| inode.attributes = attributes)?;
@@ -164,18 +165,19 @@ impl Tree {
         Some(())
     }
 
-    fn link(&mut self, directory: Ino, name: &[u8], ino: Ino) -> Option<()> {
+    /// All of a `Link` but listing its entry, which is returned.
+    pub(super) fn give_name(&mut self, directory: Ino, name: &[u8], ino: Ino) -> Option<Entry> {
         require(is_name(name) && ino != Ino::ROOT && self.live(directory)?.is_directory())?;
         let is_directory = self.live(ino)?.is_directory();
         require(!is_directory || (self.orphans.contains(ino) && ino != directory))?;
-        require(self.entries.add_live(Entry::new(self.new_version(directory), name, ino)))?;
         if is_directory {
             self.count_subdirectories(directory, 1);
         }
         if self.orphans.remove(ino) {
             self.renew(ino);
         }
-        self.edit(ino, |inode| inode.add_parent(directory))
+        self.edit(ino, |inode| inode.add_parent(directory))?;
+        Some(Entry::new(self.new_version(directory), name, ino))
     }
 
     /// Keeps a file that is about to get a name out of the snapshots that were taken without it.

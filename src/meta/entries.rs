@@ -87,16 +87,6 @@ impl Entries {
         self.between(directory, position, position).find(|entry| entry.name() == name)
     }
 
-    /// False if the name is taken.
-    pub fn add_live(&mut self, entry: Entry) -> bool {
-        let mut alike = self.from(entry.key()).take_while(|other| other.key() == entry.key());
-        let is_free = alike.all(|other| other.name() != entry.name());
-        if is_free {
-            self.insert(entry);
-        }
-        is_free
-    }
-
     pub fn remove_live(&mut self, directory: Ino, name: &[u8]) -> Option<Entry> {
         self.remove((directory, true, position(name)), |entry| entry.name() == name)
     }

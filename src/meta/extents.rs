@@ -133,9 +133,21 @@ impl Extents {
 
     /// Those that point into a stripe: the live ones first, by file and offset.
     pub fn users_of(&self, id: StripeId) -> impl Iterator<Item = Mapping> {
-        let users = self.users.from(User(id, Ino(0), 0)).take_while(move |user| user.0 == id);
-        users
-            .filter_map(|&User(_, it, end)| self.rows.get((it.live(), it.snapshot(), end)).copied())
+        self.users_between(id, Ino(0), Ino(u64::MAX))
+    }
+
+    /// Those of one file, which may be in a snapshot.
+    pub fn users_in(&self, file: Ino, id: StripeId) -> impl Iterator<Item = Mapping> {
+        let layers = self.layers(file.live(), file.snapshot());
+        let users = layers.flat_map(move |layer| self.users_between(id, layer, layer));
+        users.filter(move |mapping| mapping.version.is_in(file.snapshot()))
+    }
+
+    fn users_between(&self, id: StripeId, first: Ino, last: Ino) -> impl Iterator<Item = Mapping> {
+        let users = self.users.from(User(id, first, 0));
+        users.take_while(move |it| (it.0, it.1) <= (id, last)).filter_map(|&User(_, layer, end)| {
+            self.rows.get((layer.live(), layer.snapshot(), end)).copied()
+        })
     }
 
     /// The parts of a layer's extents that lie within `range`, in order.
@@ -194,11 +206,11 @@ impl Extents {
         self.add(mapping);
     }
 
-    /// Takes out one that is in no snapshot outside `span`.
-    pub fn expire(&mut self, span: Range<SnapshotId>) -> Option<Mapping> {
-        let mapping = *self.rows.confined_to(span).next()?;
-        self.remove(mapping);
-        Some(mapping)
+    /// Takes out up to so many that are in no snapshot outside `span`.
+    pub fn expire(&mut self, span: Range<SnapshotId>, most: usize) -> Vec<Mapping> {
+        let some: Vec<_> = self.rows.confined_to(span).take(most).copied().collect();
+        some.iter().for_each(|mapping| self.remove(*mapping));
+        some
     }
 
     fn add(&mut self, mapping: Mapping) {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
+
 use super::coverage::{Coverage, Users};
 use super::entries::Entries;
 use super::extents::Extents;
@@ -113,7 +115,14 @@ impl Image {
     }
 
     fn links(&self) -> impl Iterator<Item = (Version, Record)> {
-        self.entries.iter().filter(|entry| entry.version.is_live()).map(|it| {
+        let live = self.entries.iter().filter(|entry| entry.version.is_live()).peekable();
+        let directories = live.batching(|live| {
+            let directory = live.peek()?.version.ino();
+            let own = live.peeking_take_while(|entry| entry.version.ino() == directory);
+            // Loading then meets the inodes in the order in which they lie in memory.
+            Some(own.sorted_by_key(|entry| entry.ino))
+        });
+        directories.flatten().map(|it| {
             let (directory, name) = (it.version.ino(), it.name().into());
             (it.version, Record::Link { directory, name, ino: it.ino })
         })

@@ -15,6 +15,7 @@ mod frame;
 mod image;
 mod inode;
 mod journal;
+mod load;
 mod log;
 mod record;
 mod recover;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Attributes, Body, Era, Extent, Kind, Name, Place, Snapshot, Timestamp};
+use crate::error::Error;
 use crate::ids::{Ino, SnapshotId, StripeId};
 use crate::layout::Stripe;
 
@@ -160,6 +161,11 @@ impl Record {
                 | Promote { .. }
                 | Scrub(_)
         )
+    }
+
+    pub(super) fn misfit(&self) -> Error {
+        let shown: String = format!("{self:?}").chars().take(200).collect();
+        Error::Failed(format!("a metadata record does not fit the tree: {shown}"))
     }
 
     /// Whether a snapshot after it differs from one before.

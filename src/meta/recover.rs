@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::frame::Frame;
+use super::load::Loader;
 use super::log::{self, Reader, Unread};
 use super::tail::{Tail, read_tail};
 use super::{Record, Tree};
@@ -241,11 +242,12 @@ fn read_checkpoint(
         (!records.is_empty()).then_some(Ok(records))
     };
     // Reading and decoding take about as long as building the tree.
-    let mut tree = Tree::default();
+    let mut loader = Loader::default();
     workers::pipeline(std::iter::from_fn(read_batch), members.may_block(), |records| {
-        records?.iter().try_for_each(|record| tree.apply(record))
+        records?.iter().try_for_each(|record| loader.apply(record))
     })?;
-    Ok(is_complete.then_some((tree, !reader.has_met_gap && !reader.has_failed)))
+    let is_unharmed = !reader.has_met_gap && !reader.has_failed;
+    is_complete.then(|| Ok((loader.finish()?, is_unharmed))).transpose()
 }
 
 fn decoded(mut bytes: &[u8]) -> impl Iterator<Item = Result<Record>> {
@@ -258,7 +260,7 @@ pub(super) fn apply_all(tree: &mut Tree, records: &[u8]) -> Result<()> {
     decoded(records).try_for_each(|record| {
         tree.apply(&record?)?;
         // The next may drop a stripe that only a deleted snapshot held.
-        tree.expire(usize::MAX);
+        while tree.expire_some() {}
         Ok(())
     })
 }

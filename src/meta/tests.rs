@@ -65,11 +65,36 @@ fn replay_and_use(bytes: &[u8]) {
     }
     Image::of(&tree).unique_bytes(SnapshotId(1));
     let checkpoint = encoded(Image::of(&tree).records());
-    let mut restored = Tree::default();
-    apply_all(&mut restored, &checkpoint).unwrap();
+    let mut loader = load::Loader::default();
+    Image::of(&tree).records().for_each(|record| loader.apply(&record).unwrap());
+    let restored = loader.finish().unwrap();
     assert_eq!(encoded(Image::of(&restored).records()), checkpoint);
-    assert_eq!(restored.checkpoint_bytes(), tree.checkpoint_bytes());
-    assert_eq!(restored.stripes.census(), tree.stripes.census());
+    // Extents may join, and rows that no snapshot has are left out.
+    if tree.snapshots.era() == Era::FIRST {
+        assert_eq!(restored.checkpoint_bytes(), tree.checkpoint_bytes());
+        assert_eq!(restored.stripes.census(), tree.stripes.census());
+    }
+}
+
+/// The sample with snapshots before its last changes, as a journal and as a checkpoint.
+fn samples_with_snapshots() -> [Vec<u8>; 2] {
+    let snapshot = |id| {
+        let (name, created) = (format!("{id}"), Timestamp::default());
+        Record::Snapshot(Snapshot { id: SnapshotId(id), name, created, is_scheduled: false }.into())
+    };
+    let mut records = sample();
+    records.insert(9, snapshot(1));
+    records.extend([
+        snapshot(2),
+        snapshot(3),
+        Record::Unlink { directory: Ino(2), name: [b'a'].into() },
+        Record::Evict(Ino(3)),
+        Record::DropSnapshot(SnapshotId(3)),
+    ]);
+    let (journal, mut tree) = (encoded(records.into_iter()), Tree::default());
+    apply_all(&mut tree, &journal).unwrap();
+    assert_eq!(tree.get(Ino(3).within(SnapshotId(2))).unwrap().xattr(b"n"), Some(&b"v"[..]));
+    [journal, encoded(Image::of(&tree).records())]
 }
 
 #[test]
@@ -132,6 +157,15 @@ proptest! {
         let mut bytes = encoded(sample().into_iter());
         let at = at.index(bytes.len());
         bytes.splice(at..=at, wire::encode(&(u64::MAX >> shift).saturating_sub(below)));
+        replay_and_use(&bytes);
+    }
+
+    #[test]
+    fn records_of_snapshots_with_one_number_changed(form in 0..2usize, at: prop::sample::Index, shift in 0..64u32, below in 0..3u64) {
+        let mut bytes = samples_with_snapshots()[form].clone();
+        let at = at.index(bytes.len());
+        let number = if shift % 2 == 0 { (u64::MAX >> shift).saturating_sub(below) } else { below + u64::from(shift % 4) };
+        bytes.splice(at..=at, wire::encode(&number));
         replay_and_use(&bytes);
     }
 

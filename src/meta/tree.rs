@@ -221,7 +221,8 @@ impl Tree {
     /// The files that have bytes in some ranges of a stripe: the live ones, and for each extent the
     /// one in the newest snapshot that has it.
     pub fn files_in(&self, id: StripeId, ranges: &[Range<usize>]) -> BTreeSet<Ino> {
-        let files = self.parts_in(id, ranges).flat_map(|(version, _)| {
+        let users = self.extents.users_of(id).filter(|it| parts_in(*it, ranges).next().is_some());
+        let files = users.flat_map(|Mapping { version, .. }| {
             let newest = self.snapshots.newest_before(version.last.following());
             let views = newest.into_iter().chain([SnapshotId::LIVE]);
             views.filter(move |it| version.is_in(*it)).map(move |it| version.ino().within(it))
@@ -231,25 +232,7 @@ impl Tree {
 
     /// Where one file has those bytes, as `(offset, length)`.
     pub fn parts_of(&self, file: Ino, id: StripeId, ranges: &[Range<usize>]) -> Vec<(u64, u64)> {
-        let is_own =
-            |version: Version| version.ino() == file.live() && version.is_in(file.snapshot());
-        self.parts_in(id, ranges).filter(|it| is_own(it.0)).map(|(_, part)| part).collect()
-    }
-
-    fn parts_in(
-        &self,
-        id: StripeId,
-        ranges: &[Range<usize>],
-    ) -> impl Iterator<Item = (Version, (u64, u64))> {
-        self.extents.users_of(id).flat_map(move |mapping| {
-            let (extent, own) =
-                (mapping.extent(), stored(mapping.extent()).map_or(0..0, |it| it.1));
-            let (start, end) = (own.start as usize, own.end as usize);
-            let shared = ranges.iter().map(move |range| range.start.max(start)..range.end.min(end));
-            shared.filter(|both| !both.is_empty()).map(move |both| {
-                (mapping.version, (extent.offset + (both.start - start) as u64, both.len() as u64))
-            })
-        })
+        self.extents.users_in(file, id).flat_map(|mapping| parts_in(mapping, ranges)).collect()
     }
 
     /// The buffered bytes from `address` on that files still point at. Drops chunks that have none.
@@ -288,4 +271,14 @@ impl Tree {
         self.buffer.insert(ino, offset, address, bytes);
         Extent { offset, length, place: Place::Buffer(address) }
     }
+}
+
+/// Where an extent has bytes of some ranges of its stripe, as `(offset, length)` in the file.
+fn parts_in(mapping: Mapping, ranges: &[Range<usize>]) -> impl Iterator<Item = (u64, u64)> {
+    let (extent, own) = (mapping.extent(), stored(mapping.extent()).map_or(0..0, |(_, own)| own));
+    let (start, end) = (own.start as usize, own.end as usize);
+    let shared = ranges.iter().map(move |range| range.start.max(start)..range.end.min(end));
+    shared
+        .filter(|both| !both.is_empty())
+        .map(move |both| (extent.offset + (both.start - start) as u64, both.len() as u64))
 }

@@ -149,10 +149,13 @@ impl<T: Versioned> Versions<T> {
         })
     }
 
-    /// Takes out one of those.
-    pub fn expire(&mut self, span: Range<SnapshotId>) -> Option<T> {
-        let (key, version) = self.confined_to(span).next().map(|it| (it.key(), it.version()))?;
-        self.remove(key, |row| row.version() == version)
+    /// Takes out up to so many of those, and returns their number.
+    pub fn expire(&mut self, span: Range<SnapshotId>, most: usize) -> usize {
+        let some =
+            Vec::from_iter(self.confined_to(span).take(most).map(|it| (it.key(), it.version())));
+        some.iter()
+            .for_each(|&(key, version)| drop(self.remove(key, |it| it.version() == version)));
+        some.len()
     }
 
     fn ended(row: &T) -> Option<Ended<T::Key>> {

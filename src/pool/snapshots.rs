@@ -13,8 +13,6 @@ use crate::ids::{Ino, SnapshotId};
 use crate::members::Feature;
 use crate::meta::{Image, Record, Snapshot, Timestamp};
 
-/// It bounds how long the tree is held.
-const ROWS_PER_EXPIRY: usize = 1024;
 /// The last second that has a year of four digits.
 const LATEST_SECONDS: i64 = 253_402_300_799;
 
@@ -145,7 +143,7 @@ impl Pool {
     /// Frees some of what deleted snapshots held. False if nothing was waiting.
     pub fn expire_some(&self) -> bool {
         let mut state = self.state.lock();
-        let has_worked = state.tree.expire(ROWS_PER_EXPIRY);
+        let has_worked = state.tree.expire_some();
         // The caller is about to ask again.
         parking_lot::MutexGuard::unlock_fair(state);
         has_worked
