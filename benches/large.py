@@ -3,6 +3,7 @@
 import argparse
 import os
 import shutil
+import sys
 import time
 import urllib.request
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from spindles import hard_disks
 from workloads import MIB, seconds
 
 PORT = 9464
+# 100 TB in five million files.
+FILES_PER_STRIPE = 5 / 6
 SETTINGS = f"metrics = {PORT}"
 
 
@@ -59,7 +62,7 @@ def idle_percent(pool: Pool) -> float:
     return sum(now - before.get(it, 0) for it, now in nanoseconds().items()) / 1e8
 
 
-def measure(stripes: int, files: int) -> dict[str, object]:
+def measure(stripes: int) -> dict[str, object]:
     with hard_disks() as disks:
         pool = disks.pool
         disks.attach(disks.store)
@@ -68,13 +71,14 @@ def measure(stripes: int, files: int) -> dict[str, object]:
         (pool.mnt / "real").write_bytes(os.urandom(256 * MIB))
         pool.do("umount")
         order = f"UDLRCFS_STAND_INS={stripes}:{pool.config}"
-        small = f"UDLRCFS_SMALL_STAND_INS={files}"
+        small = f"UDLRCFS_SMALL_STAND_INS={int(stripes * FILES_PER_STRIPE)}"
         run("env", order, small, os.environ["UNIT_TESTS"], "a_pool_of_stand_ins")
 
         figures: dict[str, object] = {}
 
         def note(name: str, work: Callable[[], object]) -> None:
             figures[f"{name}, s"] = f"{seconds(work):.2f}"
+            print(f"{stripes:,}, {name}: {figures[f'{name}, s']} s", file=sys.stderr, flush=True)
 
         def note_reports(when: str) -> None:
             figures[f"`status` {when}, ms"] = milliseconds(pool.status)
@@ -113,12 +117,10 @@ def measure(stripes: int, files: int) -> dict[str, object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--stripes", type=int, nargs="+", default=[200_000, 2_000_000])
-    parser.add_argument("--files", type=int, default=0, help="small ones, besides")
-    options = parser.parse_args()
-    counts = options.stripes
+    parser.add_argument("--stripes", type=int, nargs="+", default=[6_000_000, 200_000])
+    counts = parser.parse_args().stripes
     run("ip", "link", "set", "lo", "up")
-    columns = [measure(count, options.files) for count in counts]
+    columns = [measure(count) for count in counts]
     table(
         ["stripes", *(f"{count:,}" for count in counts)],
         ([name, *(column[name] for column in columns)] for name in columns[0]),

@@ -18,7 +18,7 @@ pub enum Error {
     Busy { backend: String, holder: Holder },
     #[error("the pool is read-only: {0}")]
     ReadOnly(&'static str),
-    #[error("the backends are full; delete files or free space on their disks")]
+    #[error("the backends are full; delete files or snapshots, or free space on their disks")]
     NoSpace,
     #[error("too few shards of stripe {0} are left; bring back the backends that are gone")]
     Unreadable(u64),

@@ -1,12 +1,15 @@
 //! `snapshot create`, `list` and `delete`.
 
+use std::path::Path;
+
 use super::Exit;
 use super::arguments::{PoolName, Snapshot, SnapshotOperands};
 use super::output::{self, Output, bytes, counted};
-use crate::control::{CreatedSnapshot, DeletedSnapshots, Request, SnapshotList};
+use crate::control::{self, CreatedSnapshot, DeletedSnapshots, Request, SnapshotList};
 use crate::error::{Error, Result, ensure_config};
 use crate::fuse;
 use crate::pool::{Access, check_snapshot_name, utc_text};
+use crate::shell::quoted;
 
 pub fn snapshot(out: Output, command: Snapshot) -> Result<Exit> {
     match command {
@@ -67,6 +70,7 @@ impl SnapshotOperands {
     fn split(self) -> Result<(PoolName, Vec<String>)> {
         let mut words = self.words.into_iter();
         let mount_point = if self.backends.is_none() { words.next().map(Into::into) } else { None };
+        mount_point.as_deref().map_or(Ok(()), check_mount_point)?;
         let text = |word: std::ffi::OsString| {
             word.into_string().map_err(|word| {
                 Error::Config(format!("{word:?} is not UTF-8, as a snapshot's name must be"))
@@ -77,4 +81,15 @@ impl SnapshotOperands {
             words.map(text).collect::<Result<_>>()?,
         ))
     }
+}
+
+/// Within a mount, a snapshot's name would pass for a path in the pool.
+fn check_mount_point(path: &Path) -> Result<()> {
+    let point = control::mount_holding(path)?.point;
+    ensure_config!(
+        path.canonicalize().is_ok_and(|path| path == point),
+        "{path:?} is no mount point; name the pool first, as {}",
+        quoted(&point.to_string_lossy())
+    );
+    Ok(())
 }

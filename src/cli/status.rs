@@ -218,9 +218,13 @@ pub fn problems(status: &Status) -> Vec<String> {
     let mut lines = Vec::new();
     if status.unreadable_files > 0 {
         lines.push(format!("{} cannot be read in full:", counted(status.unreadable_files, "file")));
-        lines.extend(
-            status.unreadable.iter().map(|it| format!("  {}: {}", it.path, ranges(&it.ranges))),
-        );
+        lines.extend(status.unreadable.iter().map(|it| {
+            let older = it
+                .since_snapshot
+                .as_ref()
+                .map(|name| format!(", and in each snapshot since {name}"));
+            format!("  {}: {}{}", it.path, ranges(&it.ranges), older.unwrap_or_default())
+        }));
         let unlisted = status.unreadable_files.saturating_sub(status.unreadable.len() as u64);
         lines.extend((unlisted > 0).then(|| format!("  and {unlisted} more")));
     }

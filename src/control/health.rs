@@ -26,6 +26,9 @@ pub struct UnreadableFile {
     pub path: String,
     /// As `[offset, length]`.
     pub ranges: Vec<(u64, u64)>,
+    /// For a file in a snapshot: the oldest that has some of the same bytes, unless that is its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since_snapshot: Option<String>,
 }
 
 pub struct Assessment {
@@ -55,14 +58,21 @@ impl Assessment {
         let (inos, mut ranges): (Vec<_>, Vec<_>) =
             losses.first_files(pool, most_unreadable).into_iter().unzip();
         ranges.iter_mut().for_each(join_ranges);
-        let files = path_texts(pool, &inos).into_iter().zip(ranges);
+        let describe = |((path, ranges), ino): ((_, Vec<_>), &Ino)| {
+            let tree = &pool.state().tree;
+            let oldest = tree
+                .oldest_with(*ino, &ranges)
+                .filter(|it| !ino.is_live() && it.id < ino.snapshot());
+            UnreadableFile { since_snapshot: oldest.map(|it| it.name.clone()), path, ranges }
+        };
+        let files = path_texts(pool, &inos).into_iter().zip(ranges).zip(&inos).map(describe);
         Self {
             is_verified: has_taken_stock && !assessor.has_backlog(),
             margin,
             damaged_stripes: risk.damaged_stripes(),
             flawed_shards: risk.flawed_shards.iter().map(|(&flaw, count)| (flaw, count)).collect(),
             unreadable_files: losses.file_count(),
-            unreadable: files.map(|(path, ranges)| UnreadableFile { path, ranges }).collect(),
+            unreadable: files.collect(),
         }
     }
 }

@@ -37,10 +37,10 @@ impl CreatedSnapshot {
 
 impl SnapshotList {
     pub(super) fn of(pool: &Pool) -> Self {
-        while pool.expire_some() {}
+        let snapshots = pool.list_snapshots();
         let snapshot_bytes = pool.state().tree.stripes.snapshot_bytes();
         let warning = Warning::of_hidden_snapshots(pool).map(|it| it.text);
-        Self { snapshots: pool.list_snapshots(), snapshot_bytes, warning }
+        Self { snapshots, snapshot_bytes, warning }
     }
 }
 

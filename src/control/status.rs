@@ -181,6 +181,7 @@ impl Status {
         let rotten =
             unnamed.backends.iter().filter(|it| it.store.is_some() && it.rotten_shards > 0);
         warnings.extend(Warning::withheld(rotten.map(|it| it.path.clone()).collect()));
+        warnings.extend(upkeep.schedule_failure().as_deref().map(Warning::of_schedule));
         Self { hottest: hottest(&upkeep.pool), warnings, next, advice, ..unnamed }
     }
 

@@ -68,15 +68,25 @@ impl Warning {
 
     fn of_full_snapshots(pool: &Pool) -> Option<Self> {
         let usage = pool.usage();
-        usage.is_filled_by_snapshots().then(|| Self {
-            kind: "snapshots-fill".into(),
-            paths: Vec::new(),
-            text: format!(
-                "the pool is nearly full, and snapshots hold {} that no file has any more. \
-                 `udlrcfs snapshot list` shows which, and `udlrcfs snapshot delete` frees it",
-                bytesize::ByteSize(usage.snapshot_bytes)
-            ),
-        })
+        let problem = if !pool.state().tree.snapshots.is_empty() && pool.lacks_metadata_room() {
+            "the pool has no room for more metadata, so files that a snapshot has cannot be changed \
+             or deleted"
+                .into()
+        } else if usage.is_filled_by_snapshots() {
+            let held = bytesize::ByteSize(usage.snapshot_bytes);
+            format!("the pool is nearly full, and snapshots hold {held} that no file has any more")
+        } else {
+            return None;
+        };
+        let text = format!(
+            "{problem}. `udlrcfs snapshot list` shows the snapshots, and `udlrcfs snapshot delete` makes room"
+        );
+        Some(Self { kind: "snapshots-fill".into(), paths: Vec::new(), text })
+    }
+
+    pub(super) fn of_schedule(failure: &str) -> Self {
+        let text = format!("the schedule cannot take its snapshot: {failure}");
+        Self { kind: "schedule".into(), paths: Vec::new(), text }
     }
 
     fn of_spares(pool: &Pool) -> Option<Self> {

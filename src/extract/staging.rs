@@ -57,7 +57,11 @@ impl<'a> Extraction<'a> {
         if lost.is_empty() {
             return Ok(true);
         }
-        self.extracted.unreadable.push(UnreadableFile { path: text(path), ranges: lost.clone() });
+        self.extracted.unreadable.push(UnreadableFile {
+            path: text(path),
+            ranges: lost.clone(),
+            since_snapshot: None,
+        });
         let partial = partial_of(target, stat.ino);
         if is_extracted(&partial, stat)? {
             carry_over(&partial, file, stat, &lost)?;

@@ -20,7 +20,7 @@ use super::waiting::Waiting;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Kind, Name};
-use crate::pool::{self, AttributeChanges, NewNode, Pool, Reading, Seek, Stat};
+use crate::pool::{self, AttributeChanges, CopyRange, NewNode, Pool, Reading, Seek, Stat};
 use crate::processes::Process;
 
 const BLOCK_BYTES: u32 = 4096;
@@ -404,7 +404,8 @@ impl fuser::Filesystem for Filesystem {
         to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let (from, to) = ((ino(from), from_offset), (ino(to), to_offset));
-        self.change(move |pool| match pool.copy_range(from, to, length.min(MAX_COPY_BYTES)) {
+        let (length, page_bytes) = (length.min(MAX_COPY_BYTES), rustix::param::page_size() as u64);
+        self.change(move |pool| match pool.copy_range(CopyRange { from, to, length, page_bytes }) {
             Ok(length) => reply.written(length as u32),
             Err(error) => reply.error(errno(error)),
         });

@@ -108,7 +108,7 @@ impl Members {
     }
 
     pub fn uses(&self, feature: Feature) -> bool {
-        self.features.load(Ordering::SeqCst) & feature.0 != 0
+        self.features() & feature.0 != 0
     }
 
     fn features(&self) -> u64 {

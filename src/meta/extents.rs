@@ -104,9 +104,9 @@ impl Extents {
     }
 
     /// The parts of a file's extents that lie within `range`, in order. It may be in a snapshot.
-    pub fn within(&self, file: Ino, range: Range<u64>) -> impl Iterator<Item = Extent> {
+    pub fn within(&self, file: Ino, range: Range<u64>) -> impl Iterator<Item = Mapping> {
         let snapshot = file.snapshot();
-        let parts = if snapshot == SnapshotId::LIVE {
+        if snapshot == SnapshotId::LIVE {
             Either::Left(self.in_layer(file, range))
         } else {
             let seen_in = |layer| {
@@ -114,8 +114,7 @@ impl Extents {
             };
             let layers = self.layers(file.live(), snapshot).map(seen_in);
             Either::Right(layers.kmerge_by(|one: &Mapping, other| one.offset < other.offset))
-        };
-        parts.map(Mapping::extent)
+        }
     }
 
     /// The parts of `extent` that a layer still has in that place. Buffered bytes have one user, which
@@ -253,7 +252,7 @@ mod tests {
                 extents.fill(Mapping::new(Version::live(file, SnapshotId::FIRST), extent));
                 (0..).zip(bytes).for_each(|(at, byte)| *byte = Some(extent.place.advanced(at)));
             }
-            let all: Vec<_> = extents.within(file, 0..64).collect();
+            let all: Vec<_> = extents.within(file, 0..64).map(Mapping::extent).collect();
             let mut actual = [None; 64];
             for (extent, at) in all.iter().flat_map(|e| (0..e.length).map(move |at| (e, at))) {
                 actual[(extent.offset + at) as usize] = Some(extent.place.advanced(at));

@@ -58,6 +58,7 @@ pub struct Stripes {
     snapshot_bytes: u64,
     /// Live bytes, and dead ones in stripes that also have live ones.
     occupied_bytes: u64,
+    pub(super) has_had_clones: bool,
     /// The room that the descriptions take in a checkpoint.
     pub(super) record_bytes: u64,
     /// Stripes whose classes may be out of date. Regrouping looks at no others.
@@ -168,7 +169,8 @@ impl Stripes {
             self.resized.insert(id);
         }
         let may_cool = from.live > 0 && entry.description.form.classes.iter().any(|it| it != COLD);
-        let is_cloned = to.live > 0 && gain.used_bytes < extent.length as i64;
+        let is_cloned = from == Users::NONE && gain.used_bytes < extent.length as i64;
+        self.has_had_clones |= is_cloned;
         if may_cool || is_cloned {
             self.unreviewed.insert(id);
         }

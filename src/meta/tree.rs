@@ -11,11 +11,13 @@ use super::extents::{Extents, Mapping};
 use super::stripes::{Stripes, stored};
 use super::versions::{Version, Versions};
 use super::{
-    Attributes, Extent, Inode, Kind, Piece, Place, ScrubMark, Snapshots, Timestamp, estimate,
+    Attributes, Era, Extent, Inode, Kind, Piece, Place, ScrubMark, Snapshot, Snapshots, Timestamp,
+    estimate,
 };
 use crate::error::{Error, Result};
 use crate::id_set::IdSet;
 use crate::ids::{Ino, SnapshotId, StripeId};
+use crate::members::Feature;
 
 /// What is stored of a file's heat.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -135,7 +137,7 @@ impl Tree {
     /// The parts of a file's extents that lie within `range`, in order. Anything else has none.
     pub fn extents(&self, file: Ino, range: Range<u64>) -> impl Iterator<Item = Extent> {
         let exists = file.is_live() || self.snapshots.get(file.snapshot()).is_some();
-        self.extents.within(file, if exists { range } else { 0..0 })
+        self.extents.within(file, if exists { range } else { 0..0 }).map(Mapping::extent)
     }
 
     #[cfg(test)]
@@ -158,6 +160,12 @@ impl Tree {
                 + self.snapshots.record_bytes
                 + estimate::HEAT_BYTES * self.heat.len() as u64,
         )
+    }
+
+    /// Those that its records have needed.
+    pub fn features(&self) -> impl Iterator<Item = Feature> {
+        let snapshots = (self.snapshots.era() != Era::FIRST).then_some(Feature::SNAPSHOTS);
+        snapshots.into_iter().chain(self.stripes.has_had_clones.then_some(Feature::CLONES))
     }
 
     pub fn next_ino(&self) -> Ino {
@@ -233,6 +241,14 @@ impl Tree {
     /// Where one file has those bytes, as `(offset, length)`.
     pub fn parts_of(&self, file: Ino, id: StripeId, ranges: &[Range<usize>]) -> Vec<(u64, u64)> {
         self.extents.users_in(file, id).flat_map(|mapping| parts_in(mapping, ranges)).collect()
+    }
+
+    /// The oldest snapshot in which a file has any of its present bytes in these ranges.
+    pub fn oldest_with(&self, file: Ino, ranges: &[(u64, u64)]) -> Option<&Snapshot> {
+        let parts = ranges
+            .iter()
+            .flat_map(|&(offset, length)| self.extents.within(file, offset..offset + length));
+        self.snapshots.from(parts.map(|part| part.version.first()).min()?).next().map(|it| &**it)
     }
 
     /// The buffered bytes from `address` on that files still point at. Drops chunks that have none.

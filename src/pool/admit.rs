@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::state::MOST_UNSAVED_INODES;
+use super::state::{MOST_UNSAVED_INODES, MOST_UNSAVED_SNAPSHOTS};
 use super::usage::most_dead_bytes;
 use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
@@ -111,7 +111,7 @@ impl Pool {
         if state.is_closed {
             return Err(Error::ReadOnly("it is being unmounted"));
         } else if self.access().is_read_only() {
-            return Err(Error::ReadOnly("it was opened read-only"));
+            return Err(Error::ReadOnly("it is open only for reading"));
         }
         Ok(state)
     }
@@ -134,7 +134,8 @@ impl Pool {
         };
         let lacks_metadata_room = need != Need::Nothing && spare_bytes < needed_bytes;
         let has_many_records = state.pending_bytes >= capacity.journal_limit_bytes
-            || state.unsaved_creations.len() >= MOST_UNSAVED_INODES;
+            || state.unsaved_creations.len() >= MOST_UNSAVED_INODES
+            || state.unsaved_snapshots.len() >= MOST_UNSAVED_SNAPSHOTS;
         [
             (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
             (Obstacle::ManyRecords, has_many_records),
@@ -155,6 +156,13 @@ impl Pool {
         state.sync_count > 0 && state.tree.buffer.next_address() - state.cut_address >= share_bytes
     }
 
+    /// Whether even a new name would be refused, as things stand.
+    pub fn lacks_metadata_room(&self) -> bool {
+        let is_writing = !self.access().is_read_only() && self.members.can_commit();
+        is_writing
+            && self.obstacles(&self.state.lock(), Need::Metadata).any(|it| it == Obstacle::NoRoom)
+    }
+
     /// Whether any change of up to this size would be accepted with no I/O.
     #[cfg(test)]
     pub fn admits_at_once(&self, bytes: usize) -> bool {
@@ -165,7 +173,7 @@ impl Pool {
     /// Fails without a quorum, but first gives backends that were only disturbed time to return.
     pub fn await_quorum(&self) -> Result<()> {
         if self.access().is_read_only() {
-            return Err(Error::ReadOnly("it was opened read-only"));
+            return Err(Error::ReadOnly("it is open only for reading"));
         }
         while !self.members.can_commit() {
             let patience = 2 * self.config.quiet_period;

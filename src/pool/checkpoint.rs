@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use super::Pool;
 use crate::error::{Error, Result};
 use crate::members::{CheckpointId, Event, Member};
-use crate::meta::{self, Checked, Journal, Promise};
+use crate::meta::{self, Journal, Promise};
 use crate::store::Reserve;
 
 /// A mount after a crash makes a request for each object of a journal in a bucket.
@@ -41,7 +41,7 @@ impl Pool {
         self.trim_journal_if(|journal| journal.length() > limit_bytes)
     }
 
-    fn trim_journal_if(&self, is_due: impl FnOnce(&Journal) -> bool) -> Result<()> {
+    pub(super) fn trim_journal_if(&self, is_due: impl FnOnce(&Journal) -> bool) -> Result<()> {
         let _membership = self.membership.lock();
         let is_due = is_due(&self.journal.lock());
         if is_due && self.members.can_commit() { self.checkpoint() } else { Ok(()) }
@@ -49,40 +49,6 @@ impl Pool {
 
     pub(super) fn checkpoint(&self) -> Result<()> {
         self.with_promise(|promise| self.write_checkpoint(promise, None))
-    }
-
-    /// Begins an epoch on the checkpoint that the tree was loaded from, if every member has that.
-    pub(super) fn continue_from(&self, earlier: CheckpointId) -> Result<()> {
-        let _membership = self.membership.lock();
-        self.with_promise(|promise| self.write_checkpoint(promise, Some(earlier)))?;
-        // A store looks after its objects, and charges for reading them.
-        let local = self.members.those(|member| member.is_in_step() && !member.is_remote());
-        self.state.lock().unread_copies = local.into_iter().map(|member| (member, 0)).collect();
-        Ok(())
-    }
-
-    /// Reads some of the copies of a checkpoint that this process has not written, and replaces all
-    /// if one is damaged. False if none is left.
-    pub fn check_some_metadata(&self) -> bool {
-        let Some((member, offset)) = self.state.lock().unread_copies.pop_front() else {
-            return false;
-        };
-        let earlier_head =
-            || member.state().head().filter(|it| it.earlier_checkpoint.is_some()).cloned();
-        let Some(head) = earlier_head().filter(|_| member.is_in_step()) else { return true };
-        match meta::check_checkpoint(&self.members, &member, &head, offset) {
-            Ok(Checked::UpTo(next)) => self.state.lock().unread_copies.push_back((member, next)),
-            // Unless a new checkpoint has deleted it meanwhile.
-            Ok(Checked::Damaged) if earlier_head().is_some() => {
-                tracing::warn!(backend = ?member.location(), "its copy of the metadata is damaged");
-                member.apply(Event::TreeDamaged);
-                if let Err(error) = self.trim_journal_if(|_| !self.access().is_read_only()) {
-                    tracing::warn!(%error, "cannot write a checkpoint");
-                }
-            }
-            _ => {}
-        }
-        true
     }
 
     /// Like `checkpoint`, but the others write nothing unless a member that is behind can follow.
@@ -95,7 +61,7 @@ impl Pool {
 
     /// Asks the members that are behind to promise the epoch. Those that `then` does not get in step
     /// are behind again afterwards.
-    fn with_promise(&self, then: impl FnOnce(&Promise) -> Result<()>) -> Result<()> {
+    pub(super) fn with_promise(&self, then: impl FnOnce(&Promise) -> Result<()>) -> Result<()> {
         self.check_history()?;
         let members = &*self.members;
         let epoch = self.journal.lock().epoch_to_promise(members)?;
@@ -130,7 +96,11 @@ impl Pool {
         }
     }
 
-    fn write_checkpoint(&self, promise: &Promise, earlier: Option<CheckpointId>) -> Result<()> {
+    pub(super) fn write_checkpoint(
+        &self,
+        promise: &Promise,
+        earlier: Option<CheckpointId>,
+    ) -> Result<()> {
         let members = &*self.members;
         self.store.begin_epoch(promise.epoch);
         self.store.refresh_capacity();

@@ -13,52 +13,71 @@ use crate::meta::{Extent, MAX_FILE_BYTES, Place, Record, Timestamp};
 /// In one call. It bounds how long the tree is held, and how much it grows unadmitted.
 const MOST_EXTENTS: usize = 256;
 
-/// The start of a range of a file.
-struct Source {
-    extents: Vec<Extent>,
-    length: u64,
-    /// Only stripes are shared, so these are copied.
-    buffered_bytes: u64,
+/// A range of one file, and where it goes in another.
+#[derive(Clone, Copy)]
+pub struct CopyRange {
+    pub from: (Ino, u64),
+    pub to: (Ino, u64),
+    pub length: u64,
+    /// After a copy the kernel drops each page that it has touched, even with changes that were made
+    /// meanwhile through a mapping. So a copy touches no page of this size that has other bytes.
+    pub page_bytes: u64,
 }
 
 impl State {
-    fn source(&self, (ino, offset): (Ino, u64), length: u64) -> Result<Source> {
-        let end = self.file_size(ino)?.min(offset.saturating_add(length));
-        let mut all = self.tree.extents(ino, offset..end);
-        let extents: Vec<_> = all.by_ref().take(MOST_EXTENTS).collect();
-        let length = all.next().map_or(end, |next| next.offset).saturating_sub(offset);
-        let buffered = extents.iter().filter(|it| matches!(it.place, Place::Buffer(_)));
-        Ok(Source { buffered_bytes: buffered.map(|it| it.length).sum(), extents, length })
+    /// How much one call copies. `Unsupported` leaves the call to the kernel's reads and writes.
+    fn first_part(&self, copy: CopyRange) -> Result<u64> {
+        let CopyRange { from, to: (ino, start), page_bytes, .. } = copy;
+        let whole = copy.length.min(self.file_size(from.0)?.saturating_sub(from.1));
+        let size = self.file_size(ino)?;
+        if whole == 0 {
+            return Ok(0);
+        } else if start.saturating_add(whole) > MAX_FILE_BYTES {
+            return Err(Error::FileTooLarge);
+        }
+        let bounded = |(ino, offset): (Ino, u64)| {
+            let beyond = self.tree.extents(ino, offset..offset + whole).nth(MOST_EXTENTS);
+            beyond.map_or(whole, |extent| extent.offset - offset)
+        };
+        let mut end = start + bounded(from).min(bounded(copy.to));
+        // The next call, too, must start at a page.
+        if end < size.max(start + whole) {
+            end -= end % page_bytes;
+        }
+        let shares_first_page = start % page_bytes > 0 && start - start % page_bytes < size;
+        if shares_first_page || end <= start { Err(Error::Unsupported) } else { Ok(end - start) }
+    }
+
+    /// Only stripes are shared, so these would be copied.
+    fn buffered_bytes(&self, copy: CopyRange) -> Result<u64> {
+        let ((ino, offset), length) = (copy.from, self.first_part(copy)?);
+        let extents = self.tree.extents(ino, offset..offset + length);
+        Ok(extents.filter(|it| matches!(it.place, Place::Buffer(_))).map(|it| it.length).sum())
     }
 }
 
 impl Pool {
     /// Returns how many bytes it has copied. That may be fewer, but is 0 only at the source's end.
-    pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), length: u64) -> Result<u64> {
-        check_live(to.0)?;
-        let source = self.state.lock().source(from, length)?;
-        if source.length == 0 {
+    pub fn copy_range(&self, copy: CopyRange) -> Result<u64> {
+        let CopyRange { from, to: (ino, start), .. } = copy;
+        check_live(ino)?;
+        if self.state.lock().first_part(copy)? == 0 {
             return Ok(0);
         }
         self.require_feature(Feature::CLONES)?;
-        if source.buffered_bytes >= SMALL_FILE_BYTES {
+        let buffered_bytes = || self.state.lock().buffered_bytes(copy);
+        if buffered_bytes()? >= SMALL_FILE_BYTES {
             self.flush(Goal::Seal)?;
         }
-        let buffered_bytes = self.state.lock().source(from, length)?.buffered_bytes as usize;
-        let mut state = self.admit(if buffered_bytes > 0 {
-            Need::Data(buffered_bytes)
-        } else {
-            Need::Metadata
+        let mut state = self.admit(match buffered_bytes()? {
+            0 => Need::Metadata,
+            bytes => Need::Data(bytes as usize),
         })?;
-        let Source { extents, length, .. } = state.source(from, length)?;
-        let ((ino, start), size) = (to, state.file_size(to.0)?);
-        if start.saturating_add(length) > MAX_FILE_BYTES {
-            return Err(Error::FileTooLarge);
-        } else if length == 0 {
+        let (length @ 1.., size) = (state.first_part(copy)?, state.file_size(ino)?) else {
             return Ok(0);
-        }
+        };
         let mut copies = Vec::new();
-        for extent in extents {
+        for extent in Vec::from_iter(state.tree.extents(from.0, from.1..from.1 + length)) {
             let offset = start + (extent.offset - from.1);
             let Place::Buffer(address) = extent.place else {
                 copies.push(Extent { offset, ..extent });

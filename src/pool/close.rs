@@ -56,6 +56,7 @@ impl Pool {
         if let Err(error) = self.trim_journal_beyond(0).and(saved_heat) {
             tracing::warn!(%error, "no final checkpoint; the next mount replays the journal");
         }
+        while self.read_back_some() {}
         let rescued = self.rescue_tree();
         if is_owing() { outcome.and(rescued) } else { rescued }
     }

@@ -2,7 +2,7 @@
 //!
 //! Locks, outermost first. Those of `upkeep` come before all of them.
 //!
-//! 1. `membership`, `journal`, `placing`, `collecting`: held across I/O.
+//! 1. `reading_back`, `membership`, `journal`, `placing`, `collecting`: held across I/O.
 //! 2. `streams`, `state`, `heat`, `doubt`, `access`: never held across I/O.
 //! 3. Those within `store` and `members`, under which no other of this module is taken.
 
@@ -25,6 +25,7 @@ mod namespace;
 mod open;
 mod overdraft;
 mod pack;
+mod read_back;
 mod remount;
 mod roster;
 mod seal_queue;
@@ -49,6 +50,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 pub use attributes::{AttributeChanges, Stat};
 pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
+pub use clone::CopyRange;
 pub use copying::Copying;
 pub use data::{Allocate, Seek};
 pub use garbage::Pin;
@@ -89,6 +91,7 @@ pub struct Pool {
     journal: Mutex<Journal>,
     /// Held while backends are attached or a checkpoint is written.
     membership: Mutex<()>,
+    reading_back: Mutex<()>,
     placing: RwLock<()>,
     collecting: Mutex<()>,
     streams: Mutex<stream::Streams>,

@@ -7,14 +7,16 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::heat::{Clock, HeatMap};
-use super::state::MOST_UNSAVED_INODES;
+use super::state::{MOST_UNSAVED_INODES, MOST_UNSAVED_SNAPSHOTS};
 use super::{Connect, Pool, State};
 use crate::backend::Claim;
 use crate::config::{Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
-use crate::ids::{Ino, PoolId};
-use crate::members::{CheckpointId, Discovery, History, Members, Site};
-use crate::meta::{self, Attributes, Journal, Kind, Record, Recovered, Recovery, Timestamp, Tree};
+use crate::ids::{Ino, PoolId, SnapshotId};
+use crate::members::{CheckpointId, Discovery, Feature, History, Members, Site};
+use crate::meta::{
+    self, Attributes, Era, Journal, Kind, Record, Recovered, Recovery, Timestamp, Tree,
+};
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,9 +122,11 @@ impl Pool {
         if access != Access::Salvage && !members.can_recover() {
             members.check_access()?;
         }
+        // The journals of a backend that has lost its label count too.
+        tree.features().for_each(|feature| members.use_feature(feature));
         // A mount that has written no checkpoint has not saved what it skipped.
         let mounts = u64::from(history.epoch_number().saturating_sub(checkpoint.epoch)) + 1;
-        tree.apply(&Record::NextIno(Ino(tree.next_ino().0 + mounts * MOST_UNSAVED_INODES as u64)))?;
+        skip_unsaved_numbers(&mut tree, &members, mounts)?;
         let pool = Self {
             has_lost_tail: gap.is_some(),
             ..Self::assemble(config, connect, members, tree, history, access)
@@ -229,6 +233,7 @@ impl Pool {
             doubt: Default::default(),
             was_forced: Default::default(),
             membership: Default::default(),
+            reading_back: Default::default(),
             placing: Default::default(),
             collecting: Default::default(),
             streams: Default::default(),
@@ -239,6 +244,17 @@ impl Pool {
             reclaimer: Default::default(),
         }
     }
+}
+
+/// Skips those that so many mounts may have given out before a crash.
+fn skip_unsaved_numbers(tree: &mut Tree, members: &Members, mounts: u64) -> Result<()> {
+    if members.uses(Feature::SNAPSHOTS) {
+        let era = tree.snapshots.era();
+        let now = u64::from(era.now.0) + mounts * MOST_UNSAVED_SNAPSHOTS as u64;
+        let now = SnapshotId(now.min(SnapshotId::MAX.0.into()) as u32);
+        tree.apply(&Record::Era(Era { now, ..era }))?;
+    }
+    tree.apply(&Record::NextIno(Ino(tree.next_ino().0 + mounts * MOST_UNSAVED_INODES as u64)))
 }
 
 /// Begins with the members of the newest label, which need not belong to the history that is chosen.

@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::admit::Need;
+use super::state::MOST_UNSAVED_SNAPSHOTS;
 use super::{Goal, MAX_NAME_BYTES, Pool, State};
 use crate::config::MAX_SNAPSHOTS;
 use crate::error::{Error, Result, ensure_config};
@@ -74,12 +75,33 @@ impl State {
             )));
         } else if snapshots.era().now == SnapshotId::MAX {
             return Err(Error::Failed(format!(
-                "the pool has taken {} snapshots in its life, which is the limit; copy its files to \
-                 a new pool",
+                "the pool has used up its {} numbers for snapshots; copy its files to a new pool",
                 SnapshotId::MAX.0 - 1
             )));
         }
         Ok(())
+    }
+
+    /// Admission has tried to save them.
+    fn check_unsaved_snapshots(&self) -> Result<()> {
+        let unsaved =
+            || Error::Failed("the last snapshots could not be saved; see `udlrcfs status`".into());
+        (self.unsaved_snapshots.len() < MOST_UNSAVED_SNAPSHOTS).then_some(()).ok_or_else(unsaved)
+    }
+
+    fn add_snapshot(
+        &mut self,
+        name: Option<&str>,
+        created: Timestamp,
+        is_scheduled: bool,
+    ) -> Result<Arc<Snapshot>> {
+        self.check_new_snapshot(name)?;
+        let name = name.map_or_else(|| self.default_snapshot_name(created), Into::into);
+        let id = self.tree.snapshots.era().now;
+        let snapshot = Arc::new(Snapshot { id, name, created, is_scheduled });
+        self.emit(Record::Snapshot(Arc::clone(&snapshot)))?;
+        self.unsaved_snapshots.push_back(self.emitted);
+        Ok(snapshot)
     }
 
     /// Whether the root has a real entry where the snapshots would be.
@@ -92,25 +114,34 @@ impl State {
 impl Pool {
     /// Takes a snapshot, and makes it durable.
     pub fn create_snapshot(&self, name: Option<&str>) -> Result<Arc<Snapshot>> {
-        let snapshot = self.take_snapshot(name, Timestamp::now(), false)?;
+        let snapshot = self.take_snapshot(name)?;
         self.save_snapshots("the snapshot was taken").map(|()| snapshot)
     }
 
     /// The next commit makes it durable.
-    pub fn take_snapshot(
-        &self,
-        name: Option<&str>,
-        created: Timestamp,
-        is_scheduled: bool,
-    ) -> Result<Arc<Snapshot>> {
+    pub fn take_snapshot(&self, name: Option<&str>) -> Result<Arc<Snapshot>> {
         self.state.lock().check_new_snapshot(name)?;
         self.require_feature(Feature::SNAPSHOTS)?;
-        let mut state = self.admit(Need::Metadata)?;
-        state.check_new_snapshot(name)?;
-        let name = name.map_or_else(|| state.default_snapshot_name(created), Into::into);
-        let id = state.tree.snapshots.era().now;
-        let snapshot = Arc::new(Snapshot { id, name, created, is_scheduled });
-        state.emit(Record::Snapshot(Arc::clone(&snapshot))).map(|()| snapshot)
+        self.admit(Need::Metadata)?.add_snapshot(name, Timestamp::now(), false)
+    }
+
+    /// Takes one for the schedule, and deletes those that it replaces. A full pool must allow that, or
+    /// they would never go.
+    pub fn rotate_snapshots(
+        &self,
+        now: Timestamp,
+        replaced: &[SnapshotId],
+    ) -> Result<Arc<Snapshot>> {
+        self.require_feature(Feature::SNAPSHOTS)?;
+        let mut state =
+            self.admit(if replaced.is_empty() { Need::Metadata } else { Need::Nothing })?;
+        state.check_unsaved_snapshots()?;
+        for &id in replaced {
+            if state.tree.snapshots.get(id).is_some() {
+                state.emit(Record::DropSnapshot(id))?;
+            }
+        }
+        state.add_snapshot(None, now, true)
     }
 
     /// Deletes all of them or none, and makes that durable.
@@ -151,6 +182,11 @@ impl Pool {
 
     /// Oldest first.
     pub fn list_snapshots(&self) -> Vec<SnapshotReport> {
+        // Otherwise files that have just been deleted would still count as live.
+        if self.state.lock().has_leftovers() {
+            let _ = self.flush(Goal::Commit);
+        }
+        while self.expire_some() {}
         let image = Image::of(&self.state.lock().tree);
         let report = |it: &Arc<Snapshot>| SnapshotReport {
             name: it.name.clone(),

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Instant;
 
 use super::garbage::{Garbage, Pin};
@@ -12,7 +11,6 @@ use super::window::Window;
 use crate::error::Result;
 use crate::ids::{BackendId, Ino, StripeId};
 use crate::layout::Shard;
-use crate::members::Member;
 use crate::meta::{Extent, Name, Place, Record, Timestamp, Tree};
 
 /// Bounds the encoding of a record without names or values, and its share of a frame.
@@ -20,6 +18,8 @@ const RECORD_BYTES: u64 = 64;
 /// A crash forgets the latest inodes, but an NFS client may still hold their numbers. So each mount
 /// skips this many, and no more than that are ever unsaved.
 pub(super) const MOST_UNSAVED_INODES: usize = 1 << 17;
+/// The same for the ids of snapshots, which are part of their inode numbers.
+pub(super) const MOST_UNSAVED_SNAPSHOTS: usize = 4;
 
 #[derive(Default)]
 pub struct State {
@@ -36,6 +36,7 @@ pub struct State {
     pub(super) accepted: u64,
     /// The count at each inode's creation, until that is durable.
     pub(super) unsaved_creations: VecDeque<u64>,
+    pub(super) unsaved_snapshots: VecDeque<u64>,
     /// The last commit failed for lack of room.
     pub(super) lacked_room: bool,
     /// When the log last said why there is none.
@@ -53,7 +54,7 @@ pub struct State {
     /// Who has a whole copy of the metadata, if a scrub has found damage since the last checkpoint.
     pub(super) whole_copies: Option<Vec<BackendId>>,
     /// The members whose checkpoint is of an earlier mount, and how far each has been read back.
-    pub(super) unread_copies: VecDeque<(Arc<Member>, u64)>,
+    pub(super) unread_copies: BTreeMap<BackendId, u64>,
     /// When the oldest pending record was emitted.
     pub(super) dirty_since: Option<Instant>,
     /// Buffered bytes below this address are in the journal, or no longer matter.
@@ -131,8 +132,9 @@ impl State {
     pub(super) fn note_durable(&mut self, emitted: u64) {
         (self.durable, self.lacked_room) = (self.durable.max(emitted), false);
         self.moved_from.retain(|_, count| *count > emitted);
-        let saved = self.unsaved_creations.partition_point(|count| *count <= emitted);
-        self.unsaved_creations.drain(..saved);
+        for unsaved in [&mut self.unsaved_creations, &mut self.unsaved_snapshots] {
+            unsaved.drain(..unsaved.partition_point(|count| *count <= emitted));
+        }
     }
 
     /// For changes to the tree that no emitted record accounts for, such as seals.

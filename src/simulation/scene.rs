@@ -7,7 +7,7 @@ use crate::config::{Config, Heal};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::Kind;
-use crate::pool::{Access, NewNode, Pool};
+use crate::pool::{Access, CopyRange, NewNode, Pool};
 
 /// More steps of writing than a mount takes on any one disk.
 pub const MOUNT_STEPS: u32 = 16;
@@ -18,6 +18,11 @@ pub fn create(pool: &Pool, name: &[u8]) -> Result<Ino> {
     let ino = pool.create_node(Ino::ROOT, Some(name), node)?.ino;
     pool.forget(ino, 1);
     Ok(ino)
+}
+
+/// At any offsets, as no kernel has pages of it.
+pub fn copy(pool: &Pool, from: (Ino, u64), to: (Ino, u64), length: u64) -> Result<u64> {
+    pool.copy_range(CopyRange { from, to, length, page_bytes: 1 })
 }
 
 /// Makes some changes and syncs them.

@@ -6,9 +6,10 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::model::{MAX_FILE_BYTES, Model, Node};
+use super::scene::copy;
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId, StripeId};
-use crate::meta::{Place, Timestamp};
+use crate::meta::Place;
 use crate::pool::Pool;
 
 const MOST_SNAPSHOTS: usize = 4;
@@ -52,7 +53,7 @@ impl Model {
 
     pub fn take_snapshot(&mut self, pool: &Pool) -> Result<()> {
         let name = format!("s{}", pool.state().tree.snapshots.era().now.0);
-        let id = pool.take_snapshot(Some(&name), Timestamp::now(), false)?.id;
+        let id = pool.take_snapshot(Some(&name))?.id;
         let Self { names, nodes } = self.clone();
         for ((directory, name), ino) in names.into_iter().filter(|(_, ino)| ino.is_live()) {
             self.names.insert((directory.within(id), name), ino.within(id));
@@ -85,7 +86,7 @@ impl Model {
         let (from_offset, to_offset) = (offset(source.len()), offset(MAX_FILE_BYTES / 2));
         let length = random.u64(1..MAX_FILE_BYTES as u64);
         let copied =
-            pool.copy_range((*from, from_offset as u64), (to, to_offset as u64), length)? as usize;
+            copy(pool, (*from, from_offset as u64), (to, to_offset as u64), length)? as usize;
         assert_eq!(copied == 0, from_offset == source.len());
         if copied > 0 {
             let bytes = self.bytes(to);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::model::Model;
-use super::scene::{MOUNT_STEPS, Scene, create, work_on};
+use super::scene::{MOUNT_STEPS, Scene, copy, create, work_on};
 use crate::config::{Heal, MAX_SNAPSHOTS, Period};
 use crate::error::Error;
 use crate::ids::Ino;
@@ -11,7 +11,8 @@ use crate::layout::{COLD, HOT};
 use crate::members::Feature;
 use crate::meta::{Kind, Timestamp};
 use crate::pool::{
-    Allocate, AttributeChanges, CLASS_XATTR, Goal, NewNode, Pool, Rename, XattrMode, utc_text,
+    Allocate, AttributeChanges, CLASS_XATTR, CopyRange, Goal, NewNode, Pool, Rename, XattrMode,
+    utc_text,
 };
 use crate::upkeep::Upkeep;
 
@@ -82,7 +83,7 @@ fn nothing_in_a_snapshot_can_be_changed() {
         pool.set_attributes(Ino::SNAPSHOTS, AttributeChanges::default()).map(drop),
         pool.set_xattr(file, b"user.a", b"", XattrMode::Set, |_| true),
         pool.remove_xattr(file, b"user.a"),
-        pool.copy_range((live, 0), (file, 0), 1).map(drop),
+        copy(&pool, (live, 0), (file, 0), 1).map(drop),
         pool.create_node(root, Some(b"new"), FILE).map(drop),
         pool.create_node(Ino::SNAPSHOTS, Some(b"new"), FILE).map(drop),
         pool.link(file, Ino::ROOT, b"new").map(drop),
@@ -140,8 +141,8 @@ fn compaction_keeps_clones_and_snapshots_shared() {
     let original = file_of(pool, "original", &bytes);
     file_of(pool, "filler", &noise(2, 5 * MIB));
     let (clone, part) = (create(pool, b"clone").unwrap(), create(pool, b"part").unwrap());
-    assert_eq!(pool.copy_range((original, 0), (clone, 0), u64::MAX).unwrap(), MIB as u64);
-    assert_eq!(pool.copy_range((original, 777), (part, 5), 9999).unwrap(), 9999);
+    assert_eq!(copy(pool, (original, 0), (clone, 0), u64::MAX).unwrap(), MIB as u64);
+    assert_eq!(copy(pool, (original, 777), (part, 5), 9999).unwrap(), 9999);
     pool.remove(Ino::ROOT, b"filler", false).unwrap();
     pool.create_snapshot(Some("s")).unwrap();
     pool.remove(Ino::ROOT, b"original", false).unwrap();
@@ -169,16 +170,14 @@ fn a_clone_that_is_made_during_a_compaction_follows_it() {
     let taken = Arc::clone(&racing);
     scene.disks[0].interference = Some(Arc::new(move || {
         let race = taken.lock().take();
-        race.inspect(|(pool, from, to)| {
-            _ = pool.copy_range((*from, 0), (*to, 0), u64::MAX).unwrap()
-        });
+        race.inspect(|(pool, from, to)| _ = copy(pool, (*from, 0), (*to, 0), u64::MAX).unwrap());
     }));
     let upkeep = Upkeep::new(scene.mount());
     let pool = &upkeep.pool;
     let [original, _] =
         [("original", 1), ("filler", 5)].map(|it| file_of(pool, it.0, &noise(1, it.1 * MIB)));
     let [early, late] = [b"a", b"b"].map(|name| create(pool, name).unwrap());
-    pool.copy_range((original, 0), (early, 0), u64::MAX).unwrap();
+    copy(pool, (original, 0), (early, 0), u64::MAX).unwrap();
     pool.remove(Ino::ROOT, b"filler", false).and_then(|()| pool.sync()).unwrap();
     *racing.lock() = Some((Arc::clone(pool), original, late));
     while upkeep.step(Heal::Auto) {}
@@ -197,7 +196,7 @@ fn shared_bytes_take_the_hottest_live_class_and_those_of_snapshots_are_cold() {
     let (cold, hot) = (file_of(pool, "cold", &noise(1, MIB)), create(pool, b"hot").unwrap());
     pool.set_xattr(hot, CLASS_XATTR.as_bytes(), b"hot", XattrMode::Set, |_| true).unwrap();
     assert_eq!(class(), COLD);
-    pool.copy_range((cold, 0), (hot, 0), u64::MAX).unwrap();
+    copy(pool, (cold, 0), (hot, 0), u64::MAX).unwrap();
     pool.create_snapshot(None).unwrap();
     assert_eq!(class(), HOT);
     pool.remove(Ino::ROOT, b"hot", false).unwrap();
@@ -239,9 +238,9 @@ fn a_full_pool_still_mounts_and_deletes_its_snapshots() {
 #[test]
 fn the_limit_is_refused_by_name_and_holds_over_a_remount() {
     let scene = roomy();
-    let (pool, now) = (scene.mount(), Timestamp::now());
+    let pool = scene.mount();
     for index in 0..MAX_SNAPSHOTS {
-        pool.take_snapshot(Some(&index.to_string()), now, false).unwrap();
+        pool.take_snapshot(Some(&index.to_string())).unwrap();
     }
     pool.close(|| Ok(())).unwrap();
     let pool = scene.mount();
@@ -332,10 +331,74 @@ fn a_clean_mount_mends_a_rotten_copy_of_the_checkpoint_wherever_it_is() {
         let (scene, _) = closed_scene();
         let name = &checkpoints(&scene)[index];
         Arc::make_mut(scene.disks[index].disk.lock().objects.get_mut(name).unwrap())[30] ^= 1;
-        let upkeep = Upkeep::new(scene.mount());
-        while upkeep.step(Heal::Off) {}
-        assert_eq!(upkeep.pool.count_damaged_metadata().unwrap(), 0);
+        assert_eq!(scene.mount().count_damaged_metadata().unwrap(), 0);
     }
+}
+
+#[test]
+fn a_long_checkpoint_is_not_verified_or_left_until_each_copy_has_been_read_to_its_end() {
+    let scene = roomy();
+    let pool = scene.mount();
+    for index in 0..200 {
+        let file = create(&pool, index.to_string().as_bytes()).unwrap();
+        pool.set_xattr(file, b"user.a", &[0; 60_000], XattrMode::Set, |_| true).unwrap();
+    }
+    pool.close(|| Ok(())).unwrap();
+    let name = &checkpoints(&scene)[5];
+    Arc::make_mut(scene.disks[5].disk.lock().objects.get_mut(name).unwrap()).pop();
+    let upkeep = Upkeep::new(scene.mount());
+    upkeep.pool.members.all().iter().for_each(|it| it.state().inventory.finish(0));
+    assert!(!upkeep.has_taken_stock() && checkpoints(&scene)[5] == *name);
+    upkeep.close().unwrap();
+    assert!(checkpoints(&scene)[5] != *name);
+}
+
+#[test]
+fn the_flags_come_back_if_the_labels_that_had_them_are_lost() {
+    let scene = roomy();
+    scene.mount().close(|| Ok(())).unwrap();
+    let pool = scene.mount();
+    let labels =
+        Vec::from_iter(scene.disks.iter().map(|it| it.disk.lock().objects["label"].clone()));
+    let file = file_of(&pool, "file", &noise(1, MIB));
+    copy(&pool, (file, 0), (create(&pool, b"clone").unwrap(), 0), u64::MAX).unwrap();
+    pool.create_snapshot(None).unwrap();
+    drop(pool);
+    for (it, label) in scene.disks.iter().zip(labels) {
+        it.disk.lock().objects.insert("label".into(), label);
+    }
+    drop(scene.mount());
+    assert!(scene.disks.iter().all(|it| it.disk.lock().objects["label"][12] == 3));
+}
+
+#[test]
+fn a_snapshot_that_a_crash_undoes_never_gives_its_inode_numbers_to_another() {
+    let (scene, _) = closed_scene();
+    let mut ids = std::collections::BTreeSet::new();
+    for count in [1, 1, 3, 9, 1, 4, 1] {
+        let pool = scene.mount();
+        assert!((0..count).all(|_| ids.insert(pool.take_snapshot(None).unwrap().id)));
+    }
+}
+
+#[test]
+fn a_copy_touches_no_page_that_has_other_bytes_and_a_short_one_ends_at_a_page() {
+    let pool = roomy().mount();
+    let (source, target) =
+        (file_of(&pool, "source", &[1; 9000]), create(&pool, b"target").unwrap());
+    (0..300).for_each(|at| pool.write(source, 20_000 + 30 * at, "x".into()).unwrap());
+    let copied = |size, start, length| {
+        pool.set_attributes(target, AttributeChanges { size: Some(size), ..Default::default() })
+            .unwrap();
+        let (from, to) = ((source, 0), (target, start));
+        pool.copy_range(CopyRange { from, to, length, page_bytes: 4096 }).ok()
+    };
+    assert_eq!(
+        [copied(0, 0, 5000), copied(5000, 0, 5000), copied(4096, 4100, 10)],
+        [5000, 5000, 10].map(Some)
+    );
+    assert_eq!([copied(5001, 0, 5000), copied(0, 0, u64::MAX)], [4096, 6 * 4096].map(Some));
+    assert_eq!([copied(1, 1, 5000), copied(5001, 4096, 904)], [None, None]);
 }
 
 /// A pool with a schedule, and a clock that a test sets.
@@ -346,7 +409,10 @@ struct Scheduled {
 
 impl Scheduled {
     fn keeping(keep: &[(Period, usize)]) -> Self {
-        let mut scene = roomy();
+        Self::on(roomy(), keep)
+    }
+
+    fn on(mut scene: Scene, keep: &[(Period, usize)]) -> Self {
         scene.config.snapshots.keep = keep.into();
         let upkeep = Upkeep::new(scene.mount());
         create(&upkeep.pool, b"file").unwrap();
@@ -427,4 +493,18 @@ fn a_wrong_clock_neither_stops_the_schedule_nor_empties_its_history() {
         (names.len(), &*names[0], &*names[1], &*names[4]),
         (5, "01-07T00", "01-08T00", "01-09T09")
     );
+}
+
+#[test]
+fn a_pool_that_is_full_of_names_says_so_and_its_schedule_still_lets_old_snapshots_go() {
+    for (count, expected) in [(1, "snapshots-fill"), (2, "snapshots-fill schedule")] {
+        let it = Scheduled::on(Scene::new(3), &[(Period::Hour, count)]);
+        it.change_and_tick(MONDAY);
+        (0..).find(|number| create(&it.upkeep.pool, format!("{number:0200}").as_bytes()).is_err());
+        let outcome =
+            it.upkeep.follow_schedule(Timestamp { seconds: MONDAY + HOUR, nanoseconds: 0 });
+        assert_eq!(it.names(), [if outcome.is_ok() { "01-05T01" } else { "01-05T00" }]);
+        let warnings = crate::control::Status::of(&it.upkeep).warnings;
+        assert_eq!(Vec::from_iter(warnings.iter().map(|it| &*it.kind)).join(" "), expected);
+    }
 }

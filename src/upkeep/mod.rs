@@ -62,7 +62,7 @@ const MOST_ROUNDS: u32 = 32;
 pub struct Upkeep {
     pub pool: Arc<Pool>,
     // Locks, outermost first: `administration`, `migration`, `inventories`, `tasks`, `compactor`, `assessor`,
-    // and those of the pool. Nothing is taken under `suspects`, `replacements` or `tally`.
+    // and those of the pool. Nothing is taken under `suspects`, `replacements`, `schedule_failure` or `tally`.
     inventories: Mutex<Vec<inventory::Pass>>,
     /// Stripes that an earlier mount found past mending. Status must know of them again.
     suspects: Mutex<Vec<StripeId>>,
@@ -80,6 +80,7 @@ pub struct Upkeep {
     /// Held by such a command too, or else by a replacement that gives way to one.
     migration: Mutex<()>,
     replacements: Mutex<replace::Replacements>,
+    schedule_failure: Mutex<Option<String>>,
     /// Set while background threads are at work.
     pub mount_point: OnceLock<PathBuf>,
     is_closed: AtomicBool,
@@ -164,6 +165,7 @@ impl Upkeep {
             administration: Mutex::default(),
             migration: Mutex::default(),
             replacements: Mutex::default(),
+            schedule_failure: Mutex::default(),
             mount_point: OnceLock::new(),
         });
         let _ = upkeep.pool.reclaimer.set(Arc::downgrade(&upkeep) as Weak<dyn Reclaim>);
@@ -239,15 +241,18 @@ impl Upkeep {
         assessor
     }
 
-    /// Whether every readable backend's shards have been compared with the tree, and what earlier
-    /// scrubs found has been checked again.
+    /// Whether every readable backend's shards have been compared with the tree, its checkpoint has
+    /// been written or read, and what earlier scrubs found has been checked again.
     pub fn has_taken_stock(&self) -> bool {
-        self.pool.members.those(Member::is_unverified).is_empty() && self.suspects.lock().is_empty()
+        self.pool.members.those(Member::is_unverified).is_empty()
+            && !self.pool.has_unread_copies()
+            && self.suspects.lock().is_empty()
     }
 
     /// Learns a little more of the pool's health. False if all is known.
     fn verify_some(&self) -> bool {
-        let has_looked = self.take_inventory() || self.confirm_suspect();
+        let has_looked =
+            self.pool.read_back_some() | (self.take_inventory() || self.confirm_suspect());
         let mut assessor = self.assessor.lock();
         assessor.step(&self.pool);
         has_looked || assessor.has_backlog()
@@ -264,10 +269,7 @@ impl Upkeep {
             return false;
         }
         // These take turns with the rest, since they can last for hours.
-        let has_tidied = pool.expire_some()
-            | pool.collect_garbage()
-            | self.verify_some()
-            | pool.check_some_metadata();
+        let has_tidied = pool.expire_some() | pool.collect_garbage() | self.verify_some();
         let Tasks { scrubber, healer, regrouper, promoter, idleness } = &mut *self.tasks.lock();
         if pool.access().is_read_only() || !pool.members.can_commit() {
             return has_tidied;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::Upkeep;
 use crate::config::Period;
 use crate::error::Result;
+use crate::ids::SnapshotId;
 use crate::meta::{Snapshot, Snapshots, Timestamp};
 use crate::pool::utc_text;
 
@@ -31,17 +32,19 @@ fn newest_first(snapshots: &Snapshots) -> impl Iterator<Item = &Arc<Snapshot>> {
     snapshots.iter().rev().filter(|snapshot| snapshot.is_scheduled)
 }
 
-/// Each period keeps the last snapshot of its latest slots that have any.
-fn surplus(snapshots: &Snapshots, keep: &[(Period, usize)]) -> Vec<String> {
-    let mut filled = vec![BTreeSet::new(); keep.len()];
+/// Those that one more would replace. Each period keeps the last snapshot of its latest slots that
+/// have any.
+fn replaced(snapshots: &Snapshots, keep: &[(Period, usize)], now: Timestamp) -> Vec<SnapshotId> {
+    let mut filled =
+        Vec::from_iter(keep.iter().map(|(period, _)| BTreeSet::from([slot(*period, now)])));
     let mut is_kept = |snapshot: &Snapshot| {
-        let periods =
-            keep.iter().zip(&mut filled).filter(|((_, count), slots)| slots.len() < *count);
-        let keepers =
-            periods.map(|((period, _), slots)| slots.insert(slot(*period, snapshot.created)));
-        keepers.fold(false, |is_kept, keeps| is_kept | keeps)
+        let mut is_kept = false;
+        for (&(period, count), slots) in keep.iter().zip(&mut filled) {
+            is_kept |= slots.len() < count && slots.insert(slot(period, snapshot.created));
+        }
+        is_kept
     };
-    newest_first(snapshots).filter(|it| !is_kept(it)).map(|it| it.name.clone()).collect()
+    newest_first(snapshots).filter(|it| !is_kept(it)).map(|it| it.id).collect()
 }
 
 impl Upkeep {
@@ -60,11 +63,18 @@ impl Upkeep {
         if !can_write || !is_due(&pool.state().tree.snapshots) {
             return Ok(());
         }
-        let name = pool.take_snapshot(None, now, true)?.name.clone();
         // A copy, so that no request waits for the reckoning.
         let snapshots = pool.state().tree.snapshots.clone();
-        let deleted = surplus(&snapshots, keep);
-        tracing::info!(name, deleted = deleted.len(), "took a scheduled snapshot");
-        pool.drop_snapshots(&deleted)
+        let replaced = replaced(&snapshots, keep, now);
+        let outcome = pool.rotate_snapshots(now, &replaced);
+        *self.schedule_failure.lock() = outcome.as_ref().err().map(ToString::to_string);
+        let name = &outcome?.name;
+        tracing::info!(name, deleted = replaced.len(), "took a scheduled snapshot");
+        Ok(())
+    }
+
+    /// Why the schedule's last snapshot could not be taken.
+    pub fn schedule_failure(&self) -> Option<String> {
+        self.schedule_failure.lock().clone()
     }
 }

@@ -39,6 +39,8 @@ impl Alarm {
 impl Threads {
     pub fn start(upkeep: &Arc<Upkeep>, mount_point: &Path) -> io::Result<Self> {
         let _ = upkeep.mount_point.set(mount_point.to_owned());
+        // This thread has loaded the tree, and will allocate little more.
+        give_memory_back();
         let (running, stop) = crossbeam_channel::bounded(0);
         let mut threads = Self { running: Some(running), handles: Vec::new() };
         let bodies = [
