@@ -44,6 +44,15 @@ def mount_seconds(pool: Pool, options: str) -> float:
     return median(times)
 
 
+def settled_memory(pool: Pool) -> int:
+    """Of a fresh mount that has done its background work, so that no buffer counts."""
+    pool.do("umount")
+    pool.mount()
+    pool.do("wait")
+    time.sleep(2)
+    return pool.memory_bytes()
+
+
 def file_path(pool: Pool, count: int, index: int) -> str:
     """Half are in one directory, and the rest in directories of a thousand."""
     return f"{pool.mnt}/{'wide' if index < count // 2 else index // 1000}/file-{index:07}.txt"
@@ -66,16 +75,14 @@ def checkpoint_bytes(pool: Pool) -> int:
 
 def many_files(count: int) -> list[object]:
     with filesystems.pool() as pool:
-        empty_bytes = pool.memory_bytes()
+        empty_bytes = settled_memory(pool)
         started = time.perf_counter()
         create_files(pool, count)
         create_us = (time.perf_counter() - started) / count * 1e6
         (pool.mnt / "change").touch()
         pause_ms = longest_pause_ms(pool, subprocess.Popen(["udlrcfs", "wait", pool.mnt]))
         load_s, mount_s = (mount_seconds(pool, options) for options in ["ro", "rw"])
-        pool.do("wait")
-        time.sleep(2)
-        each_bytes = (pool.memory_bytes() - empty_bytes) / count
+        each_bytes = (settled_memory(pool) - empty_bytes) / count
         started = time.perf_counter()
         assert len(os.listdir(pool.mnt / "wide")) == count // 2
         list_us = (time.perf_counter() - started) / (count // 2) * 1e6

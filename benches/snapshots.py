@@ -6,7 +6,6 @@ import os
 import random
 import shutil
 import subprocess
-import time
 from collections.abc import Callable
 from functools import partial
 from statistics import median
@@ -14,7 +13,14 @@ from statistics import median
 import filesystems
 from filesystems import Pool, run
 from report import table
-from scale import checkpoint_bytes, create_files, file_path, longest_pause_ms, mount_seconds
+from scale import (
+    checkpoint_bytes,
+    create_files,
+    file_path,
+    longest_pause_ms,
+    mount_seconds,
+    settled_memory,
+)
 from workloads import Workloads, rate, seconds
 
 SNAPSHOTS = 100
@@ -23,15 +29,6 @@ CHANGED_SHARE = 0.001
 
 def snapshot(pool: Pool, verb: str, *names: str) -> str:
     return run("udlrcfs", "snapshot", verb, pool.mnt, *names, "--json")
-
-
-def settled_memory(pool: Pool) -> int:
-    """Of a fresh mount that has done its background work, so that no buffer counts."""
-    pool.do("umount")
-    pool.mount()
-    pool.do("wait")
-    time.sleep(2)
-    return pool.memory_bytes()
 
 
 def change_some(pool: Pool, count: int, chooser: random.Random) -> None:
@@ -62,7 +59,7 @@ def workloads(pool: Pool, has_snapshot: bool) -> dict[str, float]:
 
 def measure(count: int, rounds: int) -> dict[str, str]:
     with filesystems.pool() as pool, filesystems.scratch("twin") as folder:
-        empty_bytes = pool.memory_bytes()
+        empty_bytes = settled_memory(pool)
         create_files(pool, count)
         pool.do("umount")
         # The same files without snapshots, so that the two can take turns.

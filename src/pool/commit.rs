@@ -126,7 +126,17 @@ impl Pool {
         self.commit(&mut self.journal.lock(), goal)
     }
 
-    /// Whether changes have waited long enough, or a commit would free something.
+    /// Commits if changes have waited long enough, or that would free something.
+    pub fn commit_if_due(&self) -> Result<()> {
+        if !self.is_commit_due() {
+            return Ok(());
+        }
+        let mut journal = self.journal.lock();
+        // What looked due may have been the commit that was under way.
+        let is_due = self.is_commit_due() && self.members.can_commit();
+        if is_due { self.commit(&mut journal, Goal::Commit) } else { Ok(()) }
+    }
+
     pub fn is_commit_due(&self) -> bool {
         let state = self.state.lock();
         match state.dirty_since {

@@ -1,6 +1,7 @@
 //! Marks the labels before anything is written that an earlier release would misread.
 
 use super::Pool;
+use super::admit::Need;
 use crate::error::Result;
 use crate::members::{Event, Feature, Member};
 
@@ -21,6 +22,8 @@ impl Pool {
         if self.has_feature(feature) {
             return Ok(());
         }
+        // A label that found no room would leave its backend behind.
+        drop(self.admit(Need::Metadata)?);
         let _membership = self.membership.lock();
         // It may have been closed, or made read-only, meanwhile.
         drop(self.check_writable()?);

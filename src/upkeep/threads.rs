@@ -11,7 +11,6 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use super::Upkeep;
 use crate::members::Member;
 use crate::meta::Timestamp;
-use crate::pool::Goal;
 
 const TICK: Duration = Duration::from_millis(100);
 const PROBE_PAUSE: Duration = Duration::from_millis(400);
@@ -70,10 +69,7 @@ impl Drop for Threads {
 fn commit(upkeep: &Upkeep, alarm: &Alarm) {
     let pool = &upkeep.pool;
     while alarm.sleep(TICK) {
-        if pool.is_commit_due()
-            && pool.members.can_commit()
-            && let Err(error) = pool.flush(Goal::Commit)
-        {
+        if let Err(error) = pool.commit_if_due() {
             tracing::error!(%error, "cannot save changes; keeping them in memory");
             alarm.sleep(PAUSE_AFTER_FAILURE);
         }

@@ -134,7 +134,9 @@ fn a_disk_that_turns_read_only_is_still_read() {
     let rig = with_file(Rig::on_disks(&["size=256M"; 6], "heal = \"off\""));
     eventually("the disk is read-only", || rig.try_sh("mount -o remount,ro d0").code == 0);
     rig.sh("echo more >mnt/more; sync mnt/more");
-    rig.try_sh("udlrcfs status mnt").exits(3).says("Read-only file system");
+    // A write or a probe may be the first to notice, and each has its own words.
+    let status = rig.try_sh("udlrcfs status mnt").exits(3).says("it cannot be written");
+    assert!(status.out.to_lowercase().contains("read-only"));
     rig.umount();
     // Without it, three of six would be gone.
     rig.delete([1, 2]);
