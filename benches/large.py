@@ -2,8 +2,6 @@
 
 import argparse
 import os
-import shutil
-import sys
 import time
 import urllib.request
 from collections.abc import Callable
@@ -11,9 +9,9 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from filesystems import WORK, Pool, run
+from filesystems import Pool, run
 from report import table
-from spindles import hard_disks
+from spindles import Disks, hard_disks
 from workloads import MIB, seconds
 
 PORT = 9464
@@ -62,67 +60,81 @@ def idle_percent(pool: Pool) -> float:
     return sum(now - before.get(it, 0) for it, now in nanoseconds().items()) / 1e8
 
 
-def measure(stripes: int) -> dict[str, object]:
+def fill(disks: Disks, stripes: int) -> None:
+    pool = disks.pool
+    disks.attach(disks.store)
+    pool.mount()
+    # Healing takes the oldest of equals first, and only these shards can be rebuilt.
+    (pool.mnt / "real").write_bytes(os.urandom(256 * MIB))
+    pool.do("umount")
+    order = f"UDLRCFS_STAND_INS={stripes}:{pool.config}"
+    small = f"UDLRCFS_SMALL_STAND_INS={int(stripes * FILES_PER_STRIPE)}"
+    run("env", order, small, os.environ["UNIT_TESTS"], "a_pool_of_stand_ins")
+    # The disks are in memory, and earlier checkpoints would stay there.
+    for backend in pool.backends:
+        run("fstrim", backend.parent)
+
+
+def measure_mounts(disks: Disks) -> dict[str, object]:
+    """All that grows with the tree."""
+    pool = disks.pool
+    figures: dict[str, object] = {}
+    disks.reboot()
+    note(figures, "a read-only mount", partial(pool.mount, options="ro"))
+    pool.do("umount")
+    disks.reboot()
+    note(figures, "mount", partial(pool.mount, SETTINGS))
+    note(figures, "then the first read", partial(read, pool.mnt / "real"))
+    note(figures, "then the first fsync", partial(sync, pool.mnt / "new"))
+    note_reports(figures, pool, "during the inventory")
+    time.sleep(30)
+    figures["memory, MB"] = pool.memory_bytes() // 10**6
+    figures["at the peak, MB"] = pool.memory_bytes("VmHWM") // 10**6
+    note(figures, "`umount` after a change", partial(pool.do, "umount"))
+    return figures
+
+
+def measure_upkeep(disks: Disks) -> dict[str, object]:
+    pool = disks.pool
+    figures: dict[str, object] = {}
+    disks.reboot()
+    pool.mount(SETTINGS)
+    note(figures, "the whole inventory", partial(until, lambda: pool.status()["is_verified"]))
+    pool.do("wait")
+    assert pool.status()["health"] == "healthy"
+    figures["idle, % of a processor"] = f"{idle_percent(pool):.2f}"
+    note_reports(figures, pool, "when idle")
+    lost = pool.backends[2]
+    lost.rename(lost.with_name("lost"))
+    has_healed = partial(until, lambda: any(lost.glob("*/shards/*/*")))
+    note(figures, "from losing a backend to a healed shard", has_healed)
+    return figures
+
+
+def note(figures: dict[str, object], name: str, work: Callable[[], object]) -> None:
+    figures[f"{name}, s"] = f"{seconds(work):.2f}"
+
+
+def note_reports(figures: dict[str, object], pool: Pool, when: str) -> None:
+    figures[f"`status` {when}, ms"] = milliseconds(pool.status)
+    figures[f"a scrape {when}, ms"] = milliseconds(scrape)
+
+
+def measure(stripes: int, is_brief: bool) -> dict[str, object]:
     with hard_disks() as disks:
-        pool = disks.pool
-        disks.attach(disks.store)
-        pool.mount()
-        # Healing takes the oldest of equals first, and only these shards can be rebuilt.
-        (pool.mnt / "real").write_bytes(os.urandom(256 * MIB))
-        pool.do("umount")
-        order = f"UDLRCFS_STAND_INS={stripes}:{pool.config}"
-        small = f"UDLRCFS_SMALL_STAND_INS={int(stripes * FILES_PER_STRIPE)}"
-        run("env", order, small, os.environ["UNIT_TESTS"], "a_pool_of_stand_ins")
-
-        figures: dict[str, object] = {}
-
-        def note(name: str, work: Callable[[], object]) -> None:
-            figures[f"{name}, s"] = f"{seconds(work):.2f}"
-            print(f"{stripes:,}, {name}: {figures[f'{name}, s']} s", file=sys.stderr, flush=True)
-
-        def note_reports(when: str) -> None:
-            figures[f"`status` {when}, ms"] = milliseconds(pool.status)
-            figures[f"a scrape {when}, ms"] = milliseconds(scrape)
-
-        disks.reboot()
-        note("loading the tree: a read-only mount", partial(pool.mount, options="ro"))
-        pool.do("umount")
-        disks.reboot()
-        extract = ["udlrcfs", "extract", "--backends", pool.config, WORK / "copy", "real"]
-        note("`extract` of 256 MiB", partial(run, *extract))
-        shutil.rmtree(WORK / "copy")
-        disks.reboot()
-        note("mount", partial(pool.mount, SETTINGS))
-        note("then the first read", partial(read, pool.mnt / "real"))
-        note("then the first fsync", partial(sync, pool.mnt / "new"))
-        note_reports("during the inventory")
-        note("`umount` during the inventory", partial(pool.do, "umount"))
-        disks.reboot()
-        pool.mount(SETTINGS)
-        note("the whole inventory", partial(until, lambda: pool.status()["is_verified"]))
-        pool.do("wait")
-        assert pool.status()["health"] == "healthy" and pool.status()["stripes"] > stripes
-        figures["idle, % of a processor"] = f"{idle_percent(pool):.2f}"
-        figures["memory, MiB"] = pool.memory_bytes() // MIB
-        figures["at the peak, MiB"] = pool.memory_bytes("VmHWM") // MIB
-        note_reports("when idle")
-        lost = pool.backends[2]
-        lost.rename(lost.with_name("lost"))
-        note(
-            "from losing a backend to a healed shard",
-            partial(until, lambda: any(lost.glob("*/shards/*/*"))),
-        )
-        return figures
+        fill(disks, stripes)
+        return measure_mounts(disks) | ({} if is_brief else measure_upkeep(disks))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--stripes", type=int, nargs="+", default=[6_000_000, 200_000])
-    counts = parser.parse_args().stripes
+    parser.add_argument("--stripes", type=int, nargs="+", default=[200_000, 2_000_000])
+    parser.add_argument("--brief", action="store_true", help="end before the inventory does")
+    options = parser.parse_args()
     run("ip", "link", "set", "lo", "up")
-    columns = [measure(count) for count in counts]
+    columns = [measure(count, options.brief) for count in options.stripes]
     table(
-        ["stripes", *(f"{count:,}" for count in counts)],
+        ["stripes", *(f"{count:,}" for count in options.stripes)],
         ([name, *(column[name] for column in columns)] for name in columns[0]),
     )
 

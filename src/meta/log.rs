@@ -9,7 +9,8 @@ use std::sync::Arc;
 use super::frame::{self, Frame};
 use crate::backend;
 use crate::error::{Error, Result};
-use crate::members::{CheckpointId, Event, Head, History, Member, Members, TreeCopy};
+use crate::ids::BackendId;
+use crate::members::{Call, CheckpointId, Event, Head, History, Member, Members, TreeCopy};
 use crate::wire;
 
 pub const FOLDER: &str = "meta";
@@ -112,6 +113,9 @@ pub struct Reader<'a> {
     pub has_failed: bool,
     /// A frame has had to come from another copy.
     pub has_met_gap: bool,
+    /// The window that follows the last one read, and whose that is.
+    ahead: Option<(BackendId, u64, Call<'a, Vec<u8>>)>,
+    reads_ahead: bool,
     /// Each with the end of what could not be read.
     unread: Vec<(Unread, u64)>,
 }
@@ -148,8 +152,25 @@ impl<'a> Reader<'a> {
     pub fn new(members: &'a Members, from: &[Arc<Member>], name: String) -> Self {
         let copy = |member| Copy { member, window: Vec::new(), window_offset: 0, is_at_end: false };
         let copies = from.iter().cloned().map(copy).collect();
-        let (offset, has_failed, has_met_gap, unread) = Default::default();
-        Self { members, key: key(&name), name, copies, offset, has_failed, has_met_gap, unread }
+        let (offset, has_failed, has_met_gap, unread, ahead, reads_ahead) = Default::default();
+        let key = key(&name);
+        Self {
+            members,
+            key,
+            name,
+            copies,
+            offset,
+            has_failed,
+            has_met_gap,
+            unread,
+            ahead,
+            reads_ahead,
+        }
+    }
+
+    /// For an object that is read to its end. The disk then works while the frames are decoded.
+    pub fn reading_ahead(self) -> Self {
+        Self { reads_ahead: true, ..self }
     }
 
     /// Passes the next frame to `take`. `None` where no copy has one.
@@ -197,9 +218,25 @@ impl<'a> Reader<'a> {
         let window_end = copy.window_offset + copy.window.len() as u64;
         let longest_end = offset + (frame::HEADER_BYTES + wire::MAX_VALUE_BYTES) as u64;
         if offset < copy.window_offset || (longest_end > window_end && !copy.is_at_end) {
-            let read = self.members.read_log(&copy.member, &self.name, offset, WINDOW_BYTES);
-            copy.window = match read.wait() {
-                Ok(bytes) => bytes,
+            let read = |at| self.members.read_log(&copy.member, &self.name, at, WINDOW_BYTES);
+            let follows = |(id, at, _): &mut (_, _, _)| {
+                (*id, *at) == (copy.member.id, window_end)
+                    && (copy.window_offset..=window_end).contains(&offset)
+            };
+            let (kept, call) = match self.ahead.take_if(follows) {
+                Some((.., call)) => (&copy.window[(offset - copy.window_offset) as usize..], call),
+                None => (&[][..], read(offset)),
+            };
+            let mut whole_bytes = WINDOW_BYTES;
+            copy.window = match call.wait() {
+                Ok(bytes) => {
+                    whole_bytes += kept.len();
+                    if self.reads_ahead && bytes.len() == WINDOW_BYTES {
+                        let end = offset + whole_bytes as u64;
+                        self.ahead = Some((copy.member.id, end, read(end)));
+                    }
+                    if kept.is_empty() { bytes } else { [kept, &bytes].concat() }
+                }
                 Err(error) if backend::is_local_limit(&error) => return Err(error.into()),
                 Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
                 Err(error) => {
@@ -213,7 +250,7 @@ impl<'a> Reader<'a> {
                     window
                 }
             };
-            (copy.window_offset, copy.is_at_end) = (offset, copy.window.len() < WINDOW_BYTES);
+            (copy.window_offset, copy.is_at_end) = (offset, copy.window.len() < whole_bytes);
         }
         Ok(copy.window.get((offset - copy.window_offset) as usize..).unwrap_or_default())
     }

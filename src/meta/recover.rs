@@ -224,7 +224,7 @@ fn read_checkpoint(
     from: &[Arc<Member>],
     head: &Head,
 ) -> Result<Option<(Tree, bool)>> {
-    let mut reader = Reader::new(members, from, log::checkpoint_name(head));
+    let mut reader = Reader::new(members, from, log::checkpoint_name(head)).reading_ahead();
     let mut is_complete = false;
     let read_batch = || {
         let mut records = Vec::with_capacity(BATCH_RECORDS + BATCH_RECORDS / 8);

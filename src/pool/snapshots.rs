@@ -73,20 +73,22 @@ impl State {
             return Err(Error::Failed(format!(
                 "the pool has {MAX_SNAPSHOTS} snapshots, which is the limit; delete some first"
             )));
-        } else if snapshots.era().now == SnapshotId::MAX {
-            return Err(Error::Failed(format!(
-                "the pool has used up its {} numbers for snapshots; copy its files to a new pool",
-                SnapshotId::MAX.0 - 1
-            )));
         }
         Ok(())
     }
 
-    /// Admission has tried to save them.
-    fn check_unsaved_snapshots(&self) -> Result<()> {
-        let unsaved =
-            || Error::Failed("the last snapshots could not be saved; see `udlrcfs status`".into());
-        (self.unsaved_snapshots.len() < MOST_UNSAVED_SNAPSHOTS).then_some(()).ok_or_else(unsaved)
+    /// Whether there is an id that no crash can give out again. Admission has tried to save the last.
+    fn check_snapshot_id(&self) -> Result<()> {
+        if self.tree.snapshots.era().now == SnapshotId::MAX {
+            return Err(Error::Failed(format!(
+                "the pool has used up its {} numbers for snapshots; copy its files to a new pool",
+                SnapshotId::MAX.0 - 1
+            )));
+        } else if self.unsaved_snapshots.len() >= MOST_UNSAVED_SNAPSHOTS {
+            let problem = "the last snapshots could not be saved; `udlrcfs status` says why";
+            return Err(Error::Failed(problem.into()));
+        }
+        Ok(())
     }
 
     fn add_snapshot(
@@ -95,7 +97,7 @@ impl State {
         created: Timestamp,
         is_scheduled: bool,
     ) -> Result<Arc<Snapshot>> {
-        self.check_new_snapshot(name)?;
+        self.check_new_snapshot(name).and(self.check_snapshot_id())?;
         let name = name.map_or_else(|| self.default_snapshot_name(created), Into::into);
         let id = self.tree.snapshots.era().now;
         let snapshot = Arc::new(Snapshot { id, name, created, is_scheduled });
@@ -135,7 +137,7 @@ impl Pool {
         self.require_feature(Feature::SNAPSHOTS)?;
         let mut state =
             self.admit(if replaced.is_empty() { Need::Metadata } else { Need::Nothing })?;
-        state.check_unsaved_snapshots()?;
+        state.check_snapshot_id()?;
         for &id in replaced {
             if state.tree.snapshots.get(id).is_some() {
                 state.emit(Record::DropSnapshot(id))?;

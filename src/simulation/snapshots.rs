@@ -354,6 +354,26 @@ fn a_long_checkpoint_is_not_verified_or_left_until_each_copy_has_been_read_to_it
 }
 
 #[test]
+fn a_long_checkpoint_loads_from_copies_that_are_each_rotten_in_other_places() {
+    let scene = roomy();
+    let pool = scene.mount();
+    let files =
+        Vec::from_iter((0..300).map(|it| create(&pool, it.to_string().as_bytes()).unwrap()));
+    for file in &files {
+        pool.set_xattr(*file, b"user.a", &noise(file.0, 60_000), XattrMode::Set, |_| true).unwrap();
+    }
+    pool.close(|| Ok(())).unwrap();
+    for (index, name) in checkpoints(&scene).iter().enumerate() {
+        let mut disk = scene.disks[index].disk.lock();
+        let bytes = Arc::make_mut(disk.objects.get_mut(name).unwrap());
+        bytes.iter_mut().skip(3_500_000 + index * 700_000).step_by(5 * MIB).for_each(|it| *it ^= 1);
+    }
+    let pool = scene.mount();
+    assert!(files.iter().all(|it| pool.xattr(*it, b"user.a").unwrap() == noise(it.0, 60_000)));
+    assert_eq!(pool.count_damaged_metadata().unwrap(), 0);
+}
+
+#[test]
 fn the_flags_come_back_if_the_labels_that_had_them_are_lost() {
     let scene = roomy();
     scene.mount().close(|| Ok(())).unwrap();

@@ -241,8 +241,8 @@ impl Upkeep {
         assessor
     }
 
-    /// Whether every readable backend's shards have been compared with the tree, its checkpoint has
-    /// been written or read, and what earlier scrubs found has been checked again.
+    /// Whether every readable backend's shards have been compared with the tree, a checkpoint that
+    /// this epoch goes on from has been read back, and what earlier scrubs found has been checked again.
     pub fn has_taken_stock(&self) -> bool {
         self.pool.members.those(Member::is_unverified).is_empty()
             && !self.pool.has_unread_copies()
