@@ -12,7 +12,7 @@ use super::table::Table;
 use super::tree::StoredHeat;
 use super::versions::{Version, Versions};
 use super::{Era, Inode, Kind, Record, ScrubMark, Snapshots, Tree, stripes};
-use crate::ids::{BackendId, Ino, SnapshotId};
+use crate::ids::{BackendId, Ino, SnapshotId, StripeId};
 
 /// Shares its rows with the tree, so taking one copies a pointer for every few dozen.
 pub struct Image {
@@ -70,12 +70,26 @@ impl Image {
             [Record::Heat { ino, uses, time }, Record::Promote { ino, level }]
         });
         std::iter::once(Record::NextIno(self.next_ino))
-            .chain(self.stripes.iter().map(|entry| Record::Stripe(entry.stripe())))
-            .chain(self.live_records())
+            .chain(self.with_stripes(self.live_records()))
             .chain(heat)
             .chain([Record::Scrub(self.scrub.clone())])
             .chain(self.snapshot_records())
             .chain(self.tail.iter().cloned())
+    }
+
+    /// Adds all stripes in order, each as late as can be. Stripes are long to read and extents slow to
+    /// apply, so a mount is quickest if they take turns.
+    fn with_stripes(&self, records: impl Iterator<Item = Record>) -> impl Iterator<Item = Record> {
+        let (mut stripes, mut records) = (self.stripes.iter().peekable(), records.peekable());
+        std::iter::from_fn(move || {
+            let needed = match records.peek() {
+                Some(Record::Map { extent, .. }) => stripes::stored(*extent).map(|(id, _)| id),
+                Some(_) => None,
+                None => Some(StripeId(u64::MAX)),
+            };
+            let due = stripes.next_if(|entry| Some(entry.id()) <= needed);
+            due.map(|entry| Record::Stripe(entry.stripe())).or_else(|| records.next())
+        })
     }
 
     /// Each after the era of its row, where that differs from the one before.
