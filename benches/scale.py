@@ -45,12 +45,14 @@ def mount_seconds(pool: Pool, options: str) -> float:
 
 
 def settled_memory(pool: Pool) -> int:
-    """Of a fresh mount that has done its background work, so that no buffer counts."""
+    """Of a read-only mount, so that no buffer of background work counts."""
+    pool.do("umount")
+    pool.mount(options="ro")
+    time.sleep(3)
+    memory = pool.memory_bytes()
     pool.do("umount")
     pool.mount()
-    pool.do("wait")
-    time.sleep(2)
-    return pool.memory_bytes()
+    return memory
 
 
 def file_path(pool: Pool, count: int, index: int) -> str:

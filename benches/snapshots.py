@@ -68,16 +68,23 @@ def measure(count: int, rounds: int) -> dict[str, str]:
             shutil.copytree(own, other)
         pool.mount()
         memory, checkpoint = settled_memory(pool) - empty_bytes, checkpoint_bytes(pool)
-        chooser, pauses = random.Random(1), []
+        chooser, pauses, noise = random.Random(1), [], []
+
+        def pause_during(*words: object) -> float:
+            command = ["udlrcfs", *map(str, words)]
+            return longest_pause_ms(pool, subprocess.Popen(command, stdout=subprocess.PIPE))
+
         for index in range(SNAPSHOTS):
             change_some(pool, count, chooser)
-            command = ["udlrcfs", "snapshot", "create", str(pool.mnt), str(index)]
-            pauses.append(longest_pause_ms(pool, subprocess.Popen(command, stdout=subprocess.PIPE)))
+            pauses.append(pause_during("snapshot", "create", pool.mnt, index))
+            noise.append(pause_during("status", pool.mnt))
         change_some(pool, count, chooser)
         more_memory = settled_memory(pool) - empty_bytes - memory
         figures = {
             "longest pause while one is taken, median, ms": f"{median(pauses):.1f}",
             "the longest of all, ms": f"{max(pauses):.1f}",
+            "those over 20 ms": f"{sum(it > 20 for it in pauses)}",
+            "the longest of all during `status`, ms": f"{max(noise):.1f}",
             "more memory, %": f"{100 * more_memory / memory:.0f}",
             "longer checkpoint, %": f"{100 * (checkpoint_bytes(pool) / checkpoint - 1):.0f}",
             "mount, s": f"{mount_seconds(pool, 'rw'):.2f}",
