@@ -10,7 +10,7 @@ use super::entries::Entry;
 use super::extents::Mapping;
 use super::record::{Ended, Part};
 use super::tree::StoredHeat;
-use super::versions::Version;
+use super::versions::{Version, Versioned};
 use super::{Body, Era, Extent, Inode, MAX_FILE_BYTES, Place, Record, Snapshot, Timestamp, Tree};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};
@@ -193,11 +193,10 @@ impl Tree {
     }
 
     fn unlink(&mut self, directory: Ino, name: &[u8]) -> Option<()> {
-        let mut entry = self.entries.remove_live(directory, name)?;
-        let ino = entry.ino;
-        if let Some(last) = self.snapshots.newest().filter(|&last| entry.version.is_in(last)) {
-            entry.version = entry.version.ended_at(last);
-            self.entries.insert(entry);
+        let entry = self.entries.remove_live(directory, name)?;
+        let (ino, version) = (entry.ino(), entry.version());
+        if let Some(last) = self.snapshots.newest().filter(|&last| version.is_in(last)) {
+            self.entries.insert(Entry::new(version.ended_at(last), name, ino));
         }
         self.edit(ino, |inode| inode.remove_parent(directory))?;
         let (is_directory, has_name) =

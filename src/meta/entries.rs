@@ -22,10 +22,11 @@ enum Spelling {
 
 #[derive(Clone)]
 pub struct Entry {
-    /// Of the directory.
-    pub version: Version,
+    /// Within the entry's first snapshot.
+    directory: Ino,
+    /// Within its last.
+    target: Ino,
     pub position: u64,
-    pub ino: Ino,
     name: Spelling,
 }
 
@@ -44,7 +45,16 @@ impl Entry {
             }
             None => Spelling::Long(name.into()),
         };
-        Self { version, position: position(name), ino, name: spelling }
+        let (directory, target) = (version.ino().within(version.first()), ino.within(version.last));
+        Self { directory, target, position: position(name), name: spelling }
+    }
+
+    pub fn directory(&self) -> Ino {
+        self.directory.live()
+    }
+
+    pub fn ino(&self) -> Ino {
+        self.target.live()
     }
 
     pub fn name(&self) -> &[u8] {
@@ -60,17 +70,17 @@ impl Row for Entry {
     type Key = (Ino, bool, u64);
 
     fn key(&self) -> Self::Key {
-        (self.version.ino(), self.version.is_live(), self.position)
+        (self.directory(), self.target.is_live(), self.position)
     }
 }
 
 impl Versioned for Entry {
     fn version(&self) -> Version {
-        self.version
+        Version::live(self.directory(), self.directory.snapshot()).ended_at(self.target.snapshot())
     }
 
     fn record_bytes(&self) -> u64 {
-        estimate::name(self.name()) + estimate::version(self.version)
+        estimate::name(self.name()) + estimate::version(self.version())
     }
 }
 
@@ -96,7 +106,7 @@ impl Entries {
         let those = move |is_live| {
             self.from((ino, is_live, first))
                 .take_while(move |entry| entry.key() <= (ino, is_live, last))
-                .filter(move |entry| entry.version.is_in(snapshot))
+                .filter(move |entry| entry.version().is_in(snapshot))
         };
         let ended = (snapshot != SnapshotId::LIVE).then(|| those(false)).into_iter().flatten();
         those(true).merge_by(ended, |one, other| one.position <= other.position)

@@ -10,7 +10,7 @@ use super::extents::Extents;
 use super::record::{Ended, Part};
 use super::table::Table;
 use super::tree::StoredHeat;
-use super::versions::{Version, Versions};
+use super::versions::{Version, Versioned, Versions};
 use super::{Era, Inode, Kind, Record, ScrubMark, Snapshots, Tree, stripes};
 use crate::ids::{BackendId, Ino, SnapshotId, StripeId};
 
@@ -129,16 +129,16 @@ impl Image {
     }
 
     fn links(&self) -> impl Iterator<Item = (Version, Record)> {
-        let live = self.entries.iter().filter(|entry| entry.version.is_live()).peekable();
+        let live = self.entries.iter().filter(|entry| entry.version().is_live()).peekable();
         let directories = live.batching(|live| {
-            let directory = live.peek()?.version.ino();
-            let own = live.peeking_take_while(|entry| entry.version.ino() == directory);
+            let directory = live.peek()?.directory();
+            let own = live.peeking_take_while(|entry| entry.directory() == directory);
             // Loading then meets the inodes in the order in which they lie in memory.
-            Some(own.sorted_by_key(|entry| entry.ino))
+            Some(own.sorted_by_key(|entry| entry.ino()))
         });
         directories.flatten().map(|it| {
-            let (directory, name) = (it.version.ino(), it.name().into());
-            (it.version, Record::Link { directory, name, ino: it.ino })
+            let (directory, name) = (it.directory(), it.name().into());
+            (it.version(), Record::Link { directory, name, ino: it.ino() })
         })
     }
 
@@ -170,8 +170,8 @@ impl Image {
                 it.xattrs().iter().cloned().map(|(name, value)| Part::Xattr { name, value });
             std::iter::once(inode).chain(xattrs).map(|part| (it.version, part))
         });
-        let entries = (self.entries.iter().filter(move |it| is_kept(it.version)))
-            .map(|it| (it.version, Part::Entry { name: it.name().into(), ino: it.ino }));
+        let entries = (self.entries.iter().filter(move |it| is_kept(it.version())))
+            .map(|it| (it.version(), Part::Entry { name: it.name().into(), ino: it.ino() }));
         let extents = (self.extents.rows().iter().filter(move |it| is_kept(it.version)))
             .map(|it| (it.version, Part::Extent(it.extent())));
         inodes.chain(entries).chain(extents).map(|(version, part)| {

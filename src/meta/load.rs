@@ -18,7 +18,7 @@ impl Loader {
     pub fn apply(&mut self, record: &Record) -> Result<()> {
         match *record {
             Record::Link { directory, ref name, ino } => {
-                if self.gathered.last().is_some_and(|last| last.version.ino() != directory) {
+                if self.gathered.last().is_some_and(|last| last.directory() != directory) {
                     self.list_gathered()?;
                 }
                 let entry = self.tree.give_name(directory, name, ino);
@@ -37,9 +37,11 @@ impl Loader {
     fn list_gathered(&mut self) -> Result<()> {
         self.gathered.sort_unstable_by_key(|entry| entry.position);
         for entry in self.gathered.drain(..) {
-            let (directory, name) = (entry.version.ino(), entry.name());
+            let (directory, name) = (entry.directory(), entry.name());
             if self.tree.entries.find(directory, name).is_some() {
-                return Err(Record::Link { directory, name: name.into(), ino: entry.ino }.misfit());
+                return Err(
+                    Record::Link { directory, name: name.into(), ino: entry.ino() }.misfit()
+                );
             }
             self.tree.entries.insert(entry);
         }

@@ -144,6 +144,12 @@ fn the_estimate_of_a_checkpoint_is_near_its_length() {
     }
 }
 
+#[test]
+fn the_rows_of_a_small_file_stay_small() {
+    let sizes = [size_of::<Inode>(), size_of::<entries::Entry>(), size_of::<extents::Mapping>()];
+    assert!(sizes.iter().sum::<usize>() <= 184, "{sizes:?}");
+}
+
 proptest! {
     #![proptest_config(testing::seeded(20_000))]
 

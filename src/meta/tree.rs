@@ -103,7 +103,7 @@ impl Tree {
         self.check_directory(directory)?;
         Ok(match directory {
             Ino::SNAPSHOTS => self.snapshots.named(name).map(|id| Ino::ROOT.within(id)),
-            _ => self.entries.find(directory, name).map(|it| it.ino.within(directory.snapshot())),
+            _ => self.entries.find(directory, name).map(|it| it.ino().within(directory.snapshot())),
         })
     }
 
@@ -121,7 +121,7 @@ impl Tree {
             )
         } else {
             let (all, snapshot) = (self.entries.listing(directory, position), directory.snapshot());
-            Either::Right(all.map(move |it| (it.position, it.name(), it.ino.within(snapshot))))
+            Either::Right(all.map(move |it| (it.position, it.name(), it.ino().within(snapshot))))
         })
     }
 
