@@ -131,7 +131,7 @@ fn an_idle_copy_of_the_mount_holds_nothing_up() {
     });
     fs::write(rig.at("file"), "saved").unwrap();
     rig.sh("udlrcfs umount mnt; flock -n d0/pool true");
-    rig.try_sh(&format!("grep udlrcfs /proc/{}/mounts", bystander.0.id())).exits(1);
+    rig.try_sh(&format!("grep -F \"$PWD/mnt\" /proc/{}/mounts", bystander.0.id())).exits(1);
     assert_eq!(rig.await_exit(), 0);
     rig.mount();
     assert_holds(&rig.at("file"), b"saved");
