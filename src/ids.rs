@@ -54,7 +54,9 @@ pub struct GroupId(pub u64);
 const LIVE_INO_BITS: u32 = 42;
 
 /// They count up in the order in which snapshots are taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct SnapshotId(pub u32);
 
 impl SnapshotId {
@@ -70,7 +72,9 @@ impl SnapshotId {
 }
 
 /// A file has another in each snapshot, or programs would take it for the live one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Ino(pub u64);
 
 impl Ino {

@@ -66,7 +66,7 @@ impl Entry {
 }
 
 impl Row for Entry {
-    /// The live ones are apart, so that deleted names do not slow a listing.
+    /// The directory, whether the entry is live, and its position.
     type Key = (Ino, bool, u64);
 
     fn key(&self) -> Self::Key {
@@ -77,6 +77,10 @@ impl Row for Entry {
 impl Versioned for Entry {
     fn version(&self) -> Version {
         Version::live(self.directory(), self.directory.snapshot()).ended_at(self.target.snapshot())
+    }
+
+    fn is_live((_, is_live, _): Self::Key) -> bool {
+        is_live
     }
 
     fn record_bytes(&self) -> u64 {

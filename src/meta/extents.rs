@@ -73,6 +73,10 @@ impl Versioned for Mapping {
         self.version
     }
 
+    fn is_live((_, last, _): Self::Key) -> bool {
+        last == SnapshotId::LIVE
+    }
+
     fn record_bytes(&self) -> u64 {
         estimate::EXTENT_BYTES + estimate::version(self.version)
     }
@@ -160,15 +164,14 @@ impl Extents {
             .take_while(move |it| it.layer() == layer && it.offset.max(range.start) < range.end)
     }
 
-    /// A file's layers that end at this snapshot or later.
+    /// A file's layers that end at this snapshot or later. The live one may be empty.
     fn layers(&self, ino: Ino, snapshot: SnapshotId) -> impl Iterator<Item = Ino> {
         let first_after = move |last, end| {
-            let next = self.rows.from((ino, last, end)).next();
+            let next = self.rows.ended().from((ino, last, end)).next();
             next.filter(|it| it.version.ino() == ino).map(|it| it.layer())
         };
-        std::iter::successors(first_after(snapshot, 0), move |it| {
-            first_after(it.snapshot(), u64::MAX)
-        })
+        let following = move |layer: &Ino| first_after(layer.snapshot(), u64::MAX);
+        std::iter::successors(first_after(snapshot, 0), following).chain([ino])
     }
 
     /// Makes `range` a hole in a layer, and returns the parts that it held.

@@ -14,7 +14,7 @@ use super::versions::{Version, Versioned, Versions};
 use super::{Era, Inode, Kind, Record, ScrubMark, Snapshots, Tree, stripes};
 use crate::ids::{BackendId, Ino, SnapshotId, StripeId};
 
-/// Shares its rows with the tree, so taking one copies a pointer for every few dozen.
+/// Shares its rows with the tree, so taking one copies a pointer for every few thousand.
 pub struct Image {
     next_ino: Ino,
     stripes: Table<stripes::Entry>,
@@ -94,7 +94,7 @@ impl Image {
 
     /// Each after the era of its row, where that differs from the one before.
     fn live_records(&self) -> impl Iterator<Item = Record> {
-        let inodes = self.inodes.iter().filter(|inode| inode.version.is_live());
+        let inodes = self.inodes.live().iter();
         let mut era = SnapshotId::FIRST;
         inodes.flat_map(|inode| self.contents(inode)).chain(self.links()).flat_map(
             move |(version, record)| {
@@ -129,7 +129,7 @@ impl Image {
     }
 
     fn links(&self) -> impl Iterator<Item = (Version, Record)> {
-        let live = self.entries.iter().filter(|entry| entry.version().is_live()).peekable();
+        let live = self.entries.live().iter().peekable();
         let directories = live.batching(|live| {
             let directory = live.peek()?.directory();
             let own = live.peeking_take_while(|entry| entry.directory() == directory);
@@ -155,24 +155,25 @@ impl Image {
 
     fn ended_records(&self) -> impl Iterator<Item = Record> {
         let is_kept = |version: Version| {
-            !version.is_live()
-                && self
-                    .snapshots
-                    .from(version.first())
-                    .next()
-                    .is_some_and(|it| it.id <= version.last)
+            self.snapshots.from(version.first()).next().is_some_and(|it| it.id <= version.last)
         };
-        let inodes = self.inodes.iter().filter(move |it| is_kept(it.version)).flat_map(|it| {
-            let (kind, parent, name_count) = (it.kind(), it.parent(), it.name_count());
-            let inode =
-                Part::Inode { kind, attributes: it.attributes, body: it.body, parent, name_count };
-            let xattrs =
-                it.xattrs().iter().cloned().map(|(name, value)| Part::Xattr { name, value });
-            std::iter::once(inode).chain(xattrs).map(|part| (it.version, part))
-        });
-        let entries = (self.entries.iter().filter(move |it| is_kept(it.version())))
+        let inodes =
+            self.inodes.ended().iter().filter(move |it| is_kept(it.version)).flat_map(|it| {
+                let (kind, parent, name_count) = (it.kind(), it.parent(), it.name_count());
+                let inode = Part::Inode {
+                    kind,
+                    attributes: it.attributes,
+                    body: it.body,
+                    parent,
+                    name_count,
+                };
+                let xattrs =
+                    it.xattrs().iter().cloned().map(|(name, value)| Part::Xattr { name, value });
+                std::iter::once(inode).chain(xattrs).map(|part| (it.version, part))
+            });
+        let entries = (self.entries.ended().iter().filter(move |it| is_kept(it.version())))
             .map(|it| (it.version(), Part::Entry { name: it.name().into(), ino: it.ino() }));
-        let extents = (self.extents.rows().iter().filter(move |it| is_kept(it.version)))
+        let extents = (self.extents.rows().ended().iter().filter(move |it| is_kept(it.version)))
             .map(|it| (it.version, Part::Extent(it.extent())));
         inodes.chain(entries).chain(extents).map(|(version, part)| {
             let (ino, first, last) = (version.ino(), version.first(), version.last);

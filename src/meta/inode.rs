@@ -89,6 +89,10 @@ impl Versioned for Inode {
         self.version
     }
 
+    fn is_live((_, last): Self::Key) -> bool {
+        last == SnapshotId::LIVE
+    }
+
     fn record_bytes(&self) -> u64 {
         estimate::inode(self)
     }

@@ -40,6 +40,15 @@ impl Use {
     pub fn stripe_range(&self) -> Range<usize> {
         self.stripe_offset..self.stripe_offset + self.extent.length as usize
     }
+
+    /// The part within a range of the stripe, which must overlap it.
+    pub fn clipped(self, range: &Range<usize>) -> Self {
+        let own = self.stripe_range();
+        let (start, end) = (range.start.max(own.start), range.end.min(own.end));
+        let in_file = |at: usize| self.extent.offset + (at - own.start) as u64;
+        let extent = self.extent.clipped(&(in_file(start)..in_file(end)));
+        Self { extent, stripe_offset: start, ..self }
+    }
 }
 
 pub struct Tree {
@@ -91,11 +100,10 @@ impl Tree {
         } else if !ino.is_live() && self.snapshots.get(snapshot).is_none() {
             return Err(Error::Stale);
         }
-        let found = self.inodes.from((ino.live(), snapshot)).next();
-        let is_meant = |it: &&Inode| it.version.ino() == ino.live() && it.version.is_in(snapshot);
-        found
-            .filter(is_meant)
-            .filter(|it| ino.is_live() || it.is_reachable())
+        let ended = (!ino.is_live()).then(|| self.inodes.from((ino.live(), snapshot)).next());
+        (ended.flatten().filter(|it| it.version.ino() == ino.live()))
+            .or_else(|| self.inodes.get((ino.live(), SnapshotId::LIVE)))
+            .filter(|it| it.version.is_in(snapshot) && (ino.is_live() || it.is_reachable()))
             .ok_or(Error::NotFound)
     }
 
@@ -142,7 +150,7 @@ impl Tree {
 
     #[cfg(test)]
     pub fn inos(&self) -> Vec<Ino> {
-        self.inodes.iter().filter(|it| it.version.is_live()).map(|it| it.version.ino()).collect()
+        self.inodes.live().iter().map(|it| it.version.ino()).collect()
     }
 
     /// Without those of snapshots.

@@ -44,19 +44,22 @@ impl Version {
     }
 }
 
-pub trait Versioned: Row {
+/// No key is less than the default.
+pub trait Versioned: Row<Key: Default> {
     fn version(&self) -> Version;
+
+    fn is_live(key: Self::Key) -> bool;
 
     /// The room that it takes in a checkpoint.
     fn record_bytes(&self) -> u64;
 }
 
-/// A row that only snapshots have: its last one, its first, and its key.
+/// Leads to a row that only snapshots have: its last one, its first, and its key.
 #[derive(Clone)]
-struct Ended<K>(SnapshotId, SnapshotId, Option<K>);
+struct Run<K>(SnapshotId, SnapshotId, K);
 
-impl<K: Copy + Ord> Row for Ended<K> {
-    type Key = (SnapshotId, SnapshotId, Option<K>);
+impl<K: Copy + Ord> Row for Run<K> {
+    type Key = (SnapshotId, SnapshotId, K);
 
     fn key(&self) -> Self::Key {
         (self.0, self.1, self.2)
@@ -65,8 +68,10 @@ impl<K: Copy + Ord> Row for Ended<K> {
 
 #[derive(Clone)]
 pub struct Versions<T: Versioned> {
-    rows: Table<T>,
-    ended: Table<Ended<T::Key>>,
+    live: Table<T>,
+    /// They are apart, or a few of them would split every leaf of the live ones.
+    ended: Table<T>,
+    runs: Table<Run<T::Key>>,
     len: usize,
     live_count: usize,
     record_bytes: u64,
@@ -74,22 +79,27 @@ pub struct Versions<T: Versioned> {
 
 impl<T: Versioned> Default for Versions<T> {
     fn default() -> Self {
-        let (rows, ended, len, live_count, record_bytes) = Default::default();
-        Self { rows, ended, len, live_count, record_bytes }
+        let (live, ended, runs, len, live_count, record_bytes) = Default::default();
+        Self { live, ended, runs, len, live_count, record_bytes }
     }
 }
 
 impl<T: Versioned> Versions<T> {
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.rows.iter()
+    pub fn live(&self) -> &Table<T> {
+        &self.live
     }
 
+    pub fn ended(&self) -> &Table<T> {
+        &self.ended
+    }
+
+    /// The rows with this key or a greater one that are live, if the key is, or else have ended.
     pub fn from(&self, key: T::Key) -> Rows<'_, T> {
-        self.rows.from(key)
+        self.table_of(key).from(key)
     }
 
     pub fn get(&self, key: T::Key) -> Option<&T> {
-        self.rows.get(key)
+        self.table_of(key).get(key)
     }
 
     pub fn len(&self) -> usize {
@@ -105,19 +115,19 @@ impl<T: Versioned> Versions<T> {
     }
 
     pub fn insert(&mut self, row: T) {
-        match Self::ended(&row) {
-            Some(ended) => self.ended.insert(ended),
+        match Self::run(&row) {
+            Some(run) => self.runs.insert(run),
             None => self.live_count += 1,
         }
         self.len += 1;
         self.record_bytes += row.record_bytes();
-        self.rows.insert(row);
+        self.table_mut(row.key()).insert(row);
     }
 
     pub fn remove(&mut self, key: T::Key, is_meant: impl Fn(&T) -> bool) -> Option<T> {
-        let row = self.rows.remove(key, is_meant)?;
-        match Self::ended(&row) {
-            Some(ended) => drop(self.ended.remove(ended.key(), |_| true)),
+        let row = self.table_mut(key).remove(key, is_meant)?;
+        match Self::run(&row) {
+            Some(run) => drop(self.runs.remove(run.key(), |_| true)),
             None => self.live_count -= 1,
         }
         self.len -= 1;
@@ -127,24 +137,23 @@ impl<T: Versioned> Versions<T> {
 
     /// `change` must leave the key as it is, and the version too unless that is live.
     pub fn edit<R>(&mut self, key: T::Key, change: impl FnOnce(&mut T) -> R) -> Option<R> {
-        let row = self.rows.get_mut(key)?;
-        self.record_bytes -= row.record_bytes();
-        let outcome = change(row);
-        self.record_bytes += row.record_bytes();
+        let row = self.table_mut(key).get_mut(key)?;
+        let (before, outcome, after) = (row.record_bytes(), change(row), row.record_bytes());
+        self.record_bytes = self.record_bytes - before + after;
         Some(outcome)
     }
 
     /// The rows that are in no snapshot outside `span`, and not live. It visits no others.
     pub fn confined_to(&self, span: Range<SnapshotId>) -> impl Iterator<Item = &T> {
-        let mut ended = self.ended.from((span.start, span.start, None));
+        let mut runs = self.runs.from((span.start, span.start, T::Key::default()));
         std::iter::from_fn(move || {
             loop {
-                let &Ended(last, first, key) = ended.next().filter(|it| it.0 < span.end)?;
+                let &Run(last, first, key) = runs.next().filter(|it| it.0 < span.end)?;
                 if first >= span.start {
                     let version = |row: &&T| (row.version().first(), row.version().last);
-                    return self.rows.from(key?).find(|row| version(row) == (first, last));
+                    return self.ended.from(key).find(|row| version(row) == (first, last));
                 }
-                ended = self.ended.from((last, span.start, None));
+                runs = self.runs.from((last, span.start, T::Key::default()));
             }
         })
     }
@@ -158,8 +167,16 @@ impl<T: Versioned> Versions<T> {
         some.len()
     }
 
-    fn ended(row: &T) -> Option<Ended<T::Key>> {
+    fn table_of(&self, key: T::Key) -> &Table<T> {
+        if T::is_live(key) { &self.live } else { &self.ended }
+    }
+
+    fn table_mut(&mut self, key: T::Key) -> &mut Table<T> {
+        if T::is_live(key) { &mut self.live } else { &mut self.ended }
+    }
+
+    fn run(row: &T) -> Option<Run<T::Key>> {
         let version = row.version();
-        (!version.is_live()).then(|| Ended(version.last, version.first(), Some(row.key())))
+        (!version.is_live()).then(|| Run(version.last, version.first(), row.key()))
     }
 }

@@ -23,10 +23,12 @@ fn moves_of(used: Use, copies: &[(Range<usize>, Place)]) -> impl Iterator<Item =
     let first = copies.partition_point(|(range, _)| range.end <= own.start);
     copies[first..].iter().take_while(move |(range, _)| range.start < own.end).map(
         move |(range, to)| {
-            let (start, end) = (range.start.max(own.start), range.end.min(own.end));
-            let in_file = |at: usize| used.extent.offset + (at - own.start) as u64;
-            let from = used.extent.clipped(&(in_file(start)..in_file(end)));
-            Record::Move { ino: used.ino, from, to: to.advanced((start - range.start) as u64) }
+            let Use { ino, extent, stripe_offset } = used.clipped(range);
+            Record::Move {
+                ino,
+                from: extent,
+                to: to.advanced((stripe_offset - range.start) as u64),
+            }
         },
     )
 }

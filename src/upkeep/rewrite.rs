@@ -38,13 +38,7 @@ impl Reading {
             let (stripe, taken) =
                 stripes.entry(id).or_insert_with(|| (entry.stripe(), Taken::default()));
             for range in taken.take(used.stripe_range()) {
-                let in_file = |at: usize| used.extent.offset + (at - used.stripe_offset) as u64;
-                let extent = used.extent.clipped(&(in_file(range.start)..in_file(range.end)));
-                parts.push((
-                    Use { extent, stripe_offset: range.start, ..used },
-                    Arc::clone(stripe),
-                    class,
-                ));
+                parts.push((used.clipped(&range), Arc::clone(stripe), class));
             }
         }
         Self { uses: parts, _pin: state.pin() }
