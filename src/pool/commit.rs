@@ -22,6 +22,7 @@ use crate::meta::{Image, Journal, Piece, Record};
 
 /// Leaves time for the commit itself within the five seconds that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(3);
+const EVICTIONS_PER_HOLD: usize = 64;
 
 /// What the state was at the cut.
 struct Cut {
@@ -145,8 +146,20 @@ impl Pool {
         }
     }
 
-    fn commit(&self, journal: &mut Journal, goal: Goal) -> Result<()> {
+    /// Deleted files are freed first, a few at a time, so that no request waits for all of them.
+    fn lock_for_cut(&self) -> Result<MutexGuard<'_, State>> {
         let mut state = self.state.lock();
+        if self.members.can_commit() {
+            for some in Vec::from_iter(state.evictable()).chunks(EVICTIONS_PER_HOLD) {
+                state.evict(some)?;
+                MutexGuard::bump(&mut state);
+            }
+        }
+        Ok(state)
+    }
+
+    fn commit(&self, journal: &mut Journal, goal: Goal) -> Result<()> {
+        let mut state = self.lock_for_cut()?;
         if !self.members.can_commit() {
             let is_clean = !state.has_unsaved_changes();
             return if is_clean { Ok(()) } else { Err(self.members.why_no_quorum()) };
@@ -159,7 +172,7 @@ impl Pool {
     /// The tree as of a cut, and the count of records in it. With a quorum the cut is committed too.
     /// Without one, its checkpoint must stand in for the commit.
     pub(super) fn cut_image(&self, journal: &mut Journal) -> Result<(Image, u64)> {
-        let mut state = self.state.lock();
+        let mut state = self.lock_for_cut()?;
         let can_commit = self.members.can_commit();
         // The start of an epoch must change nothing by itself.
         let packing = if can_commit || state.has_unsaved_changes() || !state.seals.is_empty() {

@@ -150,6 +150,16 @@ impl State {
         self.tree.orphans().iter().filter(|ino| !self.held.contains_key(ino))
     }
 
+    /// Frees those of them that are still evictable.
+    pub(super) fn evict(&mut self, inos: &[Ino]) -> Result<()> {
+        for &ino in inos {
+            if self.tree.orphans().contains(ino) && !self.held.contains_key(&ino) {
+                self.emit(Record::Evict(ino))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Whether a commit would free inodes or stripes.
     pub(super) fn has_leftovers(&self) -> bool {
         self.evictable().next().is_some() || !self.tree.stripes.empty().is_empty()
@@ -157,9 +167,7 @@ impl State {
 
     /// Frees the inodes and then the stripes that nothing refers to.
     pub(super) fn drop_leftovers(&mut self) -> Result<()> {
-        for ino in self.evictable().collect::<Vec<_>>() {
-            self.emit(Record::Evict(ino))?;
-        }
+        self.evict(&Vec::from_iter(self.evictable()))?;
         let mut dropped = Vec::new();
         for id in self.tree.stripes.empty().clone().iter() {
             dropped.extend(self.tree.stripes.get(id).map(|entry| entry.stripe()));
