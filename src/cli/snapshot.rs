@@ -5,10 +5,11 @@ use std::path::Path;
 use super::Exit;
 use super::arguments::{PoolName, Snapshot, SnapshotOperands};
 use super::output::{self, Output, bytes, counted};
+use crate::config::check_snapshot_name;
 use crate::control::{self, CreatedSnapshot, DeletedSnapshots, Request, SnapshotList};
 use crate::error::{Error, Result, ensure_config};
 use crate::fuse;
-use crate::pool::{Access, check_snapshot_name, utc_text};
+use crate::pool::{Access, utc_text};
 use crate::shell::quoted;
 
 pub fn snapshot(out: Output, command: Snapshot) -> Result<Exit> {

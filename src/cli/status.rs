@@ -1,7 +1,7 @@
 //! `status` and `wait`.
 
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
@@ -9,7 +9,7 @@ use super::{Exit, target};
 use crate::backend::{Conditions, StoreTraits};
 use crate::control::{BackendState, Health, Rebuild, Request, Status, Warning, word};
 use crate::error::Result;
-use crate::pool::Access;
+use crate::pool::{Access, utc_text};
 
 impl From<Health> for Exit {
     fn from(health: Health) -> Self {
@@ -108,13 +108,8 @@ fn summary(status: &Status) -> Vec<String> {
             row!["Domains", format!("can lose {} now", counted(count, "whole domain"))]
         }),
     );
-    let scrubbed =
-        status.last_scrub.map(|at| UNIX_EPOCH + Duration::from_secs(at.clamp(0, 1 << 37) as u64));
-    rows.push(row![
-        "Scrub",
-        scrubbed
-            .map_or("never".into(), |at| format!("last ended {}", humantime::format_rfc3339(at)))
-    ]);
+    let scrubbed = status.last_scrub.map(|at| format!("last ended {}", utc_text(at)));
+    rows.push(row!["Scrub", scrubbed.unwrap_or("never".into())]);
     if status.pid.is_some() {
         let repairs = format!(
             "{} from local groups, {} from whole stripes; {}",

@@ -17,7 +17,7 @@ use crate::layout::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
 pub use edit::{Edit, replace_file};
 pub use paths::tidy;
-pub use schedule::{MAX_SNAPSHOTS, Period, SnapshotConfig};
+pub use schedule::{MAX_SNAPSHOTS, Period, SnapshotConfig, check_snapshot_name};
 pub use syntax::{Addressing, Heal};
 
 /// Unless it is set, a lease lasts this many times `io_timeout`.

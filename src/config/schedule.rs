@@ -1,7 +1,7 @@
 //! `[snapshots]`: how many to keep, and where they show.
 
 use super::syntax;
-use crate::error::{Result, ensure_config};
+use crate::error::{Error, Result, ensure_config};
 
 pub const MAX_SNAPSHOTS: usize = 16_384;
 
@@ -20,6 +20,27 @@ pub struct SnapshotConfig {
     pub directory: String,
 }
 
+/// Why this could not be a directory's name, or could not be told from another in a list.
+fn name_problem(name: &str) -> Option<&'static str> {
+    Some(match name {
+        "" => "it is empty",
+        "." | ".." => "every directory has that entry",
+        _ if name.len() > 255 => "it is longer than 255 bytes",
+        _ if name.contains('/') => "it has a `/`",
+        _ if name.contains(char::is_control) => "it has a control character",
+        _ if name.trim() != name => "it begins or ends with a space",
+        _ => return None,
+    })
+}
+
+pub fn check_snapshot_name(name: &str) -> Result<()> {
+    let Some(problem) = name_problem(name) else { return Ok(()) };
+    let shown: String = name.chars().take(40).collect();
+    Err(Error::Config(format!(
+        "{shown:?} cannot name a snapshot, as {problem}; choose another name"
+    )))
+}
+
 impl SnapshotConfig {
     pub(super) fn new(settings: syntax::Snapshots) -> Result<Self> {
         let syntax::Snapshots { hourly, daily, weekly, monthly, directory } = settings;
@@ -32,10 +53,7 @@ impl SnapshotConfig {
         );
         let directory = directory.unwrap_or(".snapshots".into());
         ensure_config!(
-            !matches!(&*directory, "" | "." | "..")
-                && directory.len() <= 255
-                && !directory.contains(|it: char| it == '/' || it.is_control())
-                && directory.trim() == directory,
+            name_problem(&directory).is_none(),
             "`directory` in `[snapshots]` must be one name of up to 255 bytes, without `/`, control \
              characters or spaces around it; write \".snapshots\", for example"
         );

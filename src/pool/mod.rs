@@ -58,7 +58,7 @@ pub use heat::Reading;
 pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Batch, Goal, pack_together};
-pub use snapshots::{SnapshotReport, check_snapshot_name, utc_text};
+pub use snapshots::{SnapshotReport, utc_text};
 pub use state::State;
 pub use stream::FRAGMENT_BYTES;
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};

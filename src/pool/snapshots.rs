@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admit::Need;
 use super::state::MOST_UNSAVED_SNAPSHOTS;
-use super::{Goal, MAX_NAME_BYTES, Pool, State};
-use crate::config::MAX_SNAPSHOTS;
+use super::{Goal, Pool, State};
+use crate::config::{MAX_SNAPSHOTS, check_snapshot_name};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, SnapshotId};
 use crate::members::Feature;
@@ -32,23 +32,6 @@ pub struct SnapshotReport {
 pub fn utc_text(seconds: i64) -> String {
     let time = UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, LATEST_SECONDS) as u64);
     humantime::format_rfc3339_seconds(time).to_string()
-}
-
-/// Refuses what could not be a directory's name, or could not be told from another in a list.
-pub fn check_snapshot_name(name: &str) -> Result<()> {
-    let problem = match name {
-        "" => "it is empty",
-        "." | ".." => "every directory has that entry",
-        _ if name.len() > MAX_NAME_BYTES => "it is longer than 255 bytes",
-        _ if name.contains('/') => "it has a `/`",
-        _ if name.contains(char::is_control) => "it has a control character",
-        _ if name.trim() != name => "it begins or ends with a space",
-        _ => return Ok(()),
-    };
-    let shown: String = name.chars().take(40).collect();
-    Err(Error::Config(format!(
-        "{shown:?} cannot name a snapshot, as {problem}; choose another name"
-    )))
 }
 
 impl State {
