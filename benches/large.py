@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from filesystems import Pool, run
-from report import table
+from report import table_of_columns
 from spindles import Disks, hard_disks
 from workloads import MIB, seconds
 
@@ -132,11 +132,7 @@ def main() -> None:
     parser.add_argument("--brief", action="store_true", help="end before the inventory does")
     options = parser.parse_args()
     run("ip", "link", "set", "lo", "up")
-    columns = [measure(count, options.brief) for count in options.stripes]
-    table(
-        ["stripes", *(f"{count:,}" for count in options.stripes)],
-        ([name, *(column[name] for column in columns)] for name in columns[0]),
-    )
+    table_of_columns("stripes", {it: measure(it, options.brief) for it in options.stripes})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Tables in Markdown, and charts in SVG."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
@@ -12,6 +12,15 @@ def table(heading: list[str], rows: Iterable[list[object]]) -> None:
     for row in rows:
         print("|", " | ".join(map(str, row)), "|", flush=True)
     print()
+
+
+def table_of_columns(unit: str, columns: Mapping[int, Mapping[str, object]]) -> None:
+    """A column of named figures for each size."""
+    names = next(iter(columns.values()))
+    table(
+        [unit, *(f"{size:,}" for size in columns)],
+        ([name, *(column[name] for column in columns.values())] for name in names),
+    )
 
 
 def median_ratio(ours: list[float], theirs: list[float]) -> float:

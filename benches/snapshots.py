@@ -6,13 +6,14 @@ import os
 import random
 import shutil
 import subprocess
+import time
 from collections.abc import Callable
 from functools import partial
 from statistics import median
 
 import filesystems
-from filesystems import Pool, run
-from report import table
+from filesystems import Pool, drop_caches, run
+from report import table_of_columns
 from scale import (
     checkpoint_bytes,
     create_files,
@@ -39,6 +40,13 @@ def change_some(pool: Pool, count: int, chooser: random.Random) -> None:
         with open(target, "wb") as file:
             file.write(b"y" * 1000)
         os.rename(target, path)
+
+
+def idle_memory(pool: Pool) -> int:
+    pool.do("wait")
+    drop_caches()
+    time.sleep(3)
+    return pool.memory_bytes()
 
 
 def workloads(pool: Pool, has_snapshot: bool) -> dict[str, float]:
@@ -69,6 +77,7 @@ def measure(count: int, rounds: int) -> dict[str, str]:
         pool.mount()
         memory, checkpoint = settled_memory(pool) - empty_bytes, checkpoint_bytes(pool)
         chooser, pauses, noise = random.Random(1), [], []
+        running_bytes = idle_memory(pool)
 
         def pause_during(*words: object) -> float:
             command = ["udlrcfs", *map(str, words)]
@@ -79,6 +88,7 @@ def measure(count: int, rounds: int) -> dict[str, str]:
             pauses.append(pause_during("snapshot", "create", pool.mnt, index))
             noise.append(pause_during("status", pool.mnt))
         change_some(pool, count, chooser)
+        growth = idle_memory(pool) - running_bytes
         more_memory = settled_memory(pool) - empty_bytes - memory
         figures = {
             "longest pause while one is taken, median, ms": f"{median(pauses):.1f}",
@@ -86,6 +96,7 @@ def measure(count: int, rounds: int) -> dict[str, str]:
             "those over 20 ms": f"{sum(it > 20 for it in pauses)}",
             "the longest of all during `status`, ms": f"{max(noise):.1f}",
             "more memory, %": f"{100 * more_memory / memory:.0f}",
+            "the same before a remount, %": f"{100 * growth / memory:.0f}",
             "longer checkpoint, %": f"{100 * (checkpoint_bytes(pool) / checkpoint - 1):.0f}",
             "mount, s": f"{mount_seconds(pool, 'rw'):.2f}",
         }
@@ -117,11 +128,7 @@ def main() -> None:
     parser.add_argument("--files", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
-    columns = [measure(count, options.rounds) for count in options.files]
-    table(
-        ["files", *(f"{count:,}" for count in options.files)],
-        ([name, *(column[name] for column in columns)] for name in columns[0]),
-    )
+    table_of_columns("files", {it: measure(it, options.rounds) for it in options.files})
 
 
 if __name__ == "__main__":
