@@ -44,17 +44,29 @@ unsafe impl GlobalAlloc for Allocator {
             // SAFETY: the caller's promises are passed on.
             return unsafe { MiMalloc.alloc_zeroed(layout) };
         };
-        // SAFETY: the block is whole pages that nothing else uses. They are private and anonymous, so
-        // they read as zeros once the kernel has taken them back.
+        // SAFETY: the size is not zero, and the block is whole pages that nothing else uses.
         unsafe {
             let block = MiMalloc.alloc(pages);
-            if !block.is_null()
-                && libc::madvise(block.cast(), pages.size(), libc::MADV_DONTNEED) != 0
-            {
+            if !block.is_null() && !discard(block, pages.size()) {
                 block.write_bytes(0, pages.size());
             }
             block
         }
+    }
+}
+
+/// Gives pages back to the kernel. True if they now read as zeros.
+///
+/// # Safety
+///
+/// They must be whole, private, anonymous, and the caller's alone.
+unsafe fn discard(pages: *mut u8, length: usize) -> bool {
+    // SAFETY: all that is touched lies within them.
+    unsafe {
+        // Of hugetlb memory, which mimalloc can be told to use, the kernel keeps the end without a word.
+        let last = pages.add(length - 1);
+        last.write_volatile(1);
+        libc::madvise(pages.cast(), length, libc::MADV_DONTNEED) == 0 && last.read_volatile() == 0
     }
 }
 
@@ -71,7 +83,7 @@ mod tests {
             let mut is_resident = vec![1u8; length.div_ceil(page_bytes)];
             // SAFETY: the block is mapped, and there is a byte for each of its pages.
             unsafe { libc::mincore(block.as_mut_ptr().cast(), length, is_resident.as_mut_ptr()) };
-            assert!(is_resident.iter().all(|flags| flags & 1 == 0));
+            assert!(is_resident.iter().filter(|flags| *flags & 1 == 1).count() <= 1);
             assert!(block.iter().all(|&byte| byte == 0));
             block.fill(0xff);
             std::hint::black_box(block);
