@@ -72,7 +72,9 @@ impl Tree {
                 self.heat.remove(&ino);
             }
             Record::Link { directory, ref name, ino } => {
-                require(self.entries.find(directory, name).is_none())?;
+                require(
+                    self.is_directory(directory) && self.entries.find(directory, name).is_none(),
+                )?;
                 let entry = self.give_name(directory, name, ino)?;
                 self.entries.insert(entry);
             }
@@ -165,9 +167,13 @@ impl Tree {
         Some(())
     }
 
-    /// All of a `Link` but listing its entry, which is returned.
+    pub(super) fn is_directory(&self, ino: Ino) -> bool {
+        self.live(ino).is_some_and(Inode::is_directory)
+    }
+
+    /// All of a `Link` but checking its directory, and listing its entry, which is returned.
     pub(super) fn give_name(&mut self, directory: Ino, name: &[u8], ino: Ino) -> Option<Entry> {
-        require(is_name(name) && ino != Ino::ROOT && self.live(directory)?.is_directory())?;
+        require(is_name(name) && ino != Ino::ROOT)?;
         let is_directory = self.live(ino)?.is_directory();
         require(!is_directory || (self.orphans.contains(ino) && ino != directory))?;
         if is_directory {

@@ -18,8 +18,11 @@ impl Loader {
     pub fn apply(&mut self, record: &Record) -> Result<()> {
         match *record {
             Record::Link { directory, ref name, ino } => {
-                if self.gathered.last().is_some_and(|last| last.directory() != directory) {
+                if self.gathered.last().is_none_or(|last| last.directory() != directory) {
                     self.list_gathered()?;
+                    if !self.tree.is_directory(directory) {
+                        return Err(record.misfit());
+                    }
                 }
                 let entry = self.tree.give_name(directory, name, ino);
                 self.gathered.push(entry.ok_or_else(|| record.misfit())?);
@@ -46,5 +49,31 @@ impl Loader {
             self.tree.entries.insert(entry);
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::{Ino, SnapshotId};
+    use crate::meta::Kind;
+
+    #[test]
+    fn only_a_live_directory_takes_names() {
+        let (root, file) = (Ino::ROOT, Ino(2));
+        let link =
+            |directory, name: &[u8]| Record::Link { directory, name: name.into(), ino: file };
+        for wrong in [file, Ino(3), root.within(SnapshotId::FIRST)] {
+            let mut loader = Loader::default();
+            for (ino, kind) in [(root, Kind::Directory), (file, Kind::File)] {
+                loader
+                    .apply(&Record::Create { ino, kind, attributes: Default::default() })
+                    .unwrap();
+            }
+            assert!(loader.apply(&link(wrong, b"first")).is_err());
+            loader.apply(&link(root, b"right")).unwrap();
+            assert!(loader.apply(&link(wrong, b"later")).is_err());
+            assert!(loader.finish().unwrap().apply(&link(wrong, b"replayed")).is_err());
+        }
     }
 }
