@@ -42,6 +42,12 @@ def change_some(pool: Pool, count: int, chooser: random.Random) -> None:
         os.rename(target, path)
 
 
+def commit(pool: Pool) -> None:
+    root = os.open(pool.mnt, os.O_RDONLY)
+    os.fsync(root)
+    os.close(root)
+
+
 def idle_memory(pool: Pool) -> int:
     pool.do("wait")
     drop_caches()
@@ -77,7 +83,6 @@ def measure(count: int, rounds: int) -> dict[str, str]:
         pool.mount()
         memory, checkpoint = settled_memory(pool) - empty_bytes, checkpoint_bytes(pool)
         chooser, pauses, noise = random.Random(1), [], []
-        running_bytes = idle_memory(pool)
 
         def pause_during(*words: object) -> float:
             command = ["udlrcfs", *map(str, words)]
@@ -88,7 +93,12 @@ def measure(count: int, rounds: int) -> dict[str, str]:
             pauses.append(pause_during("snapshot", "create", pool.mnt, index))
             noise.append(pause_during("status", pool.mnt))
         change_some(pool, count, chooser)
-        growth = idle_memory(pool) - running_bytes
+        twin.mount()
+        chooser.seed(1)
+        for _ in range(SNAPSHOTS + 1):
+            change_some(twin, count, chooser)
+            commit(twin)
+        growth = idle_memory(pool) - idle_memory(twin)
         more_memory = settled_memory(pool) - empty_bytes - memory
         figures = {
             "longest pause while one is taken, median, ms": f"{median(pauses):.1f}",
@@ -113,6 +123,7 @@ def measure(count: int, rounds: int) -> dict[str, str]:
         note_ms("`snapshot list`", partial(snapshot, pool, "list"))
         note_ms("`snapshot create`", partial(snapshot, pool, "create", "last"))
         note_ms("deleting one, and `snapshot list`", partial(delete, "50"))
+        twin.do("umount")
         twin.mount()
         twin.do("wait")
         turns = [(workloads(pool, True), workloads(twin, False)) for _ in range(rounds)]
@@ -126,7 +137,7 @@ def measure(count: int, rounds: int) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", type=int, nargs="+", default=[100_000, 1_000_000])
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=11)
     options = parser.parse_args()
     table_of_columns("files", {it: measure(it, options.rounds) for it in options.files})
 
