@@ -18,6 +18,9 @@ const FILE_MIB: usize = 512;
 const OBJECT_MIB: usize = 4;
 const PARALLEL_REQUESTS: usize = 12;
 const ROUNDS: usize = 5;
+const ZIPF_FILES: usize = 250;
+const ZIPF_READS: usize = 2500;
+const PAGE_BYTES: usize = 4096;
 const DELAYS_MS: [u64; 2] = [0, 80];
 
 fn mib_per_second(mib: usize, work: impl FnOnce()) -> f64 {
@@ -57,27 +60,69 @@ fn throughput(proxy: &Proxy, rig: &Rig, seed: u64) -> [(f64, f64); 2] {
     [(writes, puts), (reads, gets)]
 }
 
+/// The MiB and requests that the buckets serve while files are read by Zipf(1.0), whole or a page of each.
+fn egress(server: &Garage, has_cache: bool, read_bytes: usize) -> [u64; 2] {
+    let (name, size_mib) =
+        (format!("egress-{has_cache}-{read_bytes}"), ZIPF_FILES * OBJECT_MIB / 10);
+    let rig = pool(server, &server.endpoint, &name, "[heat]\nbudget = '0%'");
+    for index in 0..ZIPF_FILES {
+        fs::write(rig.at(index.to_string()), noise(index as u64, OBJECT_MIB * MIB)).unwrap();
+    }
+    rig.umount();
+    if has_cache {
+        rig.sh(&format!(
+            "printf '\\n[cache]\\npath = \"ssd\"\\nsize = \"{size_mib} MiB\"' >>dirs.toml"
+        ));
+    }
+    rig.mount();
+    rig.wait();
+    let counters = || ["backend_read_bytes", "backend_reads"].map(|name| rig.counter(name));
+    let (before, mut random) = (counters(), fastrand::Rng::with_seed(1));
+    let weights = || (1..=ZIPF_FILES).map(|rank| 1.0 / rank as f64);
+    for _ in 0..ZIPF_READS {
+        let mut left = random.f64() * weights().sum::<f64>();
+        let is_passed = |weight: &f64| {
+            left -= weight;
+            left > 0.0
+        };
+        let index = weights().take_while(is_passed).count();
+        let offset = random.usize(0..OBJECT_MIB * MIB / read_bytes) * read_bytes;
+        let path = rig.at(index.to_string());
+        match read_bytes {
+            PAGE_BYTES => read_range(&path, offset as u64, read_bytes).unwrap(),
+            _ => read_uncached(&path).unwrap(),
+        };
+    }
+    rig.wait();
+    let after = counters();
+    rig.umount();
+    [(after[0] - before[0]) / MIB as u64, after[1] - before[1]]
+}
+
 fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
 
-fn pool(server: &Garage, endpoint: &str, name: &str) -> Rig {
+fn pool(server: &Garage, endpoint: &str, name: &str, settings: &str) -> Rig {
     let (rig, entries) = (
         Rig::new(0, ""),
         (0..6)
             .map(|at| server.entry(&format!("pool{at}"), name).replace(&server.endpoint, endpoint)),
     );
-    fs::write(rig.root.join("dirs.toml"), format!("heal = 'off'\n{}", entries.collect::<String>()))
-        .unwrap();
+    fs::write(
+        rig.root.join("dirs.toml"),
+        format!("heal = 'off'\n{settings}\n{}", entries.collect::<String>()),
+    )
+    .unwrap();
     rig.mount();
     rig
 }
 
 /// The requests and bytes read for each data shard that a repair rebuilds.
 fn repair_cost(server: &Garage, class: &str) -> [f64; 2] {
-    let rig = pool(server, &server.endpoint, class);
+    let rig = pool(server, &server.endpoint, class, "");
     tag(&rig.at(""), class);
     fs::write(rig.at("file"), noise(9, 255 * MIB)).unwrap();
     rig.wait();
@@ -106,7 +151,7 @@ fn main() {
     );
     for delay in DELAYS_MS {
         proxy.delay(delay);
-        let rig = pool(&server, &proxy.endpoint, &format!("speed{delay}"));
+        let rig = pool(&server, &proxy.endpoint, &format!("speed{delay}"), "");
         let rounds: Vec<_> =
             (0..ROUNDS as u64).map(|at| throughput(&proxy, &rig, delay + at)).collect();
         rig.umount();
@@ -121,5 +166,14 @@ fn main() {
     for class in ["hot", "cold"] {
         let [requests, bytes] = repair_cost(&server, class);
         println!("| {class} | {requests:.1} | {:.1} |", bytes / MIB as f64);
+    }
+    println!(
+        "\n| {ZIPF_READS} reads of | cache | MiB fetched | GET requests |\n| --- | --- | --- | --- |"
+    );
+    for (name, read_bytes) in [("whole files", OBJECT_MIB * MIB), ("4 KiB", PAGE_BYTES)] {
+        for (cache, has_cache) in [("none", false), ("a tenth", true)] {
+            let [mib, requests] = egress(&server, has_cache, read_bytes);
+            println!("| {name} | {cache} | {mib} | {requests} |");
+        }
     }
 }

@@ -22,6 +22,10 @@ impl<K: Copy + Ord, R: Copy + Ord> Ranking<K, R> {
         self.ranks.contains_key(&key)
     }
 
+    pub fn rank(&self, key: K) -> Option<R> {
+        self.ranks.get(&key).copied()
+    }
+
     pub fn set(&mut self, key: K, rank: R) {
         if let Some(old) = self.ranks.insert(key, rank) {
             self.order.remove(&(old, key));

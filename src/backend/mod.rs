@@ -17,7 +17,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use bucket::Bucket;
-pub use directory::Directory;
+pub use directory::{Directory, LOST_AND_FOUND, STAGING};
 pub use lease::{Lease, is_unrenewed};
 pub use medium::Medium;
 

@@ -38,12 +38,14 @@ fn summary(path: &Path, it: &Inspection) -> Vec<String> {
     if it.buffered_bytes > 0 {
         stored += &format!("; {} not sealed yet", bytes(it.buffered_bytes));
     }
-    table([
+    let cached = it.cached_bytes.map(|cached| row!["Cached", bytes(cached)]);
+    let rows = [
         row!["File", path.display()],
         row!["Class", format!("{}, because {why}", it.class)],
         row!["Heat", format!("{:.1}", it.heat)],
         row!["Size", stored],
-    ])
+    ];
+    table(rows.into_iter().chain(cached))
 }
 
 fn drawing(it: &Inspection, most_stripes: usize) -> Vec<String> {
@@ -75,6 +77,7 @@ fn remarks(shard: &ShardReport) -> String {
     let remarks = [
         (shard.state != "ok").then(|| "MISSING".to_owned()),
         shard.is_rotten.then(|| "ROTTEN".to_owned()),
+        shard.is_cached.then(|| "cached".to_owned()),
         (!shard.ranges.is_empty()).then(|| status::ranges(&shard.ranges)),
     ];
     remarks.into_iter().flatten().collect::<Vec<_>>().join(", ")

@@ -7,7 +7,7 @@ use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
 use super::{Exit, target};
 use crate::backend::{Conditions, StoreTraits};
-use crate::control::{BackendState, Health, Rebuild, Request, Status, Warning, word};
+use crate::control::{BackendState, CacheReport, Health, Rebuild, Request, Status, Warning, word};
 use crate::error::Result;
 use crate::pool::{Access, utc_text};
 
@@ -56,6 +56,8 @@ pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
         output::note(&format!("there is no room to change the class of {stripes}"));
         status.advice.iter().for_each(|advice| output::note(advice));
     }
+    let of_cache = status.warnings.iter().filter(|it| it.kind == "cache");
+    of_cache.for_each(|it| output::note(&it.text));
     out.report(&status, |_| Vec::new())?;
     Ok(Exit::Done)
 }
@@ -108,6 +110,7 @@ fn summary(status: &Status) -> Vec<String> {
             row!["Domains", format!("can lose {} now", counted(count, "whole domain"))]
         }),
     );
+    rows.extend(status.cache.as_ref().map(|it| row!["Cache", cache(it)]));
     let scrubbed = status.last_scrub.map(|at| format!("last ended {}", utc_text(at)));
     rows.push(row!["Scrub", scrubbed.unwrap_or("never".into())]);
     if status.pid.is_some() {
@@ -133,6 +136,14 @@ fn summary(status: &Status) -> Vec<String> {
         );
     }
     table(rows)
+}
+
+fn cache(it: &CacheReport) -> String {
+    let read_bytes = it.hit_bytes.saturating_add(it.miss_bytes);
+    let share = (u128::from(it.hit_bytes) * 100).checked_div(read_bytes.into());
+    let hits = share.map(|share| format!("; it has served {share}% of {} read", bytes(read_bytes)));
+    let (used, size) = (bytes(it.used_bytes), bytes(it.size_bytes));
+    format!("{}; {used} of {size} used{}", it.state, hits.unwrap_or_default())
 }
 
 fn rebuild(it: Rebuild) -> String {

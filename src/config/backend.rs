@@ -76,7 +76,7 @@ impl BackendConfig {
                     entry == syntax::Backend::default(),
                     "backend {path:?} is a directory, and has settings that only a `url` takes; remove them"
                 );
-                (path.clone(), BackendKind::Directory(paths::absolute(file, &path)?))
+                (path.clone(), BackendKind::Directory(paths::absolute(file, "backend", &path)?))
             }
             (Some(url), None) | (None, Some(url)) => {
                 ensure_config!(
@@ -152,7 +152,8 @@ fn bucket(file: &Path, url: &str, entry: syntax::Backend) -> Result<BucketConfig
         "the `region` of bucket {bucket} must be a plain name such as \"eu-west-1\""
     );
     let (endpoint, addressing) = (endpoint.transpose()?, entry.addressing.unwrap_or_default());
-    let path = |given: Option<String>| given.map(|it| paths::absolute(file, &it)).transpose();
+    let path =
+        |given: Option<String>| given.map(|it| paths::absolute(file, "the file", &it)).transpose();
     let config = BucketConfig {
         bucket: bucket.into(),
         prefix: prefix.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/"),

@@ -71,7 +71,7 @@ impl Edit {
         change(&mut document);
         let text = document.to_string();
         let config = Config::parse(file, &text)?;
-        paths::check_distinct(&config.backends)?;
+        paths::check_distinct(&config)?;
         Ok(Self { config, text })
     }
 

@@ -1,6 +1,7 @@
 //! `dirs.toml`: read, checked, and filled in with defaults.
 
 mod backend;
+mod cache;
 mod edit;
 mod paths;
 mod schedule;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use crate::error::{Error, Result, ensure_config};
 use crate::layout::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
+pub use cache::CacheConfig;
 pub use edit::{Edit, replace_file};
 pub use paths::tidy;
 pub use schedule::{MAX_SNAPSHOTS, Period, SnapshotConfig, check_snapshot_name};
@@ -44,6 +46,7 @@ pub struct Config {
     pub write_buffer_bytes: usize,
     pub heat: HeatConfig,
     pub snapshots: SnapshotConfig,
+    pub cache: Option<CacheConfig>,
     pub scrub_every: Option<Duration>,
     pub replace_after: Option<Duration>,
     pub metrics: Option<SocketAddr>,
@@ -64,7 +67,7 @@ impl Config {
     pub fn load(file: &Path) -> Result<Self> {
         let load = || {
             let config = Self::parse(&std::path::absolute(file)?, &text::read(file)?)?;
-            paths::check_distinct(&config.backends)?;
+            paths::check_distinct(&config)?;
             Ok(config)
         };
         load().map_err(|error: Error| Error::Config(format!("{}: {error}", file.display())))
@@ -105,6 +108,7 @@ impl Config {
                 budget: settings.heat.budget.unwrap_or(0.1),
             },
             snapshots: SnapshotConfig::new(settings.snapshots)?,
+            cache: settings.cache.map(|it| CacheConfig::new(file, it)).transpose()?,
             scrub_every: settings.scrub_every,
             replace_after: settings.replace_after,
             metrics: settings.metrics,
@@ -123,9 +127,9 @@ impl Config {
         (self.io_timeout / BACKLOGS_PER_TIMEOUT).min(LONGEST_BACKLOG)
     }
 
-    /// Refuses a mount point that would hide a backend, or lie within one.
+    /// Refuses a mount point that would hide a backend or the cache, or lie within one.
     pub fn check_mount_point(&self, mount_point: &Path) -> Result<()> {
-        paths::check_mount_point(&self.backends, mount_point)
+        paths::check_mount_point(self, mount_point)
     }
 
     /// The file whose presence says that this configuration has had its pool created.

@@ -41,6 +41,15 @@ pub struct Settings {
     pub heat: Heat,
     #[serde(default)]
     pub snapshots: Snapshots,
+    pub cache: Option<Cache>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `path` and `size`")]
+pub struct Cache {
+    pub path: Option<String>,
+    #[serde(default, deserialize_with = "size")]
+    pub size: Option<u64>,
 }
 
 #[derive(Default, Deserialize)]

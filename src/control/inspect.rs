@@ -25,6 +25,8 @@ pub struct Inspection {
     pub size: u64,
     /// In memory or the journal, and not yet in stripes.
     pub buffered_bytes: u64,
+    /// If there is a cache.
+    pub cached_bytes: Option<u64>,
     pub stripes: Vec<StripeReport>,
 }
 
@@ -54,6 +56,8 @@ pub struct ShardReport {
     pub state: String,
     /// Some of its blocks are known to be bad.
     pub is_rotten: bool,
+    #[serde(default)]
+    pub is_cached: bool,
     /// Its name within the backend.
     pub object: String,
     /// This file's bytes in the shard, as `[offset, length]` in the file.
@@ -93,6 +97,10 @@ impl Inspection {
         let (heat, earned) = pool.heat_of(ino, level, now);
         let carrier = tag.map(|(_, carrier)| carrier).filter(|carrier| *carrier != ino);
         let in_order = order.iter().filter_map(|id| stripes.remove(id));
+        let stripes =
+            Vec::from_iter(in_order.map(|(stripe, ranges)| describe(pool, &stripe, ranges)));
+        let shards = stripes.iter().flat_map(|it| &it.groups).flat_map(|it| &it.shards);
+        let cached = shards.filter(|it| it.is_cached).flat_map(|it| &it.ranges);
         Ok(Self {
             class: class.to_string(),
             source,
@@ -101,7 +109,12 @@ impl Inspection {
             earned_class: LEVELS[earned].into(),
             size,
             buffered_bytes,
-            stripes: in_order.map(|(stripe, ranges)| describe(pool, &stripe, ranges)).collect(),
+            cached_bytes: pool
+                .store
+                .cache
+                .is_some()
+                .then(|| cached.map(|(_, length)| length).sum()),
+            stripes,
         })
     }
 }
@@ -119,6 +132,7 @@ fn describe(pool: &Pool, stripe: &Stripe, mut ranges: Ranges) -> StripeReport {
             backend: pool.members.get(shard.backend).map(|it| it.location()).unwrap_or_default(),
             state: if pool.store.is_present(shard) { "ok" } else { "missing" }.into(),
             is_rotten,
+            is_cached: pool.store.cache.as_ref().is_some_and(|it| it.holds(shard.id)),
             object: pool.store.object_name(shard.id),
             ranges: ranges.remove(&number).unwrap_or_default(),
         }

@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 
-use super::{BackendState, Health, Status, word};
+use super::{BackendState, CacheReport, Health, Status, word};
 
 #[derive(Default)]
 struct Page(String);
@@ -27,6 +27,20 @@ impl Page {
 fn label(name: &str, value: &str) -> String {
     let escaped = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
     format!("{name}=\"{}\"", escaped.replace(char::is_control, "?"))
+}
+
+fn cache_samples(it: &CacheReport) -> [(&'static str, &'static str, u64); 5] {
+    [
+        (
+            "cache_has_problem",
+            "1 if `status` names a problem with the cache.",
+            it.problem.is_some().into(),
+        ),
+        ("cache_size_bytes", "The most that the cache may hold.", it.size_bytes),
+        ("cache_used_bytes", "Copies in the cache.", it.used_bytes),
+        ("cache_hit_bytes_total", "File data read from the cache.", it.hit_bytes),
+        ("cache_miss_bytes_total", "File data read from the backends instead.", it.miss_bytes),
+    ]
 }
 
 pub fn render(it: &Status) -> String {
@@ -70,6 +84,9 @@ pub fn render(it: &Status) -> String {
         ("regrouped_stripes_total", "Stripes regrouped.", work.regrouped),
         ("compacted_stripes_total", "Stripes compacted.", work.compacted),
     ] {
+        page.family(name, help, [(String::new(), value)]);
+    }
+    for (name, help, value) in it.cache.iter().flat_map(cache_samples) {
         page.family(name, help, [(String::new(), value)]);
     }
     let states = it.backends.iter().flat_map(|backend| {

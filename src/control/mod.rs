@@ -3,6 +3,7 @@
 mod advice;
 mod advice_text;
 mod alerts;
+mod cache;
 mod client;
 mod health;
 mod inspect;
@@ -22,6 +23,7 @@ pub use advice::Advice;
 #[cfg(test)]
 pub use advice::Remedy;
 pub use alerts::watch as watch_health;
+pub use cache::CacheReport;
 pub use client::Daemon;
 pub use health::{Health, UnreadableFile, join_ranges};
 pub use inspect::{Inspection, ShardReport};

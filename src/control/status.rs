@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::advice::Advice;
 use super::health::{self, Assessment, Health, UnreadableFile};
-use super::{Rebuild, Warning};
+use super::{CacheReport, Rebuild, Warning};
 use crate::backend::StoreTraits;
 use crate::config::Heal;
 use crate::layout::Class;
@@ -56,6 +56,8 @@ pub struct Status {
     pub old_layout_stripes: u64,
     /// When the last whole scrub ended, in seconds since 1970.
     pub last_scrub: Option<i64>,
+    /// If one is configured.
+    pub cache: Option<CacheReport>,
     pub classes: Vec<ClassReport>,
     pub hottest: Vec<HotFile>,
     pub unreadable_files: u64,
@@ -182,6 +184,7 @@ impl Status {
             unnamed.backends.iter().filter(|it| it.store.is_some() && it.rotten_shards > 0);
         warnings.extend(Warning::withheld(rotten.map(|it| it.path.clone()).collect()));
         warnings.extend(upkeep.schedule_failure().as_deref().map(Warning::of_schedule));
+        warnings.extend(Warning::of_cache(&upkeep.pool, &unnamed));
         Self { hottest: hottest(&upkeep.pool), warnings, next, advice, ..unnamed }
     }
 
@@ -225,6 +228,7 @@ impl Status {
             inodes: usage.inodes,
             stripes,
             damaged_stripes: assessment.damaged_stripes,
+            cache: pool.store.cache.as_ref().map(CacheReport::of),
             classes: classes(pool),
             hottest: Vec::new(),
             unreadable_files: assessment.unreadable_files,

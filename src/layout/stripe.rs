@@ -49,6 +49,11 @@ impl Geometry {
         })
     }
 
+    /// What a data shard holds before its padding.
+    pub fn data_bytes_in(self, number: usize) -> usize {
+        self.data_bytes.saturating_sub(number * self.shard_bytes).min(self.shard_bytes)
+    }
+
     /// The class of each data shard: the hottest among the ranges of the stripe that touch it.
     pub fn shard_classes(
         self,
@@ -107,6 +112,17 @@ pub struct ShardId {
     pub role: Role,
 }
 
+impl ShardId {
+    pub fn of_data(stripe: StripeId, number: usize) -> Self {
+        Self { stripe, role: Role::Precoded(number as u8) }
+    }
+
+    /// For a data shard.
+    pub fn data_number(self) -> Option<usize> {
+        if let Role::Precoded(number) = self.role { Some(number.into()) } else { None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shard {
     pub id: ShardId,
@@ -156,6 +172,10 @@ impl Stripe {
             .flat_map(|group| (0..).map(|row| Role::Local(group.id, row)).zip(&group.parities));
         (precoded.chain(local))
             .map(|(role, &backend)| Shard { id: ShardId { stripe: self.id, role }, backend })
+    }
+
+    pub fn data_shard(&self, number: usize) -> ShardId {
+        ShardId::of_data(self.id, number)
     }
 
     /// The group of the shard with this number.

@@ -30,6 +30,29 @@ pub enum Caching {
     Around,
 }
 
+impl Caching {
+    /// The bytes start at the returned index.
+    pub fn read(
+        self,
+        backend: &dyn Backend,
+        name: &str,
+        offset: u64,
+        length: usize,
+    ) -> io::Result<(Vec<u8>, usize)> {
+        if self == Self::Evict {
+            backend.evict(name);
+        }
+        let answer = match self {
+            Self::Own | Self::Around => (backend.read(name, offset, length)?, 0),
+            Self::Nothing | Self::Evict => backend.read_once(name, offset, length)?,
+        };
+        if self == Self::Around {
+            backend.prefetch(name, offset - offset % AROUND_BYTES, AROUND_BYTES);
+        }
+        Ok(answer)
+    }
+}
+
 /// What may refer to the name of an object that is being written.
 #[derive(Clone, Copy)]
 pub enum Naming {
@@ -147,22 +170,14 @@ impl Members {
         let (name, traffic, timed) =
             (self.qualified(name), Arc::clone(&self.traffic), Arc::clone(member));
         self.call(member, Blame::Object, move |backend| {
-            let (answer, time) = progress::timed(|| match caching {
-                Caching::Own | Caching::Around => Ok((backend.read(&name, offset, length)?, 0)),
-                Caching::Nothing | Caching::Evict => {
-                    if caching == Caching::Evict {
-                        backend.evict(&name);
-                    }
-                    backend.read_once(&name, offset, length).inspect(|_| timed.note_awake())
-                }
-            });
+            let (answer, time) = progress::timed(|| caching.read(backend, &name, offset, length));
             let (bytes, start) = answer?;
             // Time would make a simulation unrepeatable.
             if backend.may_block() {
                 timed.note_read_time(time);
             }
-            if caching == Caching::Around {
-                backend.prefetch(&name, offset - offset % AROUND_BYTES, AROUND_BYTES);
+            if matches!(caching, Caching::Nothing | Caching::Evict) {
+                timed.note_awake();
             }
             traffic.reads.fetch_add(1, Ordering::Relaxed);
             traffic.read_bytes.fetch_add((bytes.len() - start) as u64, Ordering::Relaxed);

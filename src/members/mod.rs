@@ -27,12 +27,12 @@ use parking_lot::{Mutex, RwLock};
 pub use calls::{Caching, Call, Naming};
 pub use discover::Discovery;
 pub use history::{Epoch, History};
-pub use label::{CheckpointId, Feature, Head, Label, Roster};
+pub use label::{CheckpointId, Feature, Head, Label, LabelError, Roster};
 pub use member::{Member, MemberState};
 pub use outsiders::Outsider;
 pub use rejoin::{Recreation, Return};
 pub use scan::{Page, Scan};
-pub use site::Site;
+pub use site::{Pending, Site};
 pub use trust::{Event, Outage, Standing, TreeCopy, Trust};
 
 use self::quorum::Rule;
@@ -57,7 +57,7 @@ pub struct Members {
     rule: Mutex<Rule>,
     /// How a backend that returns is claimed.
     claim: Mutex<Claim>,
-    owner: Option<Owner>,
+    pub owner: Option<Owner>,
     io_timeout: Duration,
     quiet_period: Duration,
     is_released: AtomicBool,

@@ -23,7 +23,7 @@ pub struct Site {
     pub identity: String,
     pub domain: Option<String>,
     is_spare: AtomicBool,
-    pub backend: Box<dyn Backend>,
+    pub backend: Arc<dyn Backend>,
     io_timeout: Duration,
     wake_time: Duration,
     activity: Mutex<Activity>,
@@ -75,10 +75,27 @@ impl Site {
             is_spare: AtomicBool::new(entry.is_spare),
             io_timeout: config.io_timeout,
             wake_time: if backend.is_remote() { Duration::ZERO } else { config.wake_time },
-            backend,
+            backend: backend.into(),
             activity: Mutex::default(),
             writes: AtomicUsize::new(0),
             arriving_bytes: AtomicU64::new(0),
+        })
+    }
+
+    /// The same backend, for calls that are timed apart from the others, with no time to wake.
+    pub fn with_timeout(&self, io_timeout: Duration) -> Arc<Self> {
+        Arc::new(Self {
+            listed: self.listed.clone(),
+            location: self.location.clone(),
+            identity: self.identity.clone(),
+            domain: self.domain.clone(),
+            is_spare: AtomicBool::new(self.is_spare()),
+            backend: Arc::clone(&self.backend),
+            io_timeout,
+            wake_time: Duration::ZERO,
+            activity: Mutex::default(),
+            writes: AtomicUsize::default(),
+            arriving_bytes: AtomicU64::default(),
         })
     }
 

@@ -67,6 +67,8 @@ pub struct Stripes {
     pub resized: IdSet<StripeId>,
     /// Stripes whose description or users have changed since damage was last added up.
     pub unassessed: IdSet<StripeId>,
+    /// If there is a cache: stripes that have other users, or whose users have other tags or more heat.
+    pub unweighed: Option<IdSet<StripeId>>,
 }
 
 impl Stripes {
@@ -165,6 +167,7 @@ impl Stripes {
         self.live_bytes = self.live_bytes.wrapping_add_signed(gain.used_bytes);
         self.snapshot_bytes = self.snapshot_bytes.wrapping_add_signed(gain.snapshot_bytes);
         self.unassessed.insert(id);
+        self.unweighed.iter_mut().for_each(|it| it.insert(id));
         if gain.used_bytes < 0 {
             self.resized.insert(id);
         }

@@ -113,6 +113,7 @@ impl Pool {
             for (_, place, child) in taken {
                 if let Some(Place::Stripe(id, _)) = place {
                     state.tree.stripes.unreviewed.insert(id);
+                    state.tree.stripes.unweighed.iter_mut().for_each(|it| it.insert(id));
                 }
                 if let Some(heir) = child.filter(|&it| !state.has_own_tag(&layout.classes, it)) {
                     state.note_reclassed(heir);

@@ -99,7 +99,7 @@ impl Pool {
 
         let mut take = |start, bytes| parts.push((start, bytes));
         stored.retain(|wanted| !runs.iter().any(|run| run.serve(&self.store, wanted, &mut take)));
-        self.store.read_with(caching, &stored, take)?;
+        self.store.read_for_user(caching, &stored, take)?;
         let length = end.saturating_sub(offset) as usize;
         if let Some((_, whole)) = parts.pop_if(|(_, bytes)| bytes.len() == length) {
             return Ok(whole);

@@ -2,15 +2,21 @@
 //!
 //! Opening a file for reading is one use, and that covers one pass over it. Each further pass is
 //! one more. So is each slot of time in which it is read at random.
+//!
+//! That cannot tell the busy parts of a disk image from the rest. So for the cache, shards count the
+//! random reads that fall into them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
+
+use lru::LruCache;
 
 use super::{Pool, State};
 use crate::clock::since_boot;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Record, Timestamp, Tree};
+use crate::layout::ShardId;
+use crate::meta::{Place, Record, Timestamp, Tree};
 use crate::ranking::Ranking;
 use crate::worklist::take_some;
 
@@ -18,6 +24,11 @@ use crate::worklist::take_some;
 const PROMOTE_AT: [f64; 2] = [5.0, 16.0];
 /// A file keeps its level down to this share of the heat that earned it.
 const KEEP_SHARE: f64 = 1.0 / 3.0;
+/// The heat that gives no claim to a place in the cache. A daily backup stays below it.
+pub(super) const FREE_USES: f64 = 2.5;
+const USES_PER_RANDOM_READ: f64 = 0.25;
+/// A terabyte of full shards.
+const MOST_RANDOMLY_READ_SHARDS: usize = 1 << 18;
 /// Less than this is forgotten.
 const NEGLIGIBLE_USES: f64 = 0.25;
 const RANDOM_SLOTS_PER_HALF_LIFE: f64 = 64.0;
@@ -34,7 +45,7 @@ struct Heat {
 }
 
 /// Greater for a hotter file. All heat fades alike, so time changes no rank.
-type Rank = i64;
+pub(super) type Rank = i64;
 
 /// Takes the time as an argument, and so never looks at a clock.
 pub(super) struct HeatMap {
@@ -48,6 +59,7 @@ pub(super) struct HeatMap {
     unsaved: Ranking<Ino, Rank>,
     /// Files that have been forgotten, but still have heat in the tree.
     cooled: BTreeSet<Ino>,
+    randomly_read: LruCache<ShardId, Heat>,
 }
 
 /// The time of day when the pool was opened, and what has passed since. Setting the machine's clock
@@ -83,7 +95,15 @@ impl HeatMap {
     pub fn restored(half_life: Duration, tree: &Tree, now: Timestamp) -> Self {
         let (files, contenders, risen, unsaved, cooled) = Default::default();
         let half_life_seconds = half_life.as_secs_f64();
-        let mut map = Self { half_life_seconds, files, contenders, risen, unsaved, cooled };
+        let mut map = Self {
+            half_life_seconds,
+            files,
+            contenders,
+            risen,
+            unsaved,
+            cooled,
+            randomly_read: LruCache::unbounded(),
+        };
         for (&ino, stored) in &tree.heat {
             // What was saved under a clock that was ahead would not fade until then.
             let is_ahead = stored.time.seconds_since(now) > 0.0;
@@ -100,8 +120,24 @@ impl HeatMap {
     }
 
     fn rank(&self, heat: Heat) -> Rank {
-        let half_lives = heat.time.seconds_since(Timestamp::default()) / self.half_life_seconds;
-        ((f64::from(heat.uses).log2() + half_lives) * 1e6) as Rank
+        self.rank_of(heat.uses.into(), heat.time)
+    }
+
+    pub fn rank_of(&self, uses: f64, time: Timestamp) -> Rank {
+        let half_lives = time.seconds_since(Timestamp::default()) / self.half_life_seconds;
+        ((uses.log2() + half_lives) * 1e6) as Rank
+    }
+
+    pub fn random_uses(&self, shard: ShardId, now: Timestamp) -> f64 {
+        self.randomly_read.peek(&shard).map_or(0.0, |it| decayed(*it, now, self.half_life_seconds))
+    }
+
+    fn note_random_read(&mut self, shard: ShardId, now: Timestamp) {
+        let uses = self.random_uses(shard, now) + USES_PER_RANDOM_READ;
+        self.randomly_read.put(shard, Heat { uses: uses as f32, time: now });
+        if self.randomly_read.len() > MOST_RANDOMLY_READ_SHARDS {
+            self.randomly_read.pop_lru();
+        }
     }
 
     pub fn uses(&self, ino: Ino, now: Timestamp) -> f64 {
@@ -132,13 +168,14 @@ impl HeatMap {
         }
     }
 
+    /// True if the read is a random one.
     pub fn note_read(
         &mut self,
         (ino, file_bytes): (Ino, u64),
         reading: &mut Reading,
         range: std::ops::Range<u64>,
         now: Timestamp,
-    ) {
+    ) -> bool {
         let length = range.end - range.start;
         reading.bytes += length;
         // Half a pass of slack, since read-ahead may fetch some pages twice.
@@ -163,6 +200,7 @@ impl HeatMap {
         if is_further_pass || is_new_slot {
             self.note_open(ino, now);
         }
+        is_random
     }
 
     /// Forgets those that have cooled among some files from `first` on, and returns where to go on.
@@ -185,6 +223,19 @@ fn decayed(heat: Heat, now: Timestamp, half_life_seconds: f64) -> f64 {
     f64::from(heat.uses) * (-now.seconds_since(heat.time).max(0.0) / half_life_seconds).exp2()
 }
 
+impl State {
+    fn shard_at(&self, ino: Ino, offset: u64) -> Option<ShardId> {
+        let Place::Stripe(id, start) = self.tree.extents(ino, offset..offset + 1).next()?.place
+        else {
+            return None;
+        };
+        Some(ShardId::of_data(
+            id,
+            start as usize / self.tree.stripes.get(id)?.geometry().shard_bytes,
+        ))
+    }
+}
+
 impl Pool {
     pub fn heat_time(&self) -> Timestamp {
         self.heat_clock.now()
@@ -192,16 +243,38 @@ impl Pool {
 
     pub fn note_open(&self, ino: Ino) {
         if ino.is_live() {
-            self.heat.lock().note_open(ino, self.heat_time());
+            self.add_heat(ino, |heat, now| heat.note_open(ino, now));
         }
     }
 
     pub fn note_read(&self, ino: Ino, reading: &mut Reading, offset: u64, length: u32) {
         let size = self.state.lock().file_size(ino).unwrap_or(0);
         let range = offset..size.min(offset.saturating_add(length.into()));
-        if !range.is_empty() && ino.is_live() {
-            self.heat.lock().note_read((ino, size), reading, range, self.heat_time());
+        if range.is_empty() || !ino.is_live() {
+            return;
         }
+        let is_random =
+            self.add_heat(ino, |heat, now| heat.note_read((ino, size), reading, range, now));
+        if is_random && self.store.cache.is_some() {
+            let shard = self.state.lock().shard_at(ino, offset);
+            shard.inspect(|&shard| self.heat.lock().note_random_read(shard, self.heat_time()));
+        }
+    }
+
+    /// The page cache may hide all reads of a file. So the cache weighs it whenever its heat has doubled.
+    fn add_heat<T>(&self, ino: Ino, add: impl FnOnce(&mut HeatMap, Timestamp) -> T) -> T {
+        let (mut heat, now) = (self.heat.lock(), self.heat_time());
+        if self.store.cache.is_none() {
+            return add(&mut heat, now);
+        }
+        let doublings = |heat: &HeatMap| (heat.uses(ino, now) / FREE_USES).log2().ceil().max(0.0);
+        let (before, outcome) = (doublings(&heat), add(&mut heat, now));
+        let has_doubled = doublings(&heat) > before;
+        drop(heat);
+        if has_doubled {
+            self.state.lock().note_reclassed(ino);
+        }
+        outcome
     }
 
     /// A file's heat, and the level that it deserves if it is at `level`, budget aside.

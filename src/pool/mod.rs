@@ -39,6 +39,7 @@ mod tend;
 mod usage;
 mod vet;
 mod window;
+mod worth;
 mod xattrs;
 
 use std::ops::Deref;
@@ -61,6 +62,7 @@ pub use pack::{Batch, Goal, pack_together};
 pub use snapshots::{SnapshotReport, utc_text};
 pub use state::State;
 pub use stream::FRAGMENT_BYTES;
+pub use worth::{Weight, Worth};
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::{BackendConfig, Config};

@@ -10,14 +10,14 @@ use super::heat::{Clock, HeatMap};
 use super::state::{MOST_UNSAVED_INODES, MOST_UNSAVED_SNAPSHOTS};
 use super::{Connect, Pool, State};
 use crate::backend::Claim;
-use crate::config::{Config, replace_file};
+use crate::config::{CacheConfig, Config, replace_file};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId, SnapshotId};
 use crate::members::{CheckpointId, Discovery, Feature, History, Members, Site};
 use crate::meta::{
     self, Attributes, Era, Journal, Kind, Record, Recovered, Recovery, Timestamp, Tree,
 };
-use crate::store::Store;
+use crate::store::{Cache, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -70,7 +70,7 @@ impl Pool {
         }
     }
 
-    /// On these backends, in the order of the configuration.
+    /// On these backends, in the order of the configuration, and then the cache.
     #[cfg(test)]
     pub fn open_over(
         config: &Config,
@@ -78,7 +78,9 @@ impl Pool {
         access: Access,
     ) -> Result<Self> {
         let connect: Connect = Arc::new(move |entry, config| {
-            let index = config.backends.iter().position(|it| it.location == entry.location);
+            let cache = config.cache.iter().map(|it| &it.directory);
+            let index =
+                config.backends.iter().chain(cache).position(|it| it.location == entry.location);
             Ok(Site::new(entry, config, backend(index.ok_or(Error::NotFound)?)))
         });
         Ok(Self::open_on(connect, config.clone(), None, access, Creation::IfUnused)?.0)
@@ -129,7 +131,7 @@ impl Pool {
         skip_unsaved_numbers(&mut tree, &members, mounts)?;
         let pool = Self {
             has_lost_tail: gap.is_some(),
-            ..Self::assemble(config, connect, members, tree, history, access)
+            ..Self::assemble(config, connect, members, tree, history, access)?
         };
         for (id, bytes) in pool.shard_bytes() {
             pool.members.get(id).inspect(|member| member.expect_unlisted(bytes));
@@ -181,7 +183,7 @@ impl Pool {
         let mut tree = Tree::default();
         tree.apply(&Record::Create { ino: Ino::ROOT, kind: Kind::Directory, attributes })?;
         let pool =
-            Self::assemble(config, connect, members, tree, History::default(), Access::ReadWrite);
+            Self::assemble(config, connect, members, tree, History::default(), Access::ReadWrite)?;
         let outcome = pool.checkpoint();
         let failures = pool.members.write_failures();
         if outcome.is_ok() && failures.is_empty() {
@@ -206,15 +208,26 @@ impl Pool {
         config: Config,
         connect: Connect,
         members: Members,
-        tree: Tree,
+        mut tree: Tree,
         history: History,
         access: Access,
-    ) -> Self {
+    ) -> Result<Self> {
+        let open_cache = |own: CacheConfig| {
+            connect(&own.directory, &config)
+                .map(|site| Cache::new(own, site, &members, config.quiet_period))
+        };
+        let cache = config.cache.clone().map(open_cache).transpose()?;
+        tree.stripes.unweighed = cache.is_some().then(Default::default);
         let members = Arc::new(members);
         let heat_clock = Clock::start();
         let journalled_address = tree.buffer.next_address();
-        Self {
-            store: Store::new(Arc::clone(&members), config.layout.clone(), tree.checkpoint_bytes()),
+        Ok(Self {
+            store: Store::new(
+                Arc::clone(&members),
+                cache,
+                config.layout.clone(),
+                tree.checkpoint_bytes(),
+            ),
             heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree, heat_clock.now())),
             state: Mutex::new(State {
                 tree,
@@ -242,7 +255,7 @@ impl Pool {
             sync_advanced: Default::default(),
             stripe_ready: Default::default(),
             reclaimer: Default::default(),
-        }
+        })
     }
 }
 

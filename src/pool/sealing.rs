@@ -1,5 +1,6 @@
 //! Seals the stripes in the queue, a few at a time, whether or not a commit is under way.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::MutexGuard;
@@ -100,10 +101,12 @@ impl Pool {
         drop(state);
 
         let _placing = self.begin_placing();
-        let sealed = self.seal(&batch, &data, origin).map(|stripe| {
+        let stripe = self.seal(&batch, &data, origin).map(Arc::new);
+        let written = stripe.as_ref().ok().cloned();
+        let sealed = stripe.map(|stripe| {
             let moves = pack::moves(&batch, stripe.id).into_iter();
             let moves = moves.map(|(ino, from, to)| Record::Move { ino, from, to });
-            std::iter::once(Record::Stripe(stripe.into())).chain(moves).collect()
+            std::iter::once(Record::Stripe(stripe)).chain(moves).collect()
         });
         let is_full = data.len() >= self.store.capacity().stripe_bytes;
         self.store.refresh_capacity();
@@ -113,6 +116,7 @@ impl Pool {
             self.adapt_window(&mut state, count, sealed.is_ok().then(|| started.elapsed()));
         }
         let outcome = state.finish_seal((ticket, batch), sealed);
+        written.inspect(|stripe| self.store.note_written(stripe, &data));
         self.seal_ended.notify_all();
         outcome
     }

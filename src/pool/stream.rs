@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Pool, State};
+use super::Pool;
 use crate::ids::Ino;
 use crate::members::Caching;
 use crate::meta::Extent;
@@ -161,7 +161,7 @@ impl Run {
             let wanted = std::slice::from_ref(&self.wanted);
             let take = |offset, bytes| parts.push((offset, bytes));
             // Even a short part then waits for its turn, and takes the arm from no other read.
-            store.read_with(Caching::Nothing, wanted, take).ok().map(|()| parts)
+            store.read_for_user(Caching::Nothing, wanted, take).ok().map(|()| parts)
         };
         self.parts.get_or_init(read).as_deref()
     }
@@ -233,9 +233,15 @@ impl Pool {
 
     /// Tells upkeep of all that a stream has read, if this part of it was in pieces.
     fn note_fragments(&self, ino: Ino, request: &Range<u64>, stream: &Stream) {
-        let State { tree, read_in_pieces, .. } = &mut *self.state.lock();
+        let mut state = self.state.lock();
         let around = request.start..request.end.max(request.start.saturating_add(FRAGMENT_BYTES));
-        let is_in_pieces = ino.is_live() && tree.extents(ino, around).nth(2).is_some();
+        let extents = || state.tree.extents(ino, around.clone());
+        // Pieces in the cache cost no seeks, and rewriting them would wake the disks.
+        let is_cached = |it: Wanted| self.store.cached_bytes(&it) == it.range.len();
+        let is_in_pieces = ino.is_live()
+            && extents().nth(2).is_some()
+            && !extents().all(|extent| state.wanted(&extent).is_some_and(is_cached));
+        let read_in_pieces = &mut state.read_in_pieces;
         let has_room =
             read_in_pieces.len() < MOST_FRAGMENTED_FILES || read_in_pieces.contains_key(&ino);
         if is_in_pieces && has_room {

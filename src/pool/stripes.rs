@@ -98,7 +98,7 @@ impl Pool {
     /// what is shared stays shared, even with a clone that was made meanwhile.
     pub fn seal_again(&self, mut batch: Batch, origin: Origin) -> Result<()> {
         let (data, _placing) = (pack::join(&mut batch), self.begin_placing());
-        let stripe = self.seal(&batch, &data, origin)?;
+        let stripe = Arc::new(self.seal(&batch, &data, origin)?);
         let mut copies = BTreeMap::<_, Vec<_>>::new();
         for (_, from, to) in pack::moves(&batch, stripe.id) {
             if let Place::Stripe(id, start) = from.place {
@@ -109,7 +109,8 @@ impl Pool {
             }
         }
         let mut state = self.state.lock();
-        state.emit(Record::Stripe(stripe.into()))?;
+        state.emit(Record::Stripe(Arc::clone(&stripe)))?;
+        self.store.note_written(&stripe, &data);
         for (id, mut copies) in copies {
             copies.sort_by_key(|(range, _)| range.start);
             for used in state.tree.uses_of(id) {

@@ -13,7 +13,7 @@ const MOST_QUIET_PERIODS: u32 = 3;
 
 impl Pool {
     /// Until when to wait for backends that were disturbed to come to rest.
-    pub(super) fn settling_deadline(&self) -> Instant {
+    pub fn settling_deadline(&self) -> Instant {
         Instant::now() + MOST_QUIET_PERIODS * self.config.quiet_period
     }
 

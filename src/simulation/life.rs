@@ -10,6 +10,7 @@ use fastrand::Rng;
 use super::machine::Machine;
 use super::model::Model;
 use super::sharing::Mix;
+use super::ssd::{self, Ssd};
 use super::truth;
 use crate::backend::simulated::{Disk, Objects};
 use crate::config::Heal;
@@ -80,6 +81,22 @@ impl<'a> Life<'a> {
             life.step().map_err(|failure| format!("step {step}: {failure}"))?;
         }
         life.recover()
+    }
+
+    pub fn live_with_cache(seed: u64, totals: &'a mut Totals) -> Result<(), String> {
+        CLOCK_LEAD.set(Duration::ZERO);
+        let mut random = Rng::with_seed(seed);
+        let sizes = vec![LARGE_DISK_BYTES; random.choice([2, 3, 4, 6, 6, 8]).unwrap()];
+        let machine = Machine::with_cache(&sizes, "", &mut random);
+        let mut ssd = Ssd::new(machine.disk(ssd::PATH), seed);
+        let mut life = Self::on(machine, seed, random, totals);
+        life.operate(15)?;
+        for step in 0..STEPS {
+            ssd.step(&life.upkeep());
+            life.step().map_err(|failure| format!("step {step}: {failure}"))?;
+        }
+        life.recover()?;
+        ssd.check_recovery(&life.upkeep())
     }
 
     pub fn on(machine: Machine, seed: u64, random: Rng, totals: &'a mut Totals) -> Self {

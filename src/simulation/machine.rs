@@ -9,8 +9,9 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+use super::ssd;
 use crate::backend::simulated::{Disk, Simulated};
-use crate::config::Config;
+use crate::config::{CacheConfig, Config};
 use crate::error::Result;
 use crate::members::Site;
 use crate::pool::{Access, Connect, Creation, Pool};
@@ -44,11 +45,22 @@ impl Machine {
         machine
     }
 
+    pub fn with_cache(sizes: &[u64], settings: &str, random: &mut Rng) -> Self {
+        let machine =
+            Self::with_spares(sizes, 0, &format!("{settings}\n{}", ssd::SETTINGS), random);
+        machine
+            .disks
+            .lock()
+            .insert(ssd::PATH.into(), Simulated::new(random.u64(..), ssd::DISK_BYTES));
+        machine
+    }
+
     pub fn config(&self) -> Config {
         let file = self.folder.path().join("dirs.toml");
         let config = Config::parse(&file, &fs::read_to_string(&file).unwrap()).unwrap();
         let replace_after = config.replace_after.and(Some(Duration::ZERO));
-        Config { quiet_period: Duration::ZERO, replace_after, ..config }
+        let cache = config.cache.map(|it| CacheConfig { size_bytes: ssd::SIZE_BYTES, ..it });
+        Config { quiet_period: Duration::ZERO, replace_after, cache, ..config }
     }
 
     /// An empty disk at a new path.
@@ -86,10 +98,12 @@ impl Machine {
         [one, other].into_iter().for_each(Disk::remount);
     }
 
-    /// Other disks with what these hold now, under the same configuration.
+    /// Other disks with what these hold now, under the same configuration. A cache is left behind.
     pub fn copy(&self) -> Self {
         let copy = |(path, it): (&String, &Simulated)| {
-            (path.clone(), Simulated::holding(it.disk.lock().clone()))
+            let mut disk = it.disk.lock().clone();
+            disk.objects.retain(|_, _| path != ssd::PATH);
+            (path.clone(), Simulated::holding(disk))
         };
         let disks = Arc::new(Mutex::new(self.disks.lock().iter().map(copy).collect()));
         Self { folder: Arc::clone(&self.folder), disks }

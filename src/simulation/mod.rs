@@ -2,8 +2,9 @@
 //!
 //! In a `World`, faults stay within the tolerance, so any loss is a bug. In a `Life` they go past it.
 //! `UDLRCFS_SEEDS=FROM..TO` chooses the seeds, and a failing seed fails the same way again.
-//! Lives with odd seeds take snapshots and make clones.
+//! Lives with odd seeds take snapshots and make clones. Half of all worlds have a cache.
 
+mod cache;
 mod faults;
 mod full;
 mod fuzz;
@@ -20,6 +21,7 @@ mod seals;
 mod sequences;
 mod sharing;
 mod snapshots;
+mod ssd;
 mod stand_ins;
 mod tidy;
 mod truth;
@@ -62,6 +64,11 @@ fn nothing_is_lost() {
 #[test]
 fn reports_are_true_and_advice_ends() {
     for_each_seed(|seed, totals| Life::live(seed, Mix::of(seed), totals));
+}
+
+#[test]
+fn a_cache_makes_no_report_untrue() {
+    for_each_seed(|seed, totals| Life::live_with_cache(seed, totals));
 }
 
 #[test]
@@ -112,8 +119,14 @@ fn a_seed_repeats_itself_and_reaches_all_kinds_of_work() {
     };
     let first = totals();
     assert_eq!(first, totals());
-    let counts =
-        [first.interleaved, first.rollbacks, first.healed, first.regrouped, first.compacted];
+    let counts = [
+        first.interleaved,
+        first.rollbacks,
+        first.healed,
+        first.regrouped,
+        first.compacted,
+        first.cache_hit_bytes,
+    ];
     assert!(!counts.contains(&0), "{first:?}");
 }
 

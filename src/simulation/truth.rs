@@ -27,7 +27,8 @@ pub fn find(pool: &Pool, path: &str) -> Ino {
     path.split('/').skip(1).fold(Ino::ROOT, child)
 }
 
-/// The ranges that `status` names must fail to read, and all others must read as written.
+/// The ranges that `status` names must fail to read, unless a cache has them. All others must read as
+/// written.
 pub fn check_losses(
     pool: &Pool,
     status: &Status,
@@ -55,7 +56,10 @@ pub fn check_losses(
             }
             start = offset + length;
             let probes = (length > 0).then(|| [offset, random.u64(offset..start), start - 1]);
-            let reads = |&at: &u64| !matches!(pool.read(ino, at, 1), Err(Error::Unreadable(_)));
+            let reads = |&at: &u64| match pool.read(ino, at, 1) {
+                Ok(found) => pool.store.cache.is_none() || found[0] != bytes[at as usize],
+                Err(error) => !matches!(error, Error::Unreadable(_)),
+            };
             if let Some(at) = probes.into_iter().flatten().find(reads) {
                 return Err(format!("{ino:?} is named as lost at {at}, and reads there"));
             }

@@ -9,11 +9,13 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::faults;
+use super::machine::Machine;
 use super::model::{MAX_WRITE_BYTES, Model};
 use super::sharing::Mix;
+use super::ssd::{self, Ssd};
 use crate::backend::simulated::{Interference, Objects, Simulated};
 use crate::config::{Config, Heal};
-use crate::control::{Health, Status};
+use crate::control::{CacheReport, Health, Status};
 use crate::members::Feature;
 use crate::pool::{Access, Goal, Pool};
 use crate::upkeep::Upkeep;
@@ -40,6 +42,7 @@ pub struct Totals {
     pub healed: u64,
     pub regrouped: u64,
     pub compacted: u64,
+    pub cache_hit_bytes: u64,
 }
 
 /// The one who uses the pool. The disks call on it too, while the pool waits for them.
@@ -65,6 +68,7 @@ impl User {
 pub struct World<'a> {
     config: Config,
     disks: Vec<Simulated>,
+    cache: Option<Caching>,
     pasts: Vec<Objects>,
     /// The disks that faults have struck since the last full heal.
     afflicted: BTreeSet<usize>,
@@ -72,6 +76,22 @@ pub struct World<'a> {
     random: Rng,
     bug: Option<Bug>,
     totals: &'a mut Totals,
+}
+
+/// Only mounts have it. The checks of the tolerance do without.
+struct Caching {
+    /// For its configuration.
+    machine: Machine,
+    disk: Simulated,
+    ssd: Ssd,
+}
+
+impl Caching {
+    fn new(seed: u64) -> Self {
+        let machine = Machine::with_cache(&[0, 0], "", &mut Rng::with_seed(seed));
+        let disk = Simulated::new(!seed, ssd::DISK_BYTES);
+        Self { machine, ssd: Ssd::new(Arc::clone(&disk.disk), seed), disk }
+    }
 }
 
 pub fn configuration(disks: usize) -> Config {
@@ -136,8 +156,17 @@ impl<'a> World<'a> {
                 if let Some(Bug::NeverSync(word)) = bug { Some(word) } else { None };
         }
         let pasts = disks.iter().map(|it| it.disk.lock().objects.clone()).collect();
-        let mut world =
-            Self { config, disks, pasts, afflicted: BTreeSet::new(), user, random, bug, totals };
+        let mut world = Self {
+            config,
+            disks,
+            cache: (seed % 4 >= 2).then(|| Caching::new(seed)),
+            pasts,
+            afflicted: BTreeSet::new(),
+            user,
+            random,
+            bug,
+            totals,
+        };
         world.run()?;
         world.totals.interleaved += world.user.lock().interleaved;
         Ok(())
@@ -147,6 +176,7 @@ impl<'a> World<'a> {
         let mut upkeep = self.mount()?;
         for _ in 0..STEPS {
             self.step(&upkeep)?;
+            self.cache.iter_mut().for_each(|it| it.ssd.step(&upkeep));
             self.user.lock().failure.take().map_or(Ok(()), Err)?;
             let is_dark = self.disks.iter().any(|it| it.disk.lock().power == Some(0));
             if is_dark || self.random.u8(0..100) == 0 {
@@ -159,7 +189,17 @@ impl<'a> World<'a> {
         }
         self.crash(upkeep);
         let upkeep = self.mount()?;
-        self.heal_fully(&upkeep)
+        self.heal_fully(&upkeep)?;
+        self.cache.iter_mut().try_for_each(|it| it.ssd.check_recovery(&upkeep))
+    }
+
+    fn open_to_write(&self) -> crate::error::Result<Pool> {
+        let Some(Caching { machine, disk, .. }) = &self.cache else {
+            return open(&self.config, &self.disks, Access::ReadWrite);
+        };
+        let Config { cache, heat, .. } = machine.config();
+        let disks = Vec::from_iter(self.disks.iter().chain([disk]).map(Simulated::again));
+        open(&Config { cache, heat, ..self.config.clone() }, &disks, Access::ReadWrite)
     }
 
     fn step(&mut self, upkeep: &Upkeep) -> Result<(), String> {
@@ -230,6 +270,8 @@ impl<'a> World<'a> {
         self.totals.healed += tally.healed;
         self.totals.regrouped += tally.regrouped;
         self.totals.compacted += tally.compacted;
+        self.totals.cache_hit_bytes +=
+            upkeep.pool.store.cache.as_ref().map_or(0, |it| CacheReport::of(it).hit_bytes);
         drop(upkeep);
         loop {
             let loses_cache = self.random.u8(0..4) > 0;
@@ -245,7 +287,7 @@ impl<'a> World<'a> {
                 return;
             }
             self.schedule_power_loss();
-            if let Ok(pool) = open(&self.config, &self.disks, Access::ReadWrite) {
+            if let Ok(pool) = self.open_to_write() {
                 let upkeep = Upkeep::new(pool);
                 work(&upkeep, 20);
             }
@@ -257,8 +299,7 @@ impl<'a> World<'a> {
         if self.disks.len() == 2 {
             self.disks.iter().for_each(|it| faults::relent(&mut it.disk.lock()));
         }
-        let pool = open(&self.config, &self.disks, Access::ReadWrite)
-            .map_err(|e| format!("mount: {e}"))?;
+        let pool = self.open_to_write().map_err(|e| format!("mount: {e}"))?;
         if !pool.members.can_commit() {
             return Err("no quorum within the tolerance".into());
         }

@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::blocks::Blocks;
+use super::cache::{Cache, Need};
 use super::shard::{self, Key};
 use super::{Flaw, Store, count};
 use crate::backend::{self, Attempt};
 use crate::error::Result;
 use crate::layout::{BLOCK_BYTES, Shard, ShardId, Stripe};
-use crate::members::{Caching, Call, Member, Naming};
+use crate::members::{Caching, Call, Member, Naming, Pending};
 use crate::planted::Fault;
 use crate::workers::Permit;
 
@@ -44,8 +45,14 @@ pub(super) struct Fetch<'a> {
 enum Progress<'a> {
     Done(io::Result<Blocks>),
     /// The kernel is reading it into the page cache.
-    Polling(Arc<Member>, Vec<u8>),
+    Polling(Holder<'a>, Vec<u8>),
     Calling(Call<'a, Blocks>),
+    CallingCache(Pending<Blocks>),
+}
+
+enum Holder<'a> {
+    Member(Arc<Member>),
+    Cache(&'a Cache, Need),
 }
 
 impl Store {
@@ -110,12 +117,40 @@ impl Store {
         range: &Range<usize>,
         caching: Caching,
     ) -> Fetch<'_> {
+        self.start_at(
+            self.members.get(shard.backend).map(Holder::Member),
+            (stripe, shard),
+            range,
+            caching,
+        )
+    }
+
+    /// `None` if the cache is not worth asking.
+    pub(super) fn start_copy(
+        &self,
+        (stripe, number): (&Stripe, usize),
+        range: &Range<usize>,
+        caching: Caching,
+        need: Need,
+    ) -> Option<Fetch<'_>> {
+        let cache = self.cache.as_ref().filter(|_| number < stripe.shape.k)?;
+        let shard = stripe.shards().nth(number).filter(|it| cache.is_worth_asking(it.id, need))?;
+        Some(self.start_at(Some(Holder::Cache(cache, need)), (stripe, shard), range, caching))
+    }
+
+    fn start_at<'a>(
+        &'a self,
+        holder: Option<Holder<'a>>,
+        (stripe, shard): (&Stripe, Shard),
+        range: &Range<usize>,
+        caching: Caching,
+    ) -> Fetch<'a> {
         let caching = if range.len() < LONG_READ_BYTES { caching } else { Caching::Nothing };
         let may_poll = range.len() <= SHORT_READ_BYTES && caching != Caching::Nothing;
-        let progress = match self.members.get(shard.backend) {
+        let progress = match holder {
             None => Progress::Done(Err(ErrorKind::NotFound.into())),
-            Some(member) if !may_poll => Progress::Polling(member, Vec::new()),
-            Some(member) => Progress::Polling(member, vec![0; shard::stored_range(range).1]),
+            Some(holder) if !may_poll => Progress::Polling(holder, Vec::new()),
+            Some(holder) => Progress::Polling(holder, vec![0; shard::stored_range(range).1]),
         };
         let key = Key::new(self.members.pool, stripe, shard.id);
         self.poll(Fetch { shard, range: range.clone(), key, caching, progress }, may_poll)
@@ -123,22 +158,30 @@ impl Store {
 
     /// Makes one more attempt on this thread if `may_poll`, and otherwise hands over to a worker.
     fn poll<'a>(&'a self, fetch: Fetch<'a>, may_poll: bool) -> Fetch<'a> {
-        let Progress::Polling(member, mut stored) = fetch.progress else { return fetch };
+        let Progress::Polling(holder, mut stored) = fetch.progress else { return fetch };
         let (name, place) = (shard::name(fetch.shard.id), shard::stored_range(&fetch.range));
         let (key, range) = (fetch.key, fetch.range.clone());
-        let progress =
-            match may_poll.then(|| self.members.read_now(&member, &name, place.0, &mut stored)) {
-                Some(Attempt::Done) => Progress::Done(Ok(key.verify(&range, stored, 0))),
-                Some(Attempt::Started) => Progress::Polling(member, stored),
-                _ => Progress::Calling(self.members.read(
-                    &member,
-                    &name,
-                    place,
-                    fetch.caching,
-                    move |stored, first| key.verify(&range, stored, first),
-                )),
-            };
+        let verify = move |stored, first| key.verify(&range, stored, first);
+        let attempt = may_poll.then(|| match &holder {
+            Holder::Member(member) => self.members.read_now(member, &name, place.0, &mut stored),
+            Holder::Cache(cache, _) => cache.read_now(&name, place.0, &mut stored),
+        });
+        let progress = match (attempt, holder) {
+            (Some(Attempt::Done), _) => Progress::Done(Ok(verify(stored, 0))),
+            (Some(Attempt::Started), holder) => Progress::Polling(holder, stored),
+            (_, Holder::Member(member)) => {
+                Progress::Calling(self.members.read(&member, &name, place, fetch.caching, verify))
+            }
+            (_, Holder::Cache(cache, need)) => {
+                Progress::CallingCache(cache.read((&name, need), place, fetch.caching, verify))
+            }
+        };
         Fetch { progress, ..fetch }
+    }
+
+    /// Whatever goes wrong is charged to the cache alone.
+    pub(super) fn finish_copy<'a>(&'a self, fetch: Fetch<'a>) -> Option<Blocks> {
+        self.cache.as_ref()?.judge(fetch.shard.id, self.await_answer(fetch, identity, Call::wait))
     }
 
     pub(super) fn finish_fetch<'a>(&'a self, fetch: Fetch<'a>) -> Result<Blocks> {
@@ -164,6 +207,7 @@ impl Store {
             match fetch.progress {
                 Progress::Done(answer) => return done(answer),
                 Progress::Calling(call) => return wait(call),
+                Progress::CallingCache(call) => return done(call.wait()),
                 Progress::Polling(..) => fetch = self.poll(fetch, started.elapsed() < POLLING_TIME),
             }
             std::thread::yield_now();

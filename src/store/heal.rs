@@ -1,6 +1,7 @@
 //! Writes a stripe's missing and rotten shards back.
 
 use super::blocks::Blocks;
+use super::copies::Sources;
 use super::fetch::Outgoing;
 use super::{Flaw, Reserve, Store, shard};
 use crate::error::{Error, Result};
@@ -57,7 +58,7 @@ impl Store {
             self.healable(stripe).into_iter().filter(|(_, it)| !too_full.contains(&it.backend));
         let mut outcome = if too_full.is_empty() { Ok(()) } else { Err(Error::NoSpace) };
         let (numbers, shards): (Vec<_>, Vec<_>) = fit.unzip();
-        let read = self.read_for_upkeep(stripe, &numbers)?;
+        let read = self.read_for_upkeep(stripe, &numbers, Sources::CacheFirst)?;
         // A few dead blocks must not keep the rest of a shard unprotected. But an incomplete shard
         // never replaces bytes, and is not written while a backend that is gone could complete it.
         let is_final = stripe.shards().all(|shard| self.members.is_attached(shard.backend));

@@ -1,6 +1,8 @@
 //! Stripes on the backends: place, seal, read, repair, regroup.
 
 mod blocks;
+mod cache;
+mod copies;
 mod damage;
 mod fetch;
 mod heal;
@@ -24,6 +26,7 @@ use std::sync::{Arc, Weak};
 use lru::LruCache;
 use parking_lot::Mutex;
 
+pub use cache::{Cache, Problem, Purpose, Tended};
 pub use damage::Flaw;
 pub use listing::Listing;
 pub use place::Origin;
@@ -47,6 +50,7 @@ const UPKEEP_READ_BYTES: usize = 192 << 20;
 
 pub struct Store {
     pub members: Arc<Members>,
+    pub cache: Option<Cache>,
     pub counters: Counters,
     damage: Mutex<damage::Damage>,
     layout: Mutex<Arc<Layout>>,
@@ -85,9 +89,15 @@ fn count(counter: &AtomicU64, amount: usize) {
 }
 
 impl Store {
-    pub fn new(members: Arc<Members>, layout: Layout, checkpoint_bytes: u64) -> Self {
+    pub fn new(
+        members: Arc<Members>,
+        cache: Option<Cache>,
+        layout: Layout,
+        checkpoint_bytes: u64,
+    ) -> Self {
         let store = Self {
             members,
+            cache,
             counters: Counters::default(),
             damage: Mutex::default(),
             layout: Mutex::new(Arc::new(layout)),

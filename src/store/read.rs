@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::blocks::Blocks;
+use super::copies::Sources;
 use super::fetch::Fetch;
 use super::rebuild::Effort;
 use super::{Store, count};
@@ -39,6 +40,7 @@ struct Span<'a> {
 
 /// Where the blocks of a span come from.
 enum Source<'a> {
+    Copy(Blocks),
     Fetch(Fetch<'a>),
     /// Its backend is late, or is slow while the others are quick.
     Bypass,
@@ -57,18 +59,43 @@ impl Store {
     /// Hands each wanted run to `take`, with its destination, or fails. It never writes back: it
     /// only asks for stripes to be healed.
     pub fn read(&self, wanted: &[Wanted], take: impl FnMut(usize, Bytes)) -> Result<()> {
-        self.read_with(Caching::Own, wanted, take)
+        self.read_spans(Caching::Own, wanted, take, |_, _| {})
     }
 
-    pub fn read_with(
+    /// Like `read`, for a program. The cache counts it, and may keep what it lacked.
+    pub fn read_for_user(
+        &self,
+        caching: Caching,
+        wanted: &[Wanted],
+        take: impl FnMut(usize, Bytes),
+    ) -> Result<()> {
+        self.read_spans(caching, wanted, take, |span, missed| {
+            let wanted_bytes = span.parts.iter().map(|(range, _)| range.len()).sum();
+            match missed {
+                Some(blocks) => {
+                    self.note_miss(span.shard.id, span.blocks.start, blocks, wanted_bytes)
+                }
+                None => self.note_hit(wanted_bytes),
+            }
+        })
+    }
+
+    /// `note` hears of each span, with its blocks unless they are from the cache.
+    fn read_spans(
         &self,
         caching: Caching,
         wanted: &[Wanted],
         mut take: impl FnMut(usize, Bytes),
+        note: impl Fn(&Span<'_>, Option<Bytes>),
     ) -> Result<()> {
         for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
-            let sources: Vec<_> = spans.iter().map(|span| self.start_span(span, caching)).collect();
-            let mut sources = sources.into_iter();
+            let places = spans.iter().map(|span| (span.stripe, span.number, &span.blocks));
+            let copies = self.read_copies(places, caching, Sources::CacheFirst);
+            let mut are_hits = Vec::from_iter(copies.iter().map(Option::is_some)).into_iter();
+            let start = |(span, copy): (_, Option<_>)| {
+                copy.map_or_else(|| self.start_span(span, caching), Source::Copy)
+            };
+            let mut sources = Vec::from_iter(spans.iter().zip(copies).map(start)).into_iter();
             // The same blocks of one stripe's shards can rebuild each other.
             for peers in spans.chunk_by(|a, b| (a.stripe.id, &a.blocks) == (b.stripe.id, &b.blocks))
             {
@@ -76,10 +103,14 @@ impl Store {
                     if !span.parts.iter().all(|(range, _)| blocks.is_good_in(range)) {
                         return Err(Error::Unreadable(span.stripe.id.0));
                     }
-                    let (start, bytes) = (blocks.start, Bytes::from(blocks.bytes));
+                    let (start, is_whole) = (blocks.start, blocks.is_whole());
+                    let bytes = Bytes::from(blocks.bytes);
                     for (range, destination) in &span.parts {
                         take(*destination, bytes.slice(range.start - start..range.end - start));
                     }
+                    // Lost blocks between the parts must not get into a copy.
+                    let sound = if is_whole { bytes } else { Bytes::new() };
+                    note(span, (are_hits.next() != Some(true)).then_some(sound));
                 }
             }
         }
@@ -105,6 +136,7 @@ impl Store {
             Source::Fetch(fetch) => {
                 self.finish_unless_late(fetch)?.map_or_else(|| self.bypass(span), Ok)
             }
+            Source::Copy(blocks) => Ok(blocks),
             Source::Bypass => self.bypass(span),
             Source::Lost => Ok(Blocks::lost(&span.blocks)),
         };
@@ -112,7 +144,7 @@ impl Store {
             peers.iter().zip(sources).map(finish).collect::<Result<_>>()?;
         if !shards.iter().all(Blocks::is_whole) {
             let numbers: Vec<_> = peers.iter().map(|span| span.number).collect();
-            self.complete(peers[0].stripe, &numbers, &mut shards)?;
+            self.complete(peers[0].stripe, &numbers, &mut shards, Sources::CacheFirst)?;
             self.damage.lock().requested.insert(peers[0].stripe.id);
         }
         Ok(shards)
@@ -170,22 +202,32 @@ impl Store {
     }
 
     fn bypass(&self, span: &Span<'_>) -> Result<Blocks> {
-        let mut rebuilt =
-            self.rebuild(span.stripe, &[span.number], &span.blocks, &[], &mut Effort::default())?;
+        let mut rebuilt = self.rebuild(
+            span.stripe,
+            &[span.number],
+            &span.blocks,
+            &[],
+            &mut Effort::using(Sources::CacheFirst),
+        )?;
         count(&self.counters.slow_bypasses, span.blocks.len().div_ceil(BLOCK_BYTES));
         Ok(rebuilt.pop().unwrap_or_else(|| Blocks::lost(&span.blocks)))
     }
 
     /// Reads whole shards, once few enough others are being read. It bounds their bytes, so that stripes
     /// which are rebuilt from few shards still keep all disks busy.
-    pub(super) fn read_for_upkeep(&self, stripe: &Stripe, wanted: &[usize]) -> Result<ShardsRead> {
+    pub(super) fn read_for_upkeep(
+        &self,
+        stripe: &Stripe,
+        wanted: &[usize],
+        from: Sources,
+    ) -> Result<ShardsRead> {
         let is_lost =
             |&&number: &&usize| stripe.shards().nth(number).is_none_or(|it| !self.is_present(it));
         let group_size = |&number: &usize| stripe.group_of(number).map_or(0, |it| it.members.len());
         let sources: usize = wanted.iter().filter(is_lost).map(group_size).sum();
         let count = wanted.len() + sources.min(stripe.shape.k);
         let _permit = self.upkeep_reads.take(count * stripe.geometry.shard_bytes);
-        self.read_shards(stripe, wanted, &(0..stripe.geometry.shard_bytes))
+        self.read_shards(stripe, wanted, &(0..stripe.geometry.shard_bytes), from)
     }
 
     /// Reads a range of whole blocks of the `wanted` shards.
@@ -194,26 +236,37 @@ impl Store {
         stripe: &Stripe,
         wanted: &[usize],
         range: &Range<usize>,
+        from: Sources,
     ) -> Result<ShardsRead> {
         let all: Vec<Shard> = stripe.shards().collect();
-        let start = |&number: &usize| {
-            self.is_present(all[number])
+        let copies =
+            self.read_copies(wanted.iter().map(|&it| (stripe, it, range)), Caching::Own, from);
+        let start = |(&number, copy): (&usize, &Option<_>)| {
+            (copy.is_none() && self.is_present(all[number]))
                 .then(|| self.start_fetch(stripe, all[number], range, Caching::Own))
         };
-        let fetches: Vec<_> = wanted.iter().map(start).collect();
-        let finish = |fetch: Option<_>| {
-            fetch.map_or_else(|| Ok(Blocks::lost(range)), |it| self.finish_fetch(it))
+        let fetches: Vec<_> = wanted.iter().zip(&copies).map(start).collect();
+        let finish = |(fetch, copy): (Option<_>, Option<_>)| match fetch {
+            Some(fetch) => self.finish_fetch(fetch),
+            None => Ok(copy.unwrap_or_else(|| Blocks::lost(range))),
         };
-        let mut shards: Vec<Blocks> = fetches.into_iter().map(finish).collect::<Result<_>>()?;
+        let mut shards: Vec<Blocks> =
+            fetches.into_iter().zip(copies).map(finish).collect::<Result<_>>()?;
         let is_whole = shards.iter().all(Blocks::is_whole);
         let repair_bytes =
-            (!is_whole).then(|| self.complete(stripe, wanted, &mut shards)).transpose()?;
+            (!is_whole).then(|| self.complete(stripe, wanted, &mut shards, from)).transpose()?;
         Ok(ShardsRead { shards, repair_bytes })
     }
 
     /// Rebuilds the lost blocks in the same range of some shards, and returns the bytes read.
-    fn complete(&self, stripe: &Stripe, numbers: &[usize], shards: &mut [Blocks]) -> Result<usize> {
-        let (range, mut effort) = (shards[0].range(), Effort::default());
+    fn complete(
+        &self,
+        stripe: &Stripe,
+        numbers: &[usize],
+        shards: &mut [Blocks],
+        from: Sources,
+    ) -> Result<usize> {
+        let (range, mut effort) = (shards[0].range(), Effort::using(from));
         let (mut at_hand, mut lost_numbers, mut lost, mut rotten) =
             (vec![], vec![], vec![], vec![]);
         for (&number, blocks) in numbers.iter().zip(&mut *shards) {

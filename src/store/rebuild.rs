@@ -7,24 +7,34 @@ use std::sync::Arc;
 
 use super::Store;
 use super::blocks::Blocks;
+use super::copies::Sources;
 use super::fetch::Fetch;
 use super::read::SLOW_READ;
 use crate::code::{Code, Plan};
 use crate::error::Result;
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
+use crate::members::Caching;
 
-/// How much dearer than from a directory it is to read from a bucket, and from a slow backend.
-/// A round trip outweighs even the widest row, so a directory is always preferred.
-const REMOTE_COST: usize = 10_000;
-const SLOW_COST: usize = 100_000;
+/// What it costs to read from the cache, a directory, a bucket and a slow backend. Each outweighs even
+/// the widest row of the one before, but for the last.
+const COPY_COST: usize = 1;
+const LOCAL_COST: usize = 100;
+const REMOTE_COST: usize = 1_000_000;
+const SLOW_COST: usize = 10_000_000;
 
-/// What some rebuilding has read and achieved.
-#[derive(Default)]
+/// Where some rebuilding may read, and what it has read and achieved.
 pub(super) struct Effort {
+    sources: Sources,
     pub read_bytes: usize,
     pub read_blocks: usize,
     pub local_blocks: usize,
     pub global_blocks: usize,
+}
+
+impl Effort {
+    pub fn using(sources: Sources) -> Self {
+        Self { sources, read_bytes: 0, read_blocks: 0, local_blocks: 0, global_blocks: 0 }
+    }
 }
 
 impl Store {
@@ -75,7 +85,9 @@ impl<'a> Rebuild<'a> {
     fn by_plan(&mut self, wanted: &[usize]) -> Result<Option<Vec<Blocks>>> {
         let is_trusted = |&n: &usize| {
             let shard = self.shards[n];
-            !wanted.contains(&n) && self.store.is_present(shard) && !self.store.is_late(shard)
+            let is_in_reach = self.store.is_present(shard) && !self.store.is_late(shard);
+            !wanted.contains(&n)
+                && (is_in_reach || self.store.has_copy(shard.id, self.effort.sources))
         };
         let mut trusted: Vec<usize> = (0..self.shards.len()).filter(is_trusted).collect();
         while let Some(plan) = self.cheapest_plan(&trusted, wanted) {
@@ -104,9 +116,10 @@ impl<'a> Rebuild<'a> {
     /// Plans with all trusted shards, and without the dearer ones, and takes the least cost.
     fn cheapest_plan(&self, trusted: &[usize], wanted: &[usize]) -> Option<Arc<Plan>> {
         let cost = |shard: &Shard| match self.store.read_time(*shard) {
+            _ if self.store.has_copy(shard.id, self.effort.sources) => COPY_COST,
             time if time > SLOW_READ && !self.store.is_remote(*shard) => SLOW_COST,
             _ if self.store.is_remote(*shard) => REMOTE_COST,
-            _ => 1,
+            _ => LOCAL_COST,
         };
         let costs: Vec<usize> = self.shards.iter().map(cost).collect();
         let limits: BTreeSet<usize> = trusted.iter().map(|&number| costs[number]).collect();
@@ -143,6 +156,14 @@ impl<'a> Rebuild<'a> {
         for number in numbers.iter().copied().filter(is_needed) {
             match self.at_hand.iter().find(|(own, it)| *own == number && it.covers(&window)) {
                 Some(&(_, blocks)) => found.push((number, Cow::Borrowed(blocks))),
+                None => unread.push(number),
+            }
+        }
+        let places = unread.iter().map(|&number| (self.stripe, number, &window));
+        let copies = self.store.read_copies(places, Caching::Own, self.effort.sources);
+        for (number, copy) in std::mem::take(&mut unread).into_iter().zip(copies) {
+            match copy {
+                Some(blocks) => found.push((number, Cow::Owned(blocks))),
                 None => unread.push(number),
             }
         }
@@ -187,6 +208,11 @@ impl<'a> Rebuild<'a> {
         {
             let (shard, range) = (self.shards[number], blocks.range());
             *blocks = Cow::Owned(self.store.fetch_around_errors(self.stripe, shard, &range)?);
+        }
+        if self.effort.sources == Sources::CacheFirst {
+            for (&number, blocks) in self.fetched.iter_mut().filter(|(_, it)| !it.is_whole()) {
+                self.store.patch_from_copy(self.stripe, number, blocks.to_mut());
+            }
         }
         Ok(())
     }

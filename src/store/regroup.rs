@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Store;
+use super::copies::Sources;
 use super::fetch::Outgoing;
 use super::read::ShardsRead;
 use super::seal::write_failure;
@@ -53,7 +54,8 @@ impl Store {
     ) -> Result<Vec<Vec<u8>>> {
         // An old parity may be all that stands in for a rotten block, so every block is verified.
         let precoded: Vec<usize> = (0..old.shape.precoded()).collect();
-        let ShardsRead { shards: sources, repair_bytes } = self.read_for_upkeep(old, &precoded)?;
+        let ShardsRead { shards: sources, repair_bytes } =
+            self.read_for_upkeep(old, &precoded, Sources::BackendsOnly)?;
         if repair_bytes.is_some() {
             self.damage.lock().requested.insert(old.id);
             return Err(Error::Failed(format!("stripe {} must be healed first", old.id.0)));

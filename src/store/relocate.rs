@@ -1,6 +1,7 @@
 //! Copies a stripe's shards from one backend to another that it does not use yet.
 
 use super::Store;
+use super::copies::Sources;
 use super::fetch::Outgoing;
 use super::seal::write_failure;
 use crate::error::{Error, Result};
@@ -22,7 +23,7 @@ impl Store {
     pub fn relocate(&self, old: &Stripe, new: &Stripe) -> Result<()> {
         let (numbers, shards) = moved_shards(old, new);
         drop(self.claim_room(&shards, old.geometry.shard_bytes, 0)?);
-        let read = self.read_for_upkeep(old, &numbers)?;
+        let read = self.read_for_upkeep(old, &numbers, Sources::CacheFirst)?;
         if !read.shards.iter().all(|blocks| blocks.is_whole()) {
             return Err(Error::Unreadable(old.id.0));
         }

@@ -1,6 +1,7 @@
 //! Verifies all of one stripe: each block against its checksum, and parity against data.
 
 use super::blocks::Blocks;
+use super::copies::Sources;
 use super::fetch::Outgoing;
 use super::seal::write_failure;
 use super::{Flaw, Store};
@@ -52,6 +53,7 @@ impl Store {
         let (code, plane_bytes) = (stripe.code()?, stripe.geometry.plane_bytes);
         if is_codeword(&code, plane_bytes, &contents)? {
             self.damage.lock().forget_unreadable(stripe.id);
+            self.check_copies(stripe, &contents);
             return Ok(Verdict::Sound);
         }
         tracing::error!(stripe = stripe.id.0, "parity does not match data");
@@ -61,6 +63,9 @@ impl Store {
             self.damage.lock().note_unreadable(stripe.id, 0..stripe.geometry.data_bytes);
             return Ok(Verdict::Inconsistent);
         };
+        let mut corrected = contents.clone();
+        corrected[number] = &bytes;
+        self.check_copies(stripe, &corrected);
         let outgoing = Outgoing { shard: shards[number], bytes: bytes.into(), lost: Vec::new() };
         self.put(stripe, vec![outgoing], Naming::Known, self.additions.take(1))
             .into_iter()
@@ -68,14 +73,15 @@ impl Store {
         Ok(Verdict::Corrected)
     }
 
-    /// Rebuilds the data that is not intact, only to learn which of it is past repair. The shards
+    /// Rebuilds the data that is not intact, only to learn which of it the backends have lost. The shards
     /// that have been `tried` are known already.
     pub(super) fn note_what_is_lost(&self, stripe: &Stripe, tried: &[usize]) -> Result<()> {
         let is_bad = |shard| !self.is_present(shard) || self.flaw(shard).is_some();
         let data = stripe.shards().take(stripe.shape.k).enumerate();
         let bad = data.filter(|&(number, shard)| is_bad(shard) && !tried.contains(&number));
         let bad: Vec<_> = bad.map(|(number, _)| number).collect();
-        self.read_shards(stripe, &bad, &(0..stripe.geometry.shard_bytes)).map(drop)
+        self.read_shards(stripe, &bad, &(0..stripe.geometry.shard_bytes), Sources::BackendsOnly)
+            .map(drop)
     }
 }
 

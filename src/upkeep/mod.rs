@@ -7,6 +7,7 @@ mod compact;
 mod defragment;
 mod entries;
 mod evict;
+mod fill;
 mod heal;
 mod inventory;
 mod losses;
@@ -25,6 +26,7 @@ mod retry;
 mod rewrite;
 mod schedule;
 mod scrub;
+mod selection;
 mod stuck;
 mod threads;
 
@@ -48,6 +50,7 @@ use crate::error::{Error, Result};
 use crate::ids::StripeId;
 use crate::members::Member;
 use crate::pool::{Access, Goal, Pool, Reclaim};
+use crate::store::Cache;
 
 /// For work that needs no I/O. It bounds how long a step takes, and holds a lock.
 const STRIPES_PER_STEP: usize = 8192;
@@ -62,7 +65,7 @@ const MOST_ROUNDS: u32 = 32;
 pub struct Upkeep {
     pub pool: Arc<Pool>,
     // Locks, outermost first: `administration`, `migration`, `inventories`, `tasks`, `compactor`, `assessor`,
-    // and those of the pool. Nothing is taken under `suspects`, `replacements`, `schedule_failure` or `tally`.
+    // `filler`, and those of the pool. Nothing is taken under `suspects`, `replacements`, `schedule_failure` or `tally`.
     inventories: Mutex<Vec<inventory::Pass>>,
     /// Stripes that an earlier mount found past mending. Status must know of them again.
     suspects: Mutex<Vec<StripeId>>,
@@ -74,6 +77,8 @@ pub struct Upkeep {
     rivals: AtomicUsize,
     /// Apart from the others, because writers borrow it.
     compactor: Mutex<compact::Compactor>,
+    /// Apart from the others, because the cache may be slow.
+    filler: Mutex<fill::Filler>,
     tally: Mutex<Tally>,
     /// Held by a command that moves data between backends.
     administration: Mutex<()>,
@@ -160,6 +165,7 @@ impl Upkeep {
             tasks,
             rivals: AtomicUsize::default(),
             compactor,
+            filler: Mutex::default(),
             tally,
             is_closed,
             administration: Mutex::default(),
@@ -187,6 +193,7 @@ impl Upkeep {
     /// Ends the commands that are running, and closes the pool.
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::SeqCst);
+        self.pool.store.cache.iter().for_each(Cache::release);
         // An open folder would keep its disk from being unmounted.
         self.inventories.lock().clear();
         let (mut tasks, _no_compaction) = (self.claim_tasks(), self.compactor.lock());
@@ -232,6 +239,7 @@ impl Upkeep {
         } else {
             while self.verify_some() {}
         }
+        self.look_at_cache();
     }
 
     /// The damage that is known. It does no I/O, and takes in no more than a step's worth.
@@ -296,7 +304,8 @@ impl Upkeep {
     /// Like `settle`, and also finishes the work that only makes the pool faster.
     pub fn wait(&self, watcher: Watcher<'_>) -> Result<()> {
         self.await_replacements(watcher)?;
-        self.settle_at(Pace::Awaited(Instant::now()), self.pool.config.heal, watcher)
+        self.settle_at(Pace::Awaited(Instant::now()), self.pool.config.heal, watcher)?;
+        self.await_cache(watcher)
     }
 
     fn settle_at(&self, pace: Pace, heal: Heal, watcher: Watcher<'_>) -> Result<()> {

@@ -36,11 +36,13 @@ pub struct Promoter {
     pruning: Option<Ino>,
     /// What the last review granted, and what has been granted since.
     ledger: Option<Ledger>,
+    /// The pool's count of uses of the backends at the last look, if there is a cache.
+    backend_use_count: Option<u64>,
 }
 
 impl Promoter {
     pub fn hurry(&mut self) {
-        (self.reviewed, self.review) = Default::default();
+        (self.reviewed, self.review, self.backend_use_count) = Default::default();
     }
 
     /// True if a file has changed its level, or more is to be done.
@@ -56,10 +58,16 @@ impl Promoter {
             self.pruning = Some(Ino(0));
         }
         self.pruning = self.pruning.and_then(|first| pool.prune_heat(first, now));
+        // A change of class would wake disks that the cache has let sleep.
+        let use_count = pool.backend_use_count();
+        if self.review.is_none() && use_count.is_some() && use_count == self.backend_use_count {
+            return self.pruning.is_some();
+        }
         let early_pause = (self.review_seconds / EARLY_REVIEW_SHARE).max(LONGEST_PAUSE_SECONDS);
         let pause = if self.has_refused { early_pause.min(review_pause) } else { review_pause };
         if self.review.is_none() && take_turn(&mut self.reviewed, pause) {
             self.has_refused = false;
+            self.backend_use_count = use_count;
             pool.forget_risen();
             self.review = Some((Ino(0), Vec::new()));
         }
@@ -99,10 +107,13 @@ impl Promoter {
 
     fn admit_risen(&mut self, pool: &Pool, now: Timestamp) -> bool {
         let Some(ledger) = &mut self.ledger else { return false };
+        let use_count = pool.backend_use_count();
         let risen = pool.take_risen(FILES_PER_STEP);
         let has_more = risen.len() == FILES_PER_STEP;
         if has_more {
             self.looked = Timestamp::default();
+        } else {
+            self.backend_use_count = use_count;
         }
         let some: Vec<_> = risen.into_iter().filter_map(|ino| candidate(pool, ino, now)).collect();
         let levels = ledger.admit(pool, &some);

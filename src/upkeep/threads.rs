@@ -11,6 +11,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use super::Upkeep;
 use crate::members::Member;
 use crate::meta::Timestamp;
+use crate::store::Cache;
 
 const TICK: Duration = Duration::from_millis(100);
 const PROBE_PAUSE: Duration = Duration::from_millis(400);
@@ -22,6 +23,7 @@ pub(super) const REST_PER_WORK: u32 = 3;
 
 /// Dropping it stops the threads and waits for them.
 pub struct Threads {
+    upkeep: Arc<Upkeep>,
     running: Option<Sender<()>>,
     handles: Vec<JoinHandle<()>>,
 }
@@ -41,12 +43,14 @@ impl Threads {
         // This thread has loaded the tree, and will allocate little more.
         give_memory_back();
         let (running, stop) = crossbeam_channel::bounded(0);
-        let mut threads = Self { running: Some(running), handles: Vec::new() };
+        let mut threads =
+            Self { upkeep: Arc::clone(upkeep), running: Some(running), handles: Vec::new() };
         let bodies = [
             ("commit", commit as fn(&_, &_)),
             ("seal", seal),
             ("monitor", monitor),
             ("upkeep", work),
+            ("cache", fill),
             ("replace", replace),
             ("schedule", schedule),
         ];
@@ -62,6 +66,8 @@ impl Threads {
 impl Drop for Threads {
     fn drop(&mut self) {
         self.running = None;
+        // Its thread may be waiting for a disk that hangs.
+        self.upkeep.pool.store.cache.iter().for_each(Cache::release);
         self.handles.drain(..).for_each(|handle| drop(handle.join()));
     }
 }
@@ -110,6 +116,12 @@ fn monitor(upkeep: &Upkeep, alarm: &Alarm) {
             alarm.sleep(PAUSE_AFTER_FAILURE);
         }
     }
+}
+
+fn fill(upkeep: &Upkeep, alarm: &Alarm) {
+    while upkeep.pool.store.cache.is_some()
+        && alarm.sleep(if upkeep.fill_some() { Duration::ZERO } else { TICK })
+    {}
 }
 
 fn replace(upkeep: &Upkeep, alarm: &Alarm) {

@@ -9,6 +9,7 @@ fn each_mistake_is_named_and_nothing_is_written() {
     let rig = Rig::new(0, "");
     rig.sh("mkdir real full; ln -s real alias; ln -s absent dangling; touch full/precious file");
     let three = r#"backends = ["a", "b", "c"]"#;
+    let cache = |path: &str| format!("{three}\n[cache]\npath = '{path}'\nsize = '1 GiB'");
     for (text, mount_point, cause, remedy) in [
         (format!("{three}\ntolerance = 1"), "mnt", "unknown field `tolerance`", "`tolerate`"),
         (format!("{three}\n[class.hot]\nd = 2"), "mnt", "line 3", "expected `r` or `delta`"),
@@ -43,6 +44,17 @@ fn each_mistake_is_named_and_nothing_is_written() {
         (format!("{three}\nheal = \"off”"), "mnt", "U+201D", "straight"),
         (format!("{three}\ntolerate = 1;"), "mnt", "a `;`", "comment with #"),
         (format!("{three}\nmetrics = 127.0.0.1:9464"), "mnt", "no number", "in quotes"),
+        (format!("{three}\n[cache]\npath = 'ssd'"), "mnt", "needs both", "200 GiB"),
+        (format!("{three}\n[cache]\npath = 'ssd'\nsize = 200"), "mnt", "line 4", "in quotes"),
+        (format!("{three}\ncache = 'ssd'"), "mnt", "line 2", "`path` and `size`"),
+        (cache(""), "mnt", "the cache's path", "correct the path"),
+        (cache("s3://fast"), "mnt", "at a URL", "a directory"),
+        (cache("b"), "mnt", "in or around backend \"b\"", "its own"),
+        (cache("c/cache"), "mnt", "in or around backend \"c\"", "its own"),
+        (cache("."), "mnt", "in or around backend", "its own"),
+        (cache("alias/x").replace("\"a\"", "'real'"), "mnt", "in or around backend", "its own"),
+        (cache("alias/x"), "real", "inside the mount point", "somewhere else"),
+        (cache("real"), "real/mnt", "inside the cache", "outside the backends and the cache"),
         (String::new(), "mnt", "at least 2 backends", "list one directory"),
         (r#"backends = ["a", "b", "./a/"]"#.into(), "mnt", "listed twice", "remove"),
         (r#"backends = ["a", "a/b"]"#.into(), "mnt", "nested inside", "its own directory"),

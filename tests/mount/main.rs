@@ -5,6 +5,7 @@
 mod administration;
 mod backends;
 mod buckets;
+mod cache;
 mod classes;
 mod commands;
 mod configuration;

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::label::KnownLabel;
 use super::lease_file::{self, CACHE_TIME};
 use super::logs::Logs;
 use super::readers::Readers;
@@ -33,6 +34,7 @@ pub struct Claimed {
     pub watch: Arc<Watch>,
     pub covering: Covering,
     pub readers: Readers,
+    pub label: KnownLabel,
     pub logs: Logs,
     /// Whether a file gets its place on the disk before it is written.
     pub allocates: bool,
@@ -64,6 +66,7 @@ impl Claimed {
             watch,
             covering,
             readers: Readers::new(),
+            label: KnownLabel::default(),
             staged_count,
             folders,
         }

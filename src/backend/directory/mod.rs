@@ -8,6 +8,7 @@ mod batches;
 mod claimed;
 mod elevator;
 mod folders;
+mod label;
 mod lease_file;
 mod lock;
 mod logs;
@@ -17,7 +18,7 @@ mod root;
 mod watch;
 mod writers;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
 use std::num::NonZeroU64;
 use std::os::unix::fs::MetadataExt;
@@ -26,19 +27,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use rustix::fs::{Access, AtFlags, Mode, OFlags};
+use rustix::fs::{Access, AtFlags, OFlags};
 
 use super::lease::{self, Lease, Slot, Term};
 use super::{Attempt, Backend, Claim, LABEL, Medium, Names, Owner, Space, Survey, progress};
 use crate::config::Config;
 use crate::mounts;
 use batches::{Batches, Place};
-use claimed::{Claimed, STAGED_SUFFIX, STAGING};
+pub use claimed::STAGING;
+use claimed::{Claimed, STAGED_SUFFIX};
 use elevator::Elevator;
 use lease_file::LeaseFile;
 use root::{Root, folder_of};
 
-const LOST_AND_FOUND: &str = "lost+found";
+pub const LOST_AND_FOUND: &str = "lost+found";
 const RENUMBERS: &str = "its filesystem gives a file another inode number when it is renamed, as an \
     rclone mount does, so no write can be confirmed. Use another filesystem, or name the bucket by its `url`";
 
@@ -112,8 +114,7 @@ impl Directory {
     }
 
     fn open_to_read(&self, name: &str) -> io::Result<File> {
-        let flags = OFlags::CLOEXEC | OFlags::NONBLOCK;
-        Ok(rustix::fs::open(self.path.join(name), flags, Mode::empty())?.into())
+        Ok(readers::open(&self.path.join(name), OFlags::empty())?.into())
     }
 
     /// For an object whose length another machine may have changed.
@@ -121,6 +122,16 @@ impl Directory {
         let file = self.open_to_read(name);
         progress::note();
         readers::read_current(&file?, offset, length)
+    }
+
+    /// It is opened each time, since the label is what shows whether the path still leads here.
+    fn read_label(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let Some(claimed) = self.claimed().filter(|it| it.lease.is_none()) else {
+            return self.read_current(LABEL, offset, length);
+        };
+        let file = self.open_to_read(LABEL);
+        progress::note();
+        Ok(claimed.label.read(&file?)?.into_iter().skip(offset as usize).take(length).collect())
     }
 
     /// On a network, calls overlap their round trips instead. A label waits for no shard.
@@ -290,9 +301,8 @@ impl Backend for Directory {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        // The label is what shows whether the path still leads here.
         if name == LABEL {
-            return self.read_current(name, offset, length);
+            return self.read_label(offset, length);
         }
         let claimed = self.claimed();
         if let Some(file) = claimed.as_ref().and_then(|claimed| claimed.readers.get(name)) {
@@ -334,6 +344,7 @@ impl Backend for Directory {
 
     fn evict(&self, name: &str) {
         self.claimed().inspect(|claimed| claimed.readers.forget(name));
+        self.claimed().filter(|_| name == LABEL).inspect(|claimed| claimed.label.forget());
         if let Ok(file) = self.open_to_read(name) {
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
@@ -347,10 +358,8 @@ impl Backend for Directory {
         // So a deletion shows either in the listing or as an event.
         self.claimed().inspect(|claimed| _ = claimed.watch.cover(Path::new(folder)));
         self.claimed().inspect(|claimed| claimed.forget_cached_listing(folder));
-        match fs::read_dir(self.path.join(folder)).inspect(|_| progress::note()) {
-            Ok(entries) => {
-                Ok(Box::new(entries.map(|e| Ok(e?.file_name().to_string_lossy().into()))))
-            }
+        match readers::names(&self.path.join(folder)).inspect(|_| progress::note()) {
+            Ok(names) => Ok(names),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Box::new(std::iter::empty())),
             Err(error) => Err(error),
         }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::num::NonZeroUsize;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::{Resource, getrlimit};
 
 use super::elevator::Elevator;
-use crate::backend::{Attempt, progress};
+use crate::backend::{Attempt, Names, progress};
 use crate::layout::MAX_BACKENDS;
 
 const MOST_FILES: u64 = 256;
@@ -48,6 +49,22 @@ impl Readers {
     }
 }
 
+/// Leaves its access time alone if this user may. Updating that would wake the disk.
+pub fn open(path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
+    let open =
+        |flags| rustix::fs::open(path, flags | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty());
+    Ok(match open(flags | OFlags::NOATIME) {
+        Err(Errno::PERM) => open(flags),
+        outcome => outcome,
+    }?)
+}
+
+pub fn names(folder: &Path) -> io::Result<Names> {
+    let entries = rustix::fs::Dir::new(open(folder, OFlags::DIRECTORY)?)?;
+    let names = entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+    Ok(Box::new(names.filter(|name| !name.as_ref().is_ok_and(|it| it == "." || it == ".."))))
+}
+
 pub fn read(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
@@ -75,8 +92,7 @@ pub fn read_directly(
     length: usize,
     elevator: Option<&Elevator>,
 ) -> io::Result<(Vec<u8>, usize)> {
-    let file =
-        rustix::fs::open(path, OFlags::DIRECT | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
+    let file = open(path, OFlags::DIRECT)?;
     let lead = offset as usize % DIRECT_ALIGNMENT;
     let span = (lead + length).next_multiple_of(DIRECT_ALIGNMENT);
     let mut bytes = Vec::<u8>::with_capacity(span + DIRECT_ALIGNMENT);

@@ -1,0 +1,248 @@
+//! Makes sure that the directory is this pool's cache, on the right disk, and notices when it is no more.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Cache, Phase, Problem, shard};
+use crate::backend::{self, Backend, Claim, LABEL, MAX_LABEL_BYTES, Space};
+use crate::config::replace_file;
+use crate::layout::ShardId;
+use crate::members::{Label, LabelError};
+use crate::store::Folder;
+
+const LABEL_START: &str = "udlrcfs cache of pool ";
+const LOOKS_PER_QUIET_PERIOD: u32 = 5;
+/// The pause after a failed write doubles this often, to about an hour. Each try may wake the backends.
+const MOST_DOUBLINGS: u32 = 11;
+/// It leaves a twentieth of its disk free for others, or this if that is less.
+const MOST_SPARED_BYTES: u64 = 4 << 30;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    /// Nothing is created or added.
+    #[default]
+    Look,
+    Fill,
+}
+
+pub enum Tended {
+    Closed,
+    /// Its copies are yet to be listed.
+    Opened,
+    Open,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+struct Anchor {
+    path: String,
+    mount_point: String,
+}
+
+impl Cache {
+    /// Opens it, or checks that it is still there, if the time has come.
+    pub fn tend(&self, purpose: Purpose) -> Tended {
+        let mut state = self.state.lock();
+        if purpose > state.purpose {
+            (state.phase, state.purpose, state.next_look) = (Phase::Unopened, purpose, None);
+        }
+        let is_open = matches!(state.phase, Phase::Listing | Phase::Listed);
+        if state.next_look.is_some_and(|time| Instant::now() < time) {
+            return if is_open { Tended::Open } else { Tended::Closed };
+        }
+        state.next_look = Some(Instant::now() + self.quiet_period / LOOKS_PER_QUIET_PERIOD);
+        let (purpose, was_deleted) =
+            (state.purpose, state.phase == Phase::Closed(Problem::Missing));
+        drop(state);
+        let outcome = match is_open {
+            true => self.measure().map(|()| Tended::Open),
+            false if was_deleted && !self.is_at_rest() => Err(Problem::Missing),
+            false => self.open(purpose).map(|()| Tended::Opened),
+        };
+        outcome.unwrap_or_else(|problem| {
+            self.close(problem);
+            Tended::Closed
+        })
+    }
+
+    /// So that a report misses no loss of a moment ago.
+    pub fn probe(&self) {
+        if self.state.lock().phase == Phase::Listed
+            && let Err(error) = self.impatient_site.start(|it| it.check()).wait()
+            && error.kind() == ErrorKind::NotFound
+        {
+            self.close(Problem::Missing);
+        }
+    }
+
+    /// Forgets why it would not be tried again now.
+    pub fn retry(&self) {
+        let mut state = self.state.lock();
+        (state.quota_bytes, state.failure_count) = (None, 0);
+        if state.phase != Phase::Closed(Problem::Missing) {
+            state.next_look = None;
+        }
+    }
+
+    pub fn release(&self) {
+        self.is_released.store(true, Ordering::SeqCst);
+        self.impatient_site.release();
+    }
+
+    /// The copies in a folder, which are then to be adopted or deleted.
+    pub fn list(&self, folder: Folder) -> Vec<ShardId> {
+        let path = format!("{}/{}", shard::FOLDER, folder.name());
+        let qualified = self.qualified(&path);
+        let list = move |it: &dyn Backend| {
+            let names = it.scan(&qualified)?.inspect(|_| backend::progress::note());
+            names.collect::<io::Result<Vec<_>>>()
+        };
+        let names = self.call(list).map_err(|error| self.close_for_longer(error.into()));
+        let parse = |name: &String| shard::parse_name(&format!("{path}/{name}"));
+        names.iter().flatten().filter_map(parse).collect()
+    }
+
+    pub fn end_listing(&self) {
+        if let Err(problem) = self.measure() {
+            return self.close(problem);
+        }
+        let mut state = self.state.lock();
+        if state.phase == Phase::Listing {
+            state.phase = Phase::Listed;
+        }
+    }
+
+    fn open(&self, purpose: Purpose) -> Result<(), Problem> {
+        let label = format!("{LABEL_START}{}\n", self.pool);
+        let (own, folder) = (label.clone(), self.pool.to_string());
+        let is_labelled = self.call(move |it| examine(it, &own, &folder))??;
+        let anchor = self.check_anchor()?;
+        if purpose == Purpose::Look {
+            self.call(move |it| if is_labelled { it.claim(Claim::Read) } else { Ok(()) })?;
+        } else {
+            // A label shows as well that the disk is there.
+            self.record(&anchor).or_else(|problem| is_labelled.then_some(()).ok_or(problem))?;
+            self.call(|it| it.claim(Claim::Create))?;
+            // Its disk can no longer be unmounted unnoticed.
+            self.check_anchor()?;
+            match self.call(move |it| it.put(LABEL, &[IoSlice::new(label.as_bytes())])) {
+                Err(error) if is_labelled && backend::is_full(&error) => {}
+                outcome => outcome?,
+            }
+        }
+        let mut state = self.state.lock();
+        state.exists = is_labelled || purpose == Purpose::Fill;
+        (state.phase, state.fitting_bytes) = (Phase::Listing, u64::MAX);
+        (state.copies, state.used_bytes, state.quota_bytes, state.fingerprint) = Default::default();
+        Ok(())
+    }
+
+    fn measure(&self) -> Result<(), Problem> {
+        if !self.exists() {
+            return Ok(());
+        }
+        let Space { total_bytes, free_bytes, .. } = self.call(|it| it.check())?;
+        let mut state = self.state.lock();
+        let spared_bytes = (total_bytes / 20).min(MOST_SPARED_BYTES);
+        state.fitting_bytes =
+            state.used_bytes.saturating_add(free_bytes.saturating_sub(spared_bytes));
+        // A disk that is simply full shows when it is so no more.
+        state.quota_bytes.take_if(|_| free_bytes <= spared_bytes);
+        Ok(())
+    }
+
+    /// New files would be in the way of an `rm -rf` that is still running.
+    fn is_at_rest(&self) -> bool {
+        let now = self.call(|it| it.fingerprint()).ok();
+        std::mem::replace(&mut self.state.lock().fingerprint, now) == now
+    }
+
+    /// A disk may have been mounted over the one on record. It is the other way round that fills the
+    /// wrong one.
+    fn check_anchor(&self) -> Result<Anchor, Problem> {
+        let mount_point = self.call(|it| it.survey())?.anchor;
+        let path = self.config.directory.location.clone();
+        match self.recorded().filter(|it| it.path == path) {
+            Some(it) if !Path::new(&mount_point).starts_with(&it.mount_point) => {
+                let file = self.config.anchor_file.clone();
+                Err(Problem::Unmounted { anchor: it.mount_point, file })
+            }
+            _ => Ok(Anchor { path, mount_point }),
+        }
+    }
+
+    fn recorded(&self) -> Option<Anchor> {
+        serde_json::from_slice(&std::fs::read(&self.config.anchor_file).ok()?).ok()
+    }
+
+    fn record(&self, anchor: &Anchor) -> Result<(), Problem> {
+        if self.recorded().as_ref() == Some(anchor) {
+            return Ok(());
+        }
+        let (file, line) =
+            (&self.config.anchor_file, serde_json::to_string(anchor).unwrap_or_default());
+        replace_file(file, format!("{line}\n").as_bytes(), &file.with_extension("")).map_err(
+            |error| Problem::Unrecorded { file: file.clone(), error: error.to_string(), line },
+        )
+    }
+
+    pub(super) fn close(&self, problem: Problem) {
+        let mut state = self.state.lock();
+        let phase = Phase::Closed(problem.clone());
+        if state.phase != phase && !self.is_released.load(Ordering::SeqCst) {
+            tracing::warn!(cache = ?self.config.directory.location, %problem);
+        }
+        (state.phase, state.next_look) = (phase, Some(Instant::now() + self.quiet_period));
+        (state.copies, state.used_bytes) = Default::default();
+        drop(state);
+        self.gathered.lock().clear();
+        // Its disk must be free to be unmounted.
+        self.impatient_site.release();
+    }
+
+    /// For a failure that opening it does not show.
+    pub(super) fn close_for_longer(&self, problem: Problem) {
+        let is_lasting = matches!(problem, Problem::Failing(_));
+        if matches!(self.state.lock().phase, Phase::Closed(_)) {
+            return;
+        }
+        self.close(problem);
+        let mut state = self.state.lock();
+        if is_lasting {
+            state.failure_count = MOST_DOUBLINGS.min(state.failure_count + 1);
+            state.next_look = Some(Instant::now() + self.quiet_period * (1 << state.failure_count));
+        }
+    }
+}
+
+/// Whether it has the `own` label. Without that it must be empty, or what is left of this cache.
+fn examine(backend: &dyn Backend, own: &str, folder: &str) -> io::Result<Result<bool, Problem>> {
+    let label = match backend.read(LABEL, 0, MAX_LABEL_BYTES) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        outcome => outcome?,
+    };
+    let parts = backend.list(folder)?;
+    let is_own = |name: &String| {
+        [LABEL, backend::STAGING, backend::LOST_AND_FOUND, folder].contains(&&**name)
+    };
+    let other_pool = label.strip_prefix(LABEL_START.as_bytes()).filter(|_| parts.is_empty());
+    let stranger = if parts.iter().any(|it| it == "meta")
+        || Label::decode(&label) != Err(LabelError::Damaged)
+    {
+        "it is a backend"
+    } else if label == own.as_bytes() {
+        return Ok(Ok(true));
+    } else if other_pool.is_some() {
+        "it is the cache of another pool"
+    } else if backend.survey()?.is_vacant
+        || (!parts.is_empty() && backend.list("")?.iter().all(is_own))
+    {
+        return Ok(Ok(false));
+    } else {
+        "it holds other files"
+    };
+    Ok(Err(Problem::Foreign(stranger.into())))
+}

@@ -1,0 +1,60 @@
+//! Adds and deletes copies.
+
+use bytes::Bytes;
+
+use super::{Cache, Phase, shard};
+use crate::backend;
+use crate::layout::{ShardId, Stripe};
+use crate::store::shard::Key;
+
+impl Cache {
+    /// Counts a copy that is there.
+    pub fn adopt(&self, shard: ShardId, shard_bytes: usize) {
+        let (mut state, bytes) = (self.state.lock(), Self::cost(shard_bytes));
+        if !matches!(state.phase, Phase::Closed(_)) && state.copies.insert(shard, bytes).is_none() {
+            state.used_bytes += bytes;
+        }
+    }
+
+    /// Whether it has succeeded. A crash leaves all of the copy, or nothing.
+    pub fn add(&self, stripe: &Stripe, shard: ShardId, bytes: Bytes) -> bool {
+        let (key, header) =
+            (Key::new(self.pool, stripe, shard), shard::header(self.pool, stripe, shard));
+        let name = self.qualified(&shard::name(shard));
+        match self.call(move |it| key.compose(&header, &bytes, &[], |parts| it.put(&name, parts))) {
+            Ok(()) => {
+                self.adopt(shard, stripe.geometry.shard_bytes);
+                let mut state = self.state.lock();
+                state.spoiled.remove(&shard);
+                state.failure_count = 0;
+                return true;
+            }
+            Err(error) if backend::is_full(&error) => {
+                let mut state = self.state.lock();
+                state.quota_bytes = Some(state.used_bytes);
+            }
+            Err(error) => self.close_for_longer(error.into()),
+        }
+        false
+    }
+
+    pub fn remove(&self, shards: &[ShardId]) {
+        if shards.is_empty() {
+            return;
+        }
+        // First, so that a read which finds one gone knows why.
+        let mut state = self.state.lock();
+        for shard in shards {
+            state.used_bytes -= state.copies.remove(shard).unwrap_or(0);
+        }
+        drop(state);
+        let names: Vec<_> = shards.iter().map(|&it| self.qualified(&shard::name(it))).collect();
+        match self.call(move |it| it.remove_all(&names)) {
+            Ok(()) => {
+                let mut state = self.state.lock();
+                shards.iter().for_each(|shard| _ = state.spoiled.remove(shard));
+            }
+            Err(error) => self.close_for_longer(error.into()),
+        }
+    }
+}
