@@ -10,8 +10,7 @@ pub struct CacheConfig {
     /// It is reached as a backend is.
     pub directory: BackendConfig,
     pub size_bytes: u64,
-    /// The file that says which mount point holds the cache, for when its disk is not there.
-    pub anchor_file: PathBuf,
+    pub config_file: PathBuf,
 }
 
 impl CacheConfig {
@@ -36,6 +35,15 @@ impl CacheConfig {
             is_shared: Some(false),
             is_spare: false,
         };
-        Ok(Self { directory, size_bytes, anchor_file: file.with_added_extension("cache") })
+        Ok(Self { directory, size_bytes, config_file: file.to_owned() })
+    }
+
+    /// It says which mount point holds the cache, for when its disk is not there. All links to a
+    /// configuration lead to the same.
+    pub fn anchor_file(&self) -> PathBuf {
+        self.config_file
+            .canonicalize()
+            .unwrap_or(self.config_file.clone())
+            .with_added_extension("cache")
     }
 }

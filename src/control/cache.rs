@@ -53,9 +53,11 @@ impl Warning {
             "it shares a filesystem with a backend, whose room it takes and whose disk it keeps \
              awake. Give it a disk of its own",
         );
-        let may_save = (status.health == Health::DataUnreadable && report.used_bytes > 0).then_some(
-            "it may hold bytes that the backends have lost. Leave it as it is, run `udlrcfs repair`, \
-             and try to copy the files that are still named before you delete them",
+        // Those of one that is failing or away are not counted.
+        let may_hold_copies = report.used_bytes > 0 || !["ok", "foreign"].contains(&&*report.state);
+        let may_save = (status.health == Health::DataUnreadable && may_hold_copies).then_some(
+            "it may hold bytes that the backends have lost. Keep it, run `udlrcfs repair`, replace \
+             any backend that is offline, and try to copy the files that are still named before you delete them",
         );
         let kinds = [
             ("cache", report.problem.as_deref()),

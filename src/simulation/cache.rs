@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::machine::Machine;
 use super::scene::create;
-use super::ssd;
+use super::{ssd, stand_ins};
 use crate::backend::simulated::{Disk, Objects};
 use crate::control::{Health, Inspection, Status};
 use crate::ids::Ino;
@@ -302,4 +302,30 @@ fn a_copy_of_a_shard_that_a_scrub_corrects_is_given_up_even_without_a_mount() {
     assert_eq!(Status::of(&bench.upkeep).health, Health::Healthy);
     bench.remount(Access::ReadWrite);
     bench.read(file, 2);
+}
+
+#[test]
+fn shards_that_cannot_be_read_are_not_tried_again_and_again() {
+    let machine = Machine::with_cache(&[3 << 20; 16], "data = 12", &mut Rng::with_seed(1));
+    let mut bench = Bench { upkeep: machine.mount(Access::ReadWrite).unwrap(), machine, count: 0 };
+    let file = bench.write(2);
+    bench.machine.disk(ssd::PATH).lock().replace(Objects::new());
+    (0..bench.first_stripe().shards().count()).for_each(|number| bench.rot(number, false, 0));
+    bench.tag(file, "hot");
+    for _ in 0..4 {
+        assert!((0..1000).any(|_| !bench.upkeep.fill_some()));
+    }
+    let read_bytes = bench.backend_read_bytes();
+    bench.fill();
+    assert!(read_bytes > 0 && bench.backend_read_bytes() == read_bytes);
+}
+
+#[test]
+fn more_tagged_shards_than_can_wait_do_not_keep_it_searching() {
+    let machine = Machine::with_cache(&[128 << 20; 6], "", &mut Rng::with_seed(1));
+    let bench = Bench { upkeep: machine.mount(Access::ReadWrite).unwrap(), machine, count: 0 };
+    bench.tag(File { ino: Ino::ROOT, length: 0 }, "hot");
+    // The cache has some room, but not for one of these.
+    stand_ins::add(&bench.upkeep.pool, 0..17_000);
+    assert!((0..3000).any(|_| !bench.upkeep.fill_some()) && !bench.upkeep.fill_some());
 }

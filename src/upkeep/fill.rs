@@ -165,7 +165,7 @@ impl Filler {
             }
             looks += 1;
         }
-        if looks == 0 && self.selection.take_need_to_search(cache) {
+        if looks == 0 && self.selection.take_need_to_search() {
             self.search = Some(StripeId::FIRST);
             return true;
         } else if !admitted.is_empty() {
@@ -176,17 +176,22 @@ impl Filler {
     }
 
     fn copy(&mut self, pool: &Pool, cache: &Cache, shards: Vec<(ShardId, u64)>) {
-        let copy = |(shard, _): (ShardId, u64)| {
+        // `None` if it cannot be read.
+        let copy = |shard: ShardId| {
             let (stripe, pin) = pool.live_stripe(shard.stripe)?;
             let bytes = pool.store.read_to_copy(&stripe, shard.data_number()?)?;
             // A slow cache must not keep the backends from freeing space.
             drop(pin);
-            cache.add(&stripe, shard, bytes).then_some(shard)
+            Some(cache.add(&stripe, shard, bytes))
         };
         self.copied_bytes += shards.iter().map(|(_, bytes)| bytes).sum::<u64>();
         let threads = if pool.members.may_block() { shards.len() } else { 0 };
         let mut added = Vec::new();
-        workers::for_each(shards.into_iter(), threads, copy, |shard| added.extend(shard));
+        let finish = |(shard, outcome): (_, Option<bool>)| match outcome {
+            Some(is_added) => added.extend(is_added.then_some(shard)),
+            None => self.selection.note_unreadable(shard),
+        };
+        workers::for_each(shards.into_iter(), threads, |(it, _)| (it, copy(it)), finish);
         added.sort_unstable();
         self.selection.adopt(pool, cache, &added);
     }
@@ -229,6 +234,7 @@ impl Upkeep {
         let copied_before = {
             let mut filler = self.filler.lock();
             filler.search = Some(StripeId::FIRST);
+            filler.selection.retry();
             filler.copied_bytes
         };
         let deadline = self.pool.settling_deadline();

@@ -22,6 +22,8 @@ pub struct Selection {
     forgotten: Option<Worth>,
     /// Copies that nothing points at.
     unused: BTreeSet<ShardId>,
+    /// These wait again only once a program has read from them.
+    unreadable: BTreeSet<ShardId>,
 }
 
 impl Selection {
@@ -47,7 +49,11 @@ impl Selection {
             self.held.remove(shard);
             self.waiting.remove(shard);
         }
-        for (shard, weight) in weights {
+        let is_over =
+            |it: &ShardId| arrived.contains(it) || !weights.iter().any(|(used, _)| used == it);
+        let own = first..=ShardId::of_data(id, u8::MAX.into());
+        self.unreadable.extract_if(own, is_over).for_each(drop);
+        for (shard, weight) in weights.into_iter().filter(|(it, _)| !self.unreadable.contains(it)) {
             if self.unused.remove(&shard) || self.held.contains(shard) {
                 self.held.set(shard, weight.worth);
                 self.waiting.remove(shard);
@@ -76,20 +82,24 @@ impl Selection {
         self.waiting.remove(shard);
     }
 
+    pub fn note_unreadable(&mut self, shard: ShardId) {
+        self.unreadable.insert(shard);
+    }
+
+    pub fn retry(&mut self) {
+        self.unreadable.clear();
+    }
+
     /// As far as can be told without weighing anything.
     pub fn may_get_room(&self, cache: &Cache, shard: ShardId) -> bool {
-        self.waiting.rank(shard).is_some_and(|it| self.has_chance(cache, it.claim))
+        let can_displace = |claim| self.held.iter().next().is_some_and(|(worth, _)| worth < claim);
+        self.waiting.rank(shard).is_some_and(|it| cache.room_bytes() > 0 || can_displace(it.claim))
     }
 
-    fn has_chance(&self, cache: &Cache, claim: Worth) -> bool {
-        cache.room_bytes() > 0 || self.held.iter().next().is_some_and(|(worth, _)| worth < claim)
-    }
-
-    /// Whether shards that were forgotten may now get a place.
-    pub fn take_need_to_search(&mut self, cache: &Cache) -> bool {
-        let is_needed =
-            self.forgotten.is_some_and(|it| it > Worth::NOTHING && self.has_chance(cache, it));
-        self.forgotten.take_if(|_| is_needed).is_some()
+    /// Whether a shard that was forgotten would now be the first in line.
+    pub fn take_need_to_search(&mut self) -> bool {
+        let best = self.best_waiting().map_or(Worth::NOTHING, |(it, _)| it.claim);
+        self.forgotten.take_if(|it| *it > best).is_some()
     }
 
     /// Makes room for a shard that waits, beside those that have been `admitted`, and adds it to them with

@@ -135,9 +135,12 @@ fn nothing_is_written_below_a_disk_that_is_not_mounted() {
     });
 
     rig.umount();
-    rig.sh("umount ssd; rm dirs.toml.cache; mkdir dirs.toml.cache");
+    rig.sh("umount ssd; mv dirs.toml real.toml; mv dirs.toml.cache real.toml.cache; ln -s real.toml dirs.toml");
+    rig.configure(&CACHE.replace("ssd/cache", "ssd/renamed"));
     rig.mount();
-    assert_harmless(&rig, "failing", "create the file with this line");
+    assert_harmless(&rig, "unmounted", "Mount that");
+    rig.sh(": >real.toml.cache");
+    assert_harmless(&rig, "failing", "give the file this line");
     assert_eq!(rig.sh("ls -A ssd").out, "");
 }
 

@@ -1,15 +1,11 @@
 //! Makes sure that the directory is this pool's cache, on the right disk, and notices when it is no more.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Cache, Phase, Problem, shard};
+use super::{Cache, Phase, Problem, anchor, shard};
 use crate::backend::{self, Backend, Claim, LABEL, MAX_LABEL_BYTES, Space};
-use crate::config::replace_file;
 use crate::layout::ShardId;
 use crate::members::{Label, LabelError};
 use crate::store::Folder;
@@ -20,6 +16,7 @@ const LOOKS_PER_QUIET_PERIOD: u32 = 5;
 const MOST_DOUBLINGS: u32 = 11;
 /// It leaves a twentieth of its disk free for others, or this if that is less.
 const MOST_SPARED_BYTES: u64 = 4 << 30;
+const SPARED_INODES: u64 = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
@@ -34,12 +31,6 @@ pub enum Tended {
     /// Its copies are yet to be listed.
     Opened,
     Open,
-}
-
-#[derive(PartialEq, Serialize, Deserialize)]
-struct Anchor {
-    path: String,
-    mount_point: String,
 }
 
 impl Cache {
@@ -119,15 +110,21 @@ impl Cache {
         let label = format!("{LABEL_START}{}\n", self.pool);
         let (own, folder) = (label.clone(), self.pool.to_string());
         let is_labelled = self.call(move |it| examine(it, &own, &folder))??;
-        let anchor = self.check_anchor()?;
+        let check_anchor = || {
+            let mount_point = self.call(|it| it.survey())?.anchor;
+            match anchor::check(&self.config, mount_point, purpose) {
+                // A label shows as well that the disk is there.
+                Err(Problem::Unrecorded { .. }) if is_labelled => Ok(()),
+                outcome => outcome,
+            }
+        };
+        check_anchor()?;
         if purpose == Purpose::Look {
             self.call(move |it| if is_labelled { it.claim(Claim::Read) } else { Ok(()) })?;
         } else {
-            // A label shows as well that the disk is there.
-            self.record(&anchor).or_else(|problem| is_labelled.then_some(()).ok_or(problem))?;
             self.call(|it| it.claim(Claim::Create))?;
             // Its disk can no longer be unmounted unnoticed.
-            self.check_anchor()?;
+            check_anchor()?;
             match self.call(move |it| it.put(LABEL, &[IoSlice::new(label.as_bytes())])) {
                 Err(error) if is_labelled && backend::is_full(&error) => {}
                 outcome => outcome?,
@@ -144,7 +141,8 @@ impl Cache {
         if !self.exists() {
             return Ok(());
         }
-        let Space { total_bytes, free_bytes, .. } = self.call(|it| it.check())?;
+        let Space { total_bytes, free_bytes, free_objects, .. } = self.call(|it| it.check())?;
+        let free_bytes = if free_objects > SPARED_INODES { free_bytes } else { 0 };
         let mut state = self.state.lock();
         let spared_bytes = (total_bytes / 20).min(MOST_SPARED_BYTES);
         state.fitting_bytes =
@@ -158,35 +156,6 @@ impl Cache {
     fn is_at_rest(&self) -> bool {
         let now = self.call(|it| it.fingerprint()).ok();
         std::mem::replace(&mut self.state.lock().fingerprint, now) == now
-    }
-
-    /// A disk may have been mounted over the one on record. It is the other way round that fills the
-    /// wrong one.
-    fn check_anchor(&self) -> Result<Anchor, Problem> {
-        let mount_point = self.call(|it| it.survey())?.anchor;
-        let path = self.config.directory.location.clone();
-        match self.recorded().filter(|it| it.path == path) {
-            Some(it) if !Path::new(&mount_point).starts_with(&it.mount_point) => {
-                let file = self.config.anchor_file.clone();
-                Err(Problem::Unmounted { anchor: it.mount_point, file })
-            }
-            _ => Ok(Anchor { path, mount_point }),
-        }
-    }
-
-    fn recorded(&self) -> Option<Anchor> {
-        serde_json::from_slice(&std::fs::read(&self.config.anchor_file).ok()?).ok()
-    }
-
-    fn record(&self, anchor: &Anchor) -> Result<(), Problem> {
-        if self.recorded().as_ref() == Some(anchor) {
-            return Ok(());
-        }
-        let (file, line) =
-            (&self.config.anchor_file, serde_json::to_string(anchor).unwrap_or_default());
-        replace_file(file, format!("{line}\n").as_bytes(), &file.with_extension("")).map_err(
-            |error| Problem::Unrecorded { file: file.clone(), error: error.to_string(), line },
-        )
     }
 
     pub(super) fn close(&self, problem: Problem) {

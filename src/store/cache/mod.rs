@@ -3,6 +3,7 @@
 //!
 //! This knows which copies there are. `upkeep` chooses them, and is their only writer.
 
+mod anchor;
 mod claim;
 mod gathered;
 mod problem;

@@ -22,7 +22,7 @@ pub enum Problem {
     Foreign(String),
     #[error(
         "it is not created until its mount point is on record, or it could fill the wrong disk. {} \
-         cannot be written: {error}. Make that possible, or create the file with this line: {line}",
+         cannot be used: {error}. Mount its disk, and then mend that, or give the file this line: {line}",
         file.display()
     )]
     Unrecorded { file: PathBuf, error: String, line: String },
@@ -32,7 +32,7 @@ pub enum Problem {
     Failing(String),
     #[error("it is slow or does not answer, so reads go to the backends. Check its disk")]
     Slow,
-    #[error("its disk has room for only {} of it. Free space there, or lower `size`", ByteSize(*.0))]
+    #[error("its disk has room for only {} of it. Free space or inodes there, or lower `size`", ByteSize(*.0))]
     Full(u64),
     #[error(
         "{0} of its copies could not be read, and have been given up. If more follow, check its disk"
