@@ -145,13 +145,20 @@ fn repair_cost(server: &Garage, class: &str) -> [f64; 2] {
 
 fn main() {
     let server = Garage::start(&["plain", "pool0", "pool1", "pool2", "pool3", "pool4", "pool5"]);
+    if !std::env::args().any(|it| it == "--cache") {
+        print_speed_and_repairs(&server);
+    }
+    print_egress(&server);
+}
+
+fn print_speed_and_repairs(server: &Garage) {
     let proxy = Proxy::before(&server.endpoint);
     println!(
         "| MiB/s | delay | udlrcfs | plain requests | ratio |\n| --- | --- | --- | --- | --- |"
     );
     for delay in DELAYS_MS {
         proxy.delay(delay);
-        let rig = pool(&server, &proxy.endpoint, &format!("speed{delay}"), "");
+        let rig = pool(server, &proxy.endpoint, &format!("speed{delay}"), "");
         let rounds: Vec<_> =
             (0..ROUNDS as u64).map(|at| throughput(&proxy, &rig, delay + at)).collect();
         rig.umount();
@@ -164,15 +171,18 @@ fn main() {
     }
     println!("\n| to rebuild a shard of 4 MiB | GET requests | MiB read |\n| --- | --- | --- |");
     for class in ["hot", "cold"] {
-        let [requests, bytes] = repair_cost(&server, class);
+        let [requests, bytes] = repair_cost(server, class);
         println!("| {class} | {requests:.1} | {:.1} |", bytes / MIB as f64);
     }
+}
+
+fn print_egress(server: &Garage) {
     println!(
         "\n| {ZIPF_READS} reads of | cache | MiB fetched | GET requests |\n| --- | --- | --- | --- |"
     );
     for (name, read_bytes) in [("whole files", OBJECT_MIB * MIB), ("4 KiB", PAGE_BYTES)] {
         for (cache, has_cache) in [("none", false), ("a tenth", true)] {
-            let [mib, requests] = egress(&server, has_cache, read_bytes);
+            let [mib, requests] = egress(server, has_cache, read_bytes);
             println!("| {name} | {cache} | {mib} | {requests} |");
         }
     }

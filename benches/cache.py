@@ -64,7 +64,6 @@ def skewed(disks: Disks, count: int, rounds: int) -> None:
     pool.mount()
     plant(pool, count)
     pool.do("umount")
-    disks.reboot()
     pool.mount(cached)
     read_a_page_of_each(pool.mnt, zipf(count, 10 * count, 0))
     pool.do("wait")
@@ -137,7 +136,8 @@ def unhelped(disks: Disks, mib: int, rounds: int) -> None:
                     pool.do("wait")
                 while not pool.status()["is_verified"]:
                     time.sleep(0.1)
-                touch_free_memory()
+                if name.startswith("sequential write"):
+                    touch_free_memory()
                 rates.setdefault(name, {}).setdefault(kind, []).append(rate(work))
                 pool.do("umount")
             pool.mount()

@@ -3,7 +3,7 @@
 #
 #   scripts/bench.sh [peers|disks|faults|scale|snapshots|cache|large|job|heat|buckets|code] [OPTIONS]
 #
-# The default is peers. All but buckets and code take --help.
+# The default is peers. All but buckets and code take --help. `buckets --cache` measures only the cache.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -22,7 +22,7 @@ case $name in
   buckets)
     need_tool garage 2.5.0
     cargo bench --quiet --locked --bench buckets --no-run
-    as_root env "PATH=$PATH" "HOME=$HOME" cargo bench --quiet --locked --bench buckets
+    as_root env "PATH=$PATH" "HOME=$HOME" cargo bench --quiet --locked --bench buckets -- "$@"
     exit
     ;;
   peers) need_packages btrfs-progs zfs-fuse glusterfs-server iproute2 ;;

@@ -50,6 +50,7 @@ impl Claimed {
         lease: Option<Arc<Lease>>,
         resolved: PathBuf,
         medium: Medium,
+        readers: Readers,
     ) -> Self {
         let is_open_to_others = lock::is_open_to_others(&root.file);
         let watch = Arc::new(Watch::start(&resolved));
@@ -65,7 +66,7 @@ impl Claimed {
             medium: Mutex::new(Medium { is_open_to_others, ..medium }),
             watch,
             covering,
-            readers: Readers::new(),
+            readers,
             label: KnownLabel::default(),
             staged_count,
             folders,

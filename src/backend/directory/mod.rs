@@ -38,9 +38,12 @@ pub use claimed::STAGING;
 use claimed::{Claimed, STAGED_SUFFIX};
 use elevator::Elevator;
 use lease_file::LeaseFile;
+use readers::Readers;
 use root::{Root, folder_of};
 
 pub const LOST_AND_FOUND: &str = "lost+found";
+/// A cache serves the reads of many backends, and so keeps more files open.
+const CACHE_READER_SHARES: u64 = 16;
 const RENUMBERS: &str = "its filesystem gives a file another inode number when it is renamed, as an \
     rclone mount does, so no write can be confirmed. Use another filesystem, or name the bucket by its `url`";
 
@@ -50,6 +53,7 @@ pub struct Directory {
     is_shared: Option<bool>,
     lease_time: Duration,
     taker: u64,
+    reader_shares: u64,
     batches: Batches,
     elevator: Elevator,
     claimed: RwLock<Option<Arc<Claimed>>>,
@@ -59,6 +63,7 @@ pub struct Directory {
 impl Directory {
     pub fn new(path: &Path, is_shared: Option<bool>, config: &Config) -> io::Result<Self> {
         let (claimed, owner) = Default::default();
+        let is_cache = config.cache.as_ref().is_some_and(|it| it.directory.path() == Some(path));
         Ok(Self {
             path: path.to_owned(),
             is_shared,
@@ -66,6 +71,7 @@ impl Directory {
             batches: Batches::new(config.backlog_time()),
             elevator: Elevator::default(),
             taker: crate::ids::nonce()?,
+            reader_shares: if is_cache { CACHE_READER_SHARES } else { 1 },
             claimed,
             owner,
         })
@@ -258,7 +264,7 @@ impl Backend for Directory {
         }
         let lease =
             self.claim_lease(&root, claim, self.is_shared.unwrap_or(medium.is_networked))?;
-        let claimed = Claimed::new(root, lease, resolved, medium);
+        let claimed = Claimed::new(root, lease, resolved, medium, Readers::new(self.reader_shares));
         *self.claimed.write() = Some(Arc::new(claimed));
         Ok(())
     }

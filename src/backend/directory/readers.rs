@@ -27,11 +27,13 @@ const PIECE_BYTES: usize = 1 << 20;
 pub struct Readers(Mutex<LruCache<String, Arc<File>>>);
 
 impl Readers {
-    /// Even the largest pool so takes only a quarter of the process's descriptors.
-    pub fn new() -> Self {
+    /// With one share for each backend, even the largest pool takes only a quarter of the process's
+    /// descriptors.
+    pub fn new(shares: u64) -> Self {
         let share =
             getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4 / MAX_BACKENDS as u64;
-        let count = NonZeroUsize::new(share.min(MOST_FILES) as usize).unwrap_or(NonZeroUsize::MIN);
+        let count = NonZeroUsize::new((shares * share.min(MOST_FILES)) as usize)
+            .unwrap_or(NonZeroUsize::MIN);
         Self(Mutex::new(LruCache::new(count)))
     }
 
