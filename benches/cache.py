@@ -111,39 +111,42 @@ def cached_alone(disks: Disks, mib: int, rounds: int) -> None:
     )
 
 
-def unhelped(disks: Disks, mib: int, rounds: int) -> None:
+def rates_under(kind: str, disks: Disks, mib: int) -> dict[str, float]:
     """A cold cache is empty before each workload. A useless one is full of a file that nobody reads."""
-    pool = disks.pool
+    pool, rates = disks.pool, {}
+    text = {"none": "", "cold": settings(4 * mib), "useless": settings(64)}[kind]
+    work = Workloads(pool.mnt, mib, 2000)
+    loads = work.all()
+    loads["random 4 KiB reads/s"] = partial(read_pages, pool.mnt / "large", mib, 400)
+    loads["4 KiB writes with fsync/s"] = partial(work.append_and_sync, 100)
     disks.attach(disks.model)
-    kinds = {"none": "", "cold": settings(4 * mib), "useless": settings(64)}
+    shutil.rmtree(SSD, ignore_errors=True)
+    pool.mount(text)
+    write_large(pool.mnt / "idle", 80)
+    os.setxattr(pool.mnt / "idle", "user.udlrcfs.class", b"hot" if kind == "useless" else b"cold")
+    pool.do("wait")
+    for name, load in loads.items():
+        pool.do("umount")
+        if kind == "cold":
+            shutil.rmtree(SSD)
+        pool.mount(text)
+        while not pool.status()["is_verified"]:
+            time.sleep(0.1)
+        if name.startswith("sequential write"):
+            touch_free_memory()
+        rates[name] = rate(load)
+    pool.do("umount")
+    return rates
+
+
+def unhelped(mib: int, rounds: int) -> None:
+    """Each turn has new disks, since their memory is never given back."""
     rates: dict[str, dict[str, list[float]]] = {}
     for turn in range(rounds):
-        for kind in random.Random(turn).sample(list(kinds), len(kinds)):
-            folder = pool.mnt / "work"
-            loads = Workloads(folder, mib, 2000).all()
-            loads["random 4 KiB reads/s"] = partial(read_pages, folder / "large", mib, 400)
-            loads["4 KiB writes with fsync/s"] = partial(
-                Workloads(folder, 0, 0).append_and_sync, 100
-            )
-            for name, work in loads.items():
-                if kind != "useless":
-                    shutil.rmtree(SSD, ignore_errors=True)
-                pool.mount(kinds[kind])
-                folder.mkdir(exist_ok=True)
-                if kind == "useless" and not (folder / "idle").exists():
-                    write_large(folder / "idle", 80)
-                    os.setxattr(folder / "idle", "user.udlrcfs.class", b"hot")
-                    pool.do("wait")
-                while not pool.status()["is_verified"]:
-                    time.sleep(0.1)
-                if name.startswith("sequential write"):
-                    touch_free_memory()
-                rates.setdefault(name, {}).setdefault(kind, []).append(rate(work))
-                pool.do("umount")
-            pool.mount()
-            shutil.rmtree(folder)
-            pool.do("wait")
-            pool.do("umount")
+        for kind in random.Random(turn).sample(["none", "cold", "useless"], 3):
+            with hard_disks() as disks:
+                for name, found in rates_under(kind, disks, mib).items():
+                    rates.setdefault(name, {}).setdefault(kind, []).append(found)
     rows: list[list[object]] = []
     for name, own in rates.items():
         ratios = [f"{median_ratio(own[it], own['none']):.2f}" for it in ("cold", "useless")]
@@ -154,19 +157,21 @@ def unhelped(disks: Disks, mib: int, rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=["skewed", "cached", "unhelped"])
-    parser.add_argument("--files", type=int, default=1000, help="of 4 MiB, for skewed reads")
+    parser.add_argument("--files", type=int, default=2000, help="of 4 MiB, for skewed reads")
     parser.add_argument("--mib", type=int, default=1024, help="of the large file")
     parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
-    parts = {
-        "skewed": (skewed, options.files),
-        "cached": (cached_alone, options.mib),
-        "unhelped": (unhelped, options.mib),
-    }
-    for measure, size in (parts[it] for it in options.parts or parts):
-        with hard_disks() as disks:
-            measure(disks, size, options.rounds)
-        shutil.rmtree(SSD, ignore_errors=True)
+    parts = options.parts or ["skewed", "cached", "unhelped"]
+    for name, measure, size in [
+        ("skewed", skewed, options.files),
+        ("cached", cached_alone, options.mib),
+    ]:
+        if name in parts:
+            with hard_disks() as disks:
+                measure(disks, size, options.rounds)
+            shutil.rmtree(SSD)
+    if "unhelped" in parts:
+        unhelped(options.mib, options.rounds)
 
 
 if __name__ == "__main__":
