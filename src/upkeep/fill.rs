@@ -51,7 +51,11 @@ pub struct Filler {
 impl Filler {
     /// False if there is no more to do for now.
     pub fn step(&mut self, pool: &Pool, duty: Duty) -> bool {
-        let Some(cache) = &pool.store.cache else { return false };
+        // A failure ends the work, or opening the cache again could go on for ever.
+        pool.store.cache.as_ref().is_some_and(|it| self.work(pool, it, duty) && !it.is_closed())
+    }
+
+    fn work(&mut self, pool: &Pool, cache: &Cache, duty: Duty) -> bool {
         match cache.tend(if duty == Duty::Look { Purpose::Look } else { Purpose::Fill }) {
             Tended::Closed => return false,
             Tended::Opened => {

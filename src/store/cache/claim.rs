@@ -175,7 +175,7 @@ impl Cache {
     /// For a failure that opening it does not show.
     pub(super) fn close_for_longer(&self, problem: Problem) {
         let is_lasting = matches!(problem, Problem::Failing(_));
-        if matches!(self.state.lock().phase, Phase::Closed(_)) {
+        if self.is_closed() {
             return;
         }
         self.close(problem);

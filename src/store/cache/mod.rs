@@ -144,6 +144,10 @@ impl Cache {
         self.state.lock().spoiled.iter().copied().collect()
     }
 
+    pub fn is_closed(&self) -> bool {
+        matches!(self.state.lock().phase, Phase::Closed(_))
+    }
+
     pub fn exists(&self) -> bool {
         self.state.lock().exists
     }
