@@ -58,7 +58,8 @@ fn the_next_open_shows_nothing_of_a_write_that_was_refused() {
     let (rig, bytes) = (Rig::on_disks(&["size=32M"; 3], ""), noise(2, 3 * MIB));
     fs::write(rig.at("file"), &bytes).unwrap();
     rig.wait();
-    rig.sh("for d in d?; do fallocate -l $(df --output=avail -B1 $d | tail -1) $d/hog; done");
+    // The daemon may write between a look at the free space and an allocation of all of it.
+    rig.sh("for d in d?; do ! cat /dev/zero >$d/hog; done");
     eventually("the pool is full", || free_bytes(&rig) == 0);
     let file = File::options().write(true).open(rig.at("file")).unwrap();
     assert!(fs::read(rig.at("file")).unwrap() == bytes);

@@ -101,7 +101,7 @@ fn a_late_write_error_reaches_fsync_and_loses_nothing() {
     file.sync_all().unwrap();
     // Less than a stripe, so it waits in memory while others fill the disks.
     file.write_all(&noise(1, 768 * KIB)).unwrap();
-    rig.sh("for d in d?; do fallocate -l $(df --output=avail -B1 $d | tail -1) $d/hog; done");
+    rig.sh("for d in d?; do ! cat /dev/zero >$d/hog; done");
     assert_eq!(errno(file.sync_all()), libc::ENOSPC);
     assert_eq!(errno(file.sync_all()), libc::ENOSPC);
     rig.sh("rm d?/hog");
