@@ -7,6 +7,14 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PoolId(pub u64);
 
+impl PoolId {
+    /// Each pool keeps to a folder of its own, so that a backend which has lost its label can
+    /// never have another pool's objects overwritten or swept.
+    pub fn qualify(self, name: &str) -> String {
+        format!("{self}/{name}")
+    }
+}
+
 impl fmt::Display for PoolId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{:016x}", self.0)

@@ -25,6 +25,8 @@ use crate::error::Holder;
 
 /// The object that says which pool and which of its backends this is.
 pub const LABEL: &str = "label";
+/// The folder of journals and checkpoints, within a pool's.
+pub const METADATA: &str = "meta";
 pub const MAX_LABEL_BYTES: usize = 2 * crate::wire::MAX_VALUE_BYTES;
 
 /// Names that are fetched as they are asked for. After an error, the rest mean nothing.

@@ -40,6 +40,7 @@ pub struct Disk {
     pub is_mounted: bool,
     pub is_read_only: bool,
     pub is_disturbed: bool,
+    pub is_remote: bool,
     /// By object and page.
     pub bad_pages: BTreeSet<(String, usize)>,
     /// How often its contents have been replaced.
@@ -73,6 +74,7 @@ impl Simulated {
             is_mounted: true,
             is_read_only: false,
             is_disturbed: false,
+            is_remote: false,
             bad_pages: BTreeSet::new(),
             replacements: 0,
             power: None,
@@ -352,6 +354,10 @@ impl Backend for Simulated {
         disk.step()?;
         disk.set(name, None, false);
         Ok(())
+    }
+
+    fn is_remote(&self) -> bool {
+        self.disk.lock().is_remote
     }
 
     fn may_block(&self) -> bool {

@@ -151,12 +151,6 @@ impl Members {
         });
     }
 
-    /// Each pool keeps to a folder of its own, so that a backend which has lost its label can
-    /// never have another pool's objects overwritten or swept.
-    pub fn qualified(&self, name: &str) -> String {
-        format!("{}/{name}", self.pool)
-    }
-
     /// Reads from a member in any standing, and passes the bytes and their start to `then` on the same
     /// thread. Checksums, not standing, say whether the bytes are right.
     pub fn read<T: Send + 'static>(
@@ -168,7 +162,7 @@ impl Members {
         then: impl Fn(Vec<u8>, usize) -> T + Send + 'static,
     ) -> Call<'_, T> {
         let (name, traffic, timed) =
-            (self.qualified(name), Arc::clone(&self.traffic), Arc::clone(member));
+            (self.pool.qualify(name), Arc::clone(&self.traffic), Arc::clone(member));
         self.call(member, Blame::Object, move |backend| {
             let (answer, time) = progress::timed(|| caching.read(backend, &name, offset, length));
             let (bytes, start) = answer?;
@@ -189,7 +183,7 @@ impl Members {
     pub fn read_now(&self, member: &Member, name: &str, offset: u64, buffer: &mut [u8]) -> Attempt {
         let site = member.site.as_ref().filter(|_| member.can_read());
         let attempt = site.map_or(Attempt::Declined, |site| {
-            site.backend.read_now(&self.qualified(name), offset, buffer)
+            site.backend.read_now(&self.pool.qualify(name), offset, buffer)
         });
         if attempt == Attempt::Done {
             self.traffic.reads.fetch_add(1, Ordering::Relaxed);
@@ -205,7 +199,7 @@ impl Members {
         offset: u64,
         length: usize,
     ) -> Call<'_, Vec<u8>> {
-        let (name, traffic) = (self.qualified(name), Arc::clone(&self.traffic));
+        let (name, traffic) = (self.pool.qualify(name), Arc::clone(&self.traffic));
         self.call(member, Blame::Object, move |backend| {
             let bytes = backend.read_log(&name, offset, length)?;
             traffic.read_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
@@ -215,7 +209,7 @@ impl Members {
 
     /// Makes the next read of an object come from the medium.
     pub fn evict(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
-        let name = self.qualified(name);
+        let name = self.pool.qualify(name);
         self.call(member, Blame::Object, move |backend| {
             backend.evict(&name);
             Ok(())
@@ -223,7 +217,7 @@ impl Members {
     }
 
     pub fn list(&self, member: &Arc<Member>, folder: &str) -> Call<'_, Vec<String>> {
-        let folder = self.qualified(folder);
+        let folder = self.pool.qualify(folder);
         self.call(member, Blame::Backend, move |backend| backend.list(&folder))
     }
 
@@ -235,7 +229,7 @@ impl Members {
         length: usize,
         compose: impl Fn(&dyn Fn(&[IoSlice<'_>]) -> io::Result<()>) -> io::Result<()> + Send + 'static,
     ) -> Call<'_, ()> {
-        let name = self.qualified(name);
+        let name = self.pool.qualify(name);
         self.store(member, (length, 1), move |backend| {
             compose(&|parts| match naming {
                 Naming::Fresh => backend.create(&name, parts),
@@ -251,7 +245,7 @@ impl Members {
         offset: u64,
         bytes: Bytes,
     ) -> Call<'_, ()> {
-        let name = self.qualified(name);
+        let name = self.pool.qualify(name);
         let taken = (bytes.len(), u64::from(offset == 0));
         self.store(member, taken, move |backend| backend.append(&name, offset, &bytes))
     }
@@ -261,12 +255,12 @@ impl Members {
         member: &Arc<Member>,
         names: impl Iterator<Item = String>,
     ) -> Call<'_, ()> {
-        let names = Vec::from_iter(names.map(|name| self.qualified(&name)));
+        let names = Vec::from_iter(names.map(|name| self.pool.qualify(&name)));
         self.change(member, 0, move |backend| backend.remove_all(&names))
     }
 
     pub fn remove_log(&self, member: &Arc<Member>, name: &str) -> Call<'_, ()> {
-        let name = self.qualified(name);
+        let name = self.pool.qualify(name);
         self.change(member, 0, move |backend| backend.remove_log(&name))
     }
 

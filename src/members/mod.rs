@@ -24,6 +24,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use backoff::Backoff;
 pub use calls::{Caching, Call, Naming};
 pub use discover::Discovery;
 pub use history::{Epoch, History};

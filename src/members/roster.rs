@@ -110,12 +110,12 @@ impl Members {
             |name: String| self.call(member, Blame::Object, move |it| it.remove(&name)).wait();
         let list = |name: String| self.call(member, Blame::Object, move |it| it.list(&name)).wait();
         for kind in list(self.pool.to_string())? {
-            for folder in list(self.qualified(&kind)).unwrap_or_default() {
+            for folder in list(self.pool.qualify(&kind)).unwrap_or_default() {
                 let folder = format!("{kind}/{folder}");
                 self.empty_folder(member, &folder)
-                    .and_then(|()| remove(self.qualified(&folder)))?;
+                    .and_then(|()| remove(self.pool.qualify(&folder)))?;
             }
-            remove(self.qualified(&kind))?;
+            remove(self.pool.qualify(&kind))?;
         }
         remove(self.pool.to_string()).and_then(|()| remove(LABEL.into()))
     }
@@ -125,7 +125,7 @@ impl Members {
         // In a directory, a log is no folder.
         while let Ok(Page { names, is_last }) = self.page(member, &scan, Blame::Object).wait() {
             let names =
-                Vec::from_iter(names.iter().map(|it| self.qualified(&format!("{folder}/{it}"))));
+                Vec::from_iter(names.iter().map(|it| self.pool.qualify(&format!("{folder}/{it}"))));
             self.call(member, Blame::Object, move |it| it.remove_all(&names)).wait()?;
             if is_last {
                 break;

@@ -52,7 +52,7 @@ impl Members {
     }
 
     pub(super) fn page(&self, member: &Arc<Member>, scan: &Scan, blame: Blame) -> Call<'_, Page> {
-        let (folder, position) = (self.qualified(&scan.folder), Arc::clone(&scan.position));
+        let (folder, position) = (self.pool.qualify(&scan.folder), Arc::clone(&scan.position));
         let (start, is_claimed) = (scan.start, member.is_attached());
         self.call(member, blame, move |backend| {
             let mut position = position.lock();

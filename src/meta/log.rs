@@ -13,7 +13,7 @@ use crate::ids::BackendId;
 use crate::members::{Call, CheckpointId, Event, Head, History, Member, Members, TreeCopy};
 use crate::wire;
 
-pub const FOLDER: &str = "meta";
+pub const FOLDER: &str = backend::METADATA;
 const WINDOW_BYTES: usize = 4 << 20;
 const PAGE_BYTES: usize = 4096;
 /// After so many unreadable pages in a row, the rest of a copy is given up.
@@ -135,7 +135,7 @@ impl Unread {
         Self {
             member: Arc::clone(member),
             is_known_to_exist: true,
-            problem: format!("{}: {error}", members.qualified(name)),
+            problem: format!("{}: {error}", members.pool.qualify(name)),
         }
     }
 }

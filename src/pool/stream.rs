@@ -237,7 +237,7 @@ impl Pool {
         let around = request.start..request.end.max(request.start.saturating_add(FRAGMENT_BYTES));
         let extents = || state.tree.extents(ino, around.clone());
         // Pieces in the cache cost no seeks, and rewriting them would wake the disks.
-        let is_cached = |it: Wanted| self.store.cached_bytes(&it) == it.range.len();
+        let is_cached = |it: Wanted| self.store.is_cached(it);
         let is_in_pieces = ino.is_live()
             && extents().nth(2).is_some()
             && !extents().all(|extent| state.wanted(&extent).is_some_and(is_cached));

@@ -9,6 +9,8 @@ use crate::layout::{HOT, ShardId};
 
 /// A shard displaces only those that it is this much hotter than, so that two do not take turns.
 const DISPLACING_FACTOR: f64 = 1.5;
+/// A bucket charges for a whole shard, of which a use may have needed one block.
+const USES_WORTH_A_DOWNLOAD: f64 = 16.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Worth {
@@ -27,6 +29,8 @@ pub struct Weight {
     /// It may displace copies that are worth less than this. A pass over the pool gives it none.
     pub claim: Worth,
     pub worth: Worth,
+    /// Whether it is read from its backend even if no program has just needed it.
+    pub is_sought: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -72,13 +76,13 @@ impl Pool {
                 is_tagged: sum.is_tagged,
                 heat: (uses > 0.0).then(|| heat.rank_of(uses / geometry.shard_bytes as f64, now)),
             };
-            Some((
-                shard,
-                Weight {
-                    claim: worth(sum.repeated_uses / DISPLACING_FACTOR),
-                    worth: worth(sum.uses),
-                },
-            ))
+            let is_remote =
+                || entry.stripe().shards().nth(number).is_some_and(|it| self.store.is_remote(it));
+            let is_sought = sum.is_tagged
+                || sum.repeated_uses >= USES_WORTH_A_DOWNLOAD
+                || (sum.repeated_uses > 0.0 && !is_remote());
+            let claim = worth(sum.repeated_uses / DISPLACING_FACTOR);
+            Some((shard, Weight { claim, worth: worth(sum.uses), is_sought }))
         };
         sums.into_iter().enumerate().filter_map(weight).collect()
     }

@@ -179,6 +179,32 @@ fn what_is_written_or_read_anyway_is_not_read_again() {
 }
 
 #[test]
+fn a_few_short_reads_buy_no_shard_from_a_bucket() {
+    let mut bench = Bench::new("");
+    let [peeked, read, tagged] = [1, 1, 1].map(|stripes| bench.write(stripes));
+    bench.machine.listed().iter().for_each(|it| bench.machine.disk(it).lock().is_remote = true);
+    bench.machine.disk(ssd::PATH).lock().replace(Objects::new());
+    (0..4).for_each(|_| bench.fill());
+    let peek = |times| {
+        for _ in 0..times {
+            bench.upkeep.pool.note_open(peeked.ino);
+            bench.upkeep.pool.read(peeked.ino, 0, 1).unwrap();
+            bench.fill();
+        }
+    };
+    let read_bytes = bench.backend_read_bytes();
+    peek(20);
+    assert_eq!(bench.backend_read_bytes() - read_bytes, 20 * (BLOCK_BYTES as u64 + 8));
+    peek(50);
+    assert!(bench.cached_shards(peeked) > 0);
+    bench.read(read, 1);
+    assert_eq!(bench.cached_shards(read), 4);
+    bench.tag(tagged, "hot");
+    bench.fill();
+    assert_eq!(bench.cached_shards(tagged), 4);
+}
+
+#[test]
 fn the_busy_parts_of_an_image_are_found() {
     let mut bench = Bench::new("");
     let (image, mut reading) = (bench.write(12), Reading::default());

@@ -278,7 +278,7 @@ fn backends_that_fall_behind_while_leftovers_are_deleted_keep_their_journals() {
     let pool = scene.mount();
     create(&pool, b"synced").unwrap();
     pool.sync().unwrap();
-    let unfinished = pool.members.qualified("meta/checkpoint-0-0000000000000000-0");
+    let unfinished = pool.members.pool.qualify("meta/checkpoint-0-0000000000000000-0");
     scene.disks[0].disk.lock().objects.insert(unfinished, Arc::default());
     scene.each_disk(|disk| leave_free(disk, 0));
     pool.tend_backends(Heal::Auto);

@@ -148,7 +148,7 @@ fn a_checkpoint_deletes_only_what_is_older() {
     let scene = Scene::new(2);
     let pool = scene.mount();
     work_on(&pool, 1);
-    let successors = pool.members.qualified("meta/checkpoint-2-0000000000000000-0");
+    let successors = pool.members.pool.qualify("meta/checkpoint-2-0000000000000000-0");
     scene.each_disk(|disk| drop(disk.objects.insert(successors.clone(), Arc::default())));
     pool.trim_journal_beyond(0).unwrap();
     let disk = scene.disks[0].disk.lock();

@@ -25,12 +25,10 @@ impl Store {
         cache.is_some_and(|it| it.holds(shard) && it.is_worth_asking(shard, Need::Optional))
     }
 
-    /// How many of these bytes have a copy.
-    pub fn cached_bytes(&self, Wanted { stripe, range, .. }: &Wanted) -> usize {
-        let is_held =
-            |number| self.cache.as_ref().is_some_and(|it| it.holds(stripe.data_shard(number)));
-        let parts = stripe.geometry.split(range.clone());
-        parts.filter(|(number, _)| is_held(*number)).map(|(_, part)| part.len()).sum()
+    pub fn is_cached(&self, Wanted { stripe, range, .. }: Wanted) -> bool {
+        self.cache.as_ref().is_some_and(|cache| {
+            stripe.geometry.split(range).all(|(number, _)| cache.holds(stripe.data_shard(number)))
+        })
     }
 
     /// For each range of whole blocks, by the number of its shard, those blocks if a copy has them all.

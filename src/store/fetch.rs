@@ -58,7 +58,7 @@ enum Holder<'a> {
 impl Store {
     /// A shard's name within its backend.
     pub fn object_name(&self, shard: ShardId) -> String {
-        self.members.qualified(&shard::name(shard))
+        self.members.pool.qualify(&shard::name(shard))
     }
 
     /// Whether a shard is worth asking for before there is no other choice.

@@ -59,12 +59,8 @@ impl Store {
 impl Listing {
     pub fn add(&mut self, page: Page) {
         let Some((folder, _)) = self.scan else { return };
-        let path = |folder: Folder| format!("{}/{}", shard::FOLDER, folder.name());
-        match folder.map(path) {
-            Some(path) => {
-                let parse = |name: &String| shard::parse_name(&format!("{path}/{name}"));
-                self.found.extend(page.names.iter().filter_map(parse));
-            }
+        match folder {
+            Some(folder) => self.found.extend(folder.shards(&page.names)),
             None => self
                 .unlisted
                 .extend(self.absent.extract_if(.., |it| page.names.contains(&it.name()))),
@@ -77,7 +73,7 @@ impl Listing {
             let next = self.unlisted.range(self.first..).chain(&self.unlisted).next().copied();
             self.scan = next
                 .and_then(|next| self.unlisted.take(&next))
-                .map(|next| (Some(next), Scan::of_objects(path(next))));
+                .map(|next| (Some(next), Scan::of_objects(next.path())));
         }
     }
 

@@ -66,6 +66,16 @@ impl Folder {
     pub(super) fn name(self) -> String {
         format!("{:02x}", self.0)
     }
+
+    pub(super) fn path(self) -> String {
+        format!("{FOLDER}/{}", self.name())
+    }
+
+    /// The shards among the names in it.
+    pub(super) fn shards(self, names: &[String]) -> impl Iterator<Item = ShardId> {
+        let path = self.path();
+        names.iter().filter_map(move |name| parse_name(&format!("{path}/{name}")))
+    }
 }
 
 pub fn name(shard: ShardId) -> String {

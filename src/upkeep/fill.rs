@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::selection::Selection;
+use super::pace::Rest;
+use super::selection::{Admitted, Selection};
 use super::{Progress, Upkeep, Watcher, report};
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::ShardId;
-use crate::pool::{Pool, Worth};
+use crate::pool::{Pool, Weight, Worth};
 use crate::store::{Cache, Folder, Problem, Purpose, Tended};
 use crate::workers;
 use crate::worklist::take_some;
@@ -20,8 +21,8 @@ const PARALLEL_COPIES: usize = 8;
 const WEIGHING_PAUSE: Duration = Duration::from_secs(1);
 /// Programs must have left the backends alone for this long before they are read at full speed.
 const IDLE_TIME: Duration = Duration::from_secs(1);
-/// Until then it rests this many times as long as it reads.
-const REST_PER_READ: u32 = 31;
+/// Until then it rests this many times as long as it works.
+const REST_PER_COPY: u32 = 31;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Duty {
@@ -41,10 +42,12 @@ pub struct Filler {
     search: Option<StripeId>,
     /// Wanted shards whose bytes have all been gathered.
     at_hand: BTreeSet<ShardId>,
-    weighed_at: Option<Instant>,
     /// The pool's count of uses of the backends, and when that last changed.
     last_use: Option<(Option<u64>, Instant)>,
-    rests_until: Option<Instant>,
+    weighing_rest: Rest,
+    fetching_rest: Rest,
+    /// From copying what is at hand but has no claim, which takes processors from the program that reads it.
+    keeping_rest: Rest,
     copied_bytes: u64,
 }
 
@@ -80,7 +83,7 @@ impl Filler {
             return cache.exists() && self.selection.delete_some(pool, cache, LOOKS_PER_STEP);
         }
         // What is at hand would not stay so, and the rest can wait until more is known.
-        let has_backlog = self.weigh_some(pool, cache, duty);
+        let has_backlog = self.sort_arrivals(pool, cache) | self.weigh_some(pool, duty);
         let has_deleted = self.selection.delete_some(pool, cache, LOOKS_PER_STEP);
         self.copy_at_hand(pool, cache)
             || has_backlog
@@ -88,26 +91,35 @@ impl Filler {
             || self.fetch_some(pool, cache, duty)
     }
 
-    /// True if there is more.
-    fn weigh_some(&mut self, pool: &Pool, cache: &Cache, duty: Duty) -> bool {
+    /// Looks at shards that programs have just read or written. True if there are more.
+    fn sort_arrivals(&mut self, pool: &Pool, cache: &Cache) -> bool {
         let arrivals = cache.take_arrivals(LOOKS_PER_STEP);
         for own in arrivals.chunk_by(|one, other| one.stripe == other.stripe) {
             self.selection.weigh(pool, own[0].stripe, own);
         }
+        let is_resting = self.keeping_rest.is_on(pool);
         for &shard in &arrivals {
-            if !self.selection.may_get_room(cache, shard) {
+            let Some(weight) = self.selection.contender(cache, shard) else {
                 cache.take_pieces(shard);
-            } else if Lack::of(pool, cache, shard).is_some_and(|it| it.bytes == 0) {
-                self.at_hand.insert(shard);
-            }
+                continue;
+            };
+            // What a disk gives again for nothing can wait for a quiet moment.
+            let is_due = |lack: Lack| {
+                lack.bytes == 0 && (weight.claim > Worth::NOTHING || lack.is_remote || !is_resting)
+            };
+            self.at_hand.extend(Lack::of(pool, cache, shard).is_some_and(is_due).then_some(shard));
         }
+        arrivals.len() == LOOKS_PER_STEP
+    }
+
+    /// True if there is more.
+    fn weigh_some(&mut self, pool: &Pool, duty: Duty) -> bool {
         let has_walked = pool.walk_reclassed(LOOKS_PER_STEP);
-        let is_paced = duty != Duty::Awaited && pool.members.may_block();
-        let is_due = !is_paced || self.weighed_at.is_none_or(|at| at.elapsed() >= WEIGHING_PAUSE);
+        let is_due = duty == Duty::Awaited || !self.weighing_rest.is_on(pool);
         let mut ids = if is_due { pool.take_unweighed(LOOKS_PER_STEP) } else { Vec::new() };
-        let has_more = has_walked || [arrivals.len(), ids.len()].contains(&LOOKS_PER_STEP);
+        let has_more = has_walked || ids.len() == LOOKS_PER_STEP;
         if is_due && !has_more {
-            self.weighed_at = Some(Instant::now());
+            self.weighing_rest.take(WEIGHING_PAUSE);
         }
         if let Some(first) = self.search {
             let state = pool.state();
@@ -128,58 +140,63 @@ impl Filler {
                 cache.take_pieces(shard);
             }
         }
-        self.copy(pool, cache, admitted);
+        if !admitted.is_empty() {
+            let time = self.copy(pool, cache, admitted);
+            self.keeping_rest.take(time * REST_PER_COPY);
+        }
         !some.is_empty()
     }
 
     fn fetch_some(&mut self, pool: &Pool, cache: &Cache, duty: Duty) -> bool {
-        let (started, count) = (Instant::now(), pool.backend_use_count());
-        let (_, used_at) =
-            self.last_use.filter(|(seen, _)| *seen == count).unwrap_or((count, started));
-        self.last_use = Some((count, used_at));
-        let is_paced = pool.members.may_block()
-            && (duty == Duty::GiveWay
-                || (duty == Duty::Background && started - used_at < IDLE_TIME));
-        if is_paced && self.rests_until.is_some_and(|end| started < end) {
+        let is_paced = self.must_give_way(pool, duty);
+        if is_paced && self.fetching_rest.is_on(pool) {
             return false;
         }
+        let (admitted, has_looked) = self.choose(pool, cache, is_paced);
+        if !has_looked && self.selection.take_need_to_search() {
+            self.search = Some(StripeId::FIRST);
+            return true;
+        } else if !admitted.is_empty() {
+            let time = self.copy(pool, cache, admitted);
+            self.fetching_rest.take(if is_paced { time * REST_PER_COPY } else { Duration::ZERO });
+        }
+        has_looked
+    }
+
+    /// Whether programs or healing need the backends.
+    fn must_give_way(&mut self, pool: &Pool, duty: Duty) -> bool {
+        let (now, count) = (Instant::now(), pool.backend_use_count());
+        let (_, used_at) = self.last_use.filter(|(seen, _)| *seen == count).unwrap_or((count, now));
+        self.last_use = Some((count, used_at));
+        pool.members.may_block()
+            && (duty == Duty::GiveWay || (duty == Duty::Background && now - used_at < IDLE_TIME))
+    }
+
+    /// Makes room for the best of the shards that wait. Also says whether any has been dealt with.
+    fn choose(&mut self, pool: &Pool, cache: &Cache, is_paced: bool) -> (Admitted, bool) {
         let (most, mut admitted) = (if is_paced { 1 } else { PARALLEL_COPIES }, Vec::new());
         let mut looks = 0;
-        while admitted.len() < most && looks < LOOKS_PER_STEP {
-            let best = self.selection.best_waiting();
+        while admitted.len() < most
+            && looks < LOOKS_PER_STEP
+            && let Some(shard) = self.selection.best_waiting()
+            && let Some(weight) = self.selection.contender(cache, shard)
             // One without a claim can wait for a quiet moment, and more of it may be read meanwhile.
-            let best = best.filter(|(it, _)| !is_paced || it.claim > Worth::NOTHING);
-            let Some((weight, shard)) =
-                best.filter(|(_, it)| self.selection.may_get_room(cache, *it))
-            else {
-                break;
-            };
-            let is_worth_reading = Lack::of(pool, cache, shard).is_some_and(|lack| {
-                let is_cheap = !lack.is_remote || lack.bytes <= lack.of_bytes / 2;
-                lack.bytes == 0
-                    || weight.claim > Worth::NOTHING
-                    || (weight.worth > Worth::NOTHING && is_cheap)
-            });
-            if !is_worth_reading {
+            && (!is_paced || weight.claim > Worth::NOTHING)
+        {
+            if !Lack::of(pool, cache, shard).is_some_and(|it| it.is_worth_reading(weight)) {
                 self.selection.give_up(shard);
             } else if !self.selection.admit(pool, cache, shard, &mut admitted)
-                && self.selection.best_waiting().is_some_and(|(_, it)| it == shard)
+                && self.selection.best_waiting() == Some(shard)
             {
                 break;
             }
             looks += 1;
         }
-        if looks == 0 && self.selection.take_need_to_search() {
-            self.search = Some(StripeId::FIRST);
-            return true;
-        } else if !admitted.is_empty() {
-            self.copy(pool, cache, admitted);
-            self.rests_until = is_paced.then(|| Instant::now() + started.elapsed() * REST_PER_READ);
-        }
-        looks > 0
+        (admitted, looks > 0)
     }
 
-    fn copy(&mut self, pool: &Pool, cache: &Cache, shards: Vec<(ShardId, u64)>) {
+    /// Returns the sum of the times that the copies have taken.
+    fn copy(&mut self, pool: &Pool, cache: &Cache, shards: Admitted) -> Duration {
         // `None` if it cannot be read.
         let copy = |shard: ShardId| {
             let (stripe, pin) = pool.live_stripe(shard.stripe)?;
@@ -190,14 +207,20 @@ impl Filler {
         };
         self.copied_bytes += shards.iter().map(|(_, bytes)| bytes).sum::<u64>();
         let threads = if pool.members.may_block() { shards.len() } else { 0 };
-        let mut added = Vec::new();
-        let finish = |(shard, outcome): (_, Option<bool>)| match outcome {
-            Some(is_added) => added.extend(is_added.then_some(shard)),
-            None => self.selection.note_unreadable(shard),
+        let (mut added, mut total_time) = (Vec::new(), Duration::ZERO);
+        let timed = |(shard, _)| {
+            let (started, outcome) = (Instant::now(), copy(shard));
+            (shard, outcome, started.elapsed())
         };
-        workers::for_each(shards.into_iter(), threads, |(it, _)| (it, copy(it)), finish);
-        added.sort_unstable();
-        self.selection.adopt(pool, cache, &added);
+        workers::for_each(shards.into_iter(), threads, timed, |(shard, outcome, time)| {
+            total_time += time;
+            match outcome {
+                Some(is_added) => added.extend(is_added.then_some(shard)),
+                None => self.selection.note_unreadable(shard),
+            }
+        });
+        self.selection.hold(pool, &added);
+        total_time
     }
 }
 
@@ -214,6 +237,11 @@ impl Lack {
         let of_bytes = stripe.geometry.data_bytes_in(number);
         let is_remote = pool.store.is_remote(stripe.shards().nth(number)?);
         Some(Self { bytes: cache.lacking_bytes(shard, of_bytes), of_bytes, is_remote })
+    }
+
+    fn is_worth_reading(&self, weight: Weight) -> bool {
+        let is_cheap = !self.is_remote || self.bytes <= self.of_bytes / 2;
+        self.bytes == 0 || weight.is_sought || (weight.worth > Worth::NOTHING && is_cheap)
     }
 }
 

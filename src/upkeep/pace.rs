@@ -36,22 +36,34 @@ impl Pace {
     }
 }
 
+/// A pause in some kind of work.
 #[derive(Default)]
-pub struct TimeShare {
-    rests_until: Option<Instant>,
+pub struct Rest {
+    ends: Option<Instant>,
 }
+
+impl Rest {
+    pub fn take(&mut self, length: Duration) {
+        self.ends = Some(Instant::now() + length);
+    }
+
+    pub fn is_on(&self, pool: &Pool) -> bool {
+        // Time would make a simulation unrepeatable.
+        self.ends.is_some_and(|end| Instant::now() < end) && pool.members.may_block()
+    }
+}
+
+#[derive(Default)]
+pub struct TimeShare(Rest);
 
 impl TimeShare {
     /// Runs `work` unless it is time to rest, and returns whether that did anything.
     pub fn spend(&mut self, pool: &Pool, pace: Pace, work: impl FnOnce() -> bool) -> bool {
-        let started = Instant::now();
-        // Time would make a simulation unrepeatable.
-        let is_paced = !pace.is_awaited() && pool.members.may_block();
-        if is_paced && self.rests_until.is_some_and(|end| started < end) {
+        if !pace.is_awaited() && self.0.is_on(pool) {
             return false;
         }
-        let has_worked = work();
-        self.rests_until = Some(Instant::now() + started.elapsed() * REST_PER_WORK);
+        let (started, has_worked) = (Instant::now(), work());
+        self.0.take(started.elapsed() * REST_PER_WORK);
         has_worked
     }
 }

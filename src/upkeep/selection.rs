@@ -14,6 +14,9 @@ use crate::worklist::take_some;
 
 const MOST_WAITING: usize = 1 << 16;
 
+/// Shards that have been given room, with how much.
+pub type Admitted = Vec<(ShardId, u64)>;
+
 #[derive(Default)]
 pub struct Selection {
     held: Ranking<ShardId, Worth>,
@@ -27,18 +30,23 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// Takes in copies that are there.
+    /// Takes in copies that a listing has found.
     pub fn adopt(&mut self, pool: &Pool, cache: &Cache, shards: &[ShardId]) {
         for &shard in shards {
             let entry = pool.state().tree.stripes.get(shard.stripe).map(|it| it.geometry());
             entry.inspect(|geometry| cache.adopt(shard, geometry.shard_bytes));
-            self.held.set(shard, Worth::NOTHING);
         }
+        self.hold(pool, shards);
+    }
+
+    /// Ranks copies that the cache has counted.
+    pub fn hold(&mut self, pool: &Pool, shards: &[ShardId]) {
+        shards.iter().for_each(|&shard| self.held.set(shard, Worth::NOTHING));
         let stripes = BTreeSet::from_iter(shards.iter().map(|shard| shard.stripe));
         stripes.into_iter().for_each(|id| self.weigh(pool, id, &[]));
     }
 
-    /// Ranks a stripe's shards afresh. Those without a claim wait only if they have `arrived`.
+    /// Ranks a stripe's shards afresh. Those that are not sought wait only if they have `arrived`.
     pub fn weigh(&mut self, pool: &Pool, id: StripeId, arrived: &[ShardId]) {
         let (weights, first) = (pool.weigh(id), ShardId::of_data(id, 0));
         let known = self.held.keys_from(first).take_while(|it| it.stripe == id);
@@ -57,10 +65,7 @@ impl Selection {
             if self.unused.remove(&shard) || self.held.contains(shard) {
                 self.held.set(shard, weight.worth);
                 self.waiting.remove(shard);
-            } else if weight.claim > Worth::NOTHING
-                || arrived.contains(&shard)
-                || self.waiting.contains(shard)
-            {
+            } else if weight.is_sought || arrived.contains(&shard) || self.waiting.contains(shard) {
                 self.waiting.set(shard, weight);
             }
         }
@@ -74,8 +79,8 @@ impl Selection {
         self.waiting.len()
     }
 
-    pub fn best_waiting(&self) -> Option<(Weight, ShardId)> {
-        self.waiting.iter().next_back()
+    pub fn best_waiting(&self) -> Option<ShardId> {
+        self.waiting.iter().next_back().map(|(_, shard)| shard)
     }
 
     pub fn give_up(&mut self, shard: ShardId) {
@@ -90,15 +95,15 @@ impl Selection {
         self.unreadable.clear();
     }
 
-    /// As far as can be told without weighing anything.
-    pub fn may_get_room(&self, cache: &Cache, shard: ShardId) -> bool {
+    /// The weight of a shard that waits and may get room, as far as can be told without weighing anything.
+    pub fn contender(&self, cache: &Cache, shard: ShardId) -> Option<Weight> {
         let can_displace = |claim| self.held.iter().next().is_some_and(|(worth, _)| worth < claim);
-        self.waiting.rank(shard).is_some_and(|it| cache.room_bytes() > 0 || can_displace(it.claim))
+        self.waiting.rank(shard).filter(|it| cache.room_bytes() > 0 || can_displace(it.claim))
     }
 
     /// Whether a shard that was forgotten would now be the first in line.
     pub fn take_need_to_search(&mut self) -> bool {
-        let best = self.best_waiting().map_or(Worth::NOTHING, |(it, _)| it.claim);
+        let best = self.waiting.iter().next_back().map_or(Worth::NOTHING, |(it, _)| it.claim);
         self.forgotten.take_if(|it| *it > best).is_some()
     }
 
@@ -109,7 +114,7 @@ impl Selection {
         pool: &Pool,
         cache: &Cache,
         shard: ShardId,
-        admitted: &mut Vec<(ShardId, u64)>,
+        admitted: &mut Admitted,
     ) -> bool {
         let geometry = pool.state().tree.stripes.get(shard.stripe).map(|it| it.geometry());
         let cost = Cache::cost(geometry.map_or(0, |it| it.shard_bytes));

@@ -2,9 +2,9 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::{Cache, Phase, Problem, anchor, shard};
+use super::{Cache, Phase, Problem, anchor};
 use crate::backend::{self, Backend, Claim, LABEL, MAX_LABEL_BYTES, Space};
 use crate::layout::ShardId;
 use crate::members::{Label, LabelError};
@@ -12,8 +12,8 @@ use crate::store::Folder;
 
 const LABEL_START: &str = "udlrcfs cache of pool ";
 const LOOKS_PER_QUIET_PERIOD: u32 = 5;
-/// The pause after a failed write doubles this often, to about an hour. Each try may wake the backends.
-const MOST_DOUBLINGS: u32 = 11;
+/// After failed writes. Each try may wake the backends.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// It leaves a twentieth of its disk free for others, or this if that is less.
 const MOST_SPARED_BYTES: u64 = 4 << 30;
 const SPARED_INODES: u64 = 64;
@@ -41,10 +41,13 @@ impl Cache {
             (state.phase, state.purpose, state.next_look) = (Phase::Unopened, purpose, None);
         }
         let is_open = matches!(state.phase, Phase::Listing | Phase::Listed);
-        if state.next_look.is_some_and(|time| Instant::now() < time) {
+        let now = Instant::now();
+        if state.next_look.is_some_and(|time| now < time)
+            || !state.failures.is_over(now, self.quiet_period, LONGEST_PAUSE)
+        {
             return if is_open { Tended::Open } else { Tended::Closed };
         }
-        state.next_look = Some(Instant::now() + self.quiet_period / LOOKS_PER_QUIET_PERIOD);
+        state.next_look = Some(now + self.quiet_period / LOOKS_PER_QUIET_PERIOD);
         let (purpose, was_deleted) =
             (state.purpose, state.phase == Phase::Closed(Problem::Missing));
         drop(state);
@@ -72,7 +75,7 @@ impl Cache {
     /// Forgets why it would not be tried again now.
     pub fn retry(&self) {
         let mut state = self.state.lock();
-        (state.quota_bytes, state.failure_count) = (None, 0);
+        (state.quota_bytes, state.failures) = Default::default();
         if state.phase != Phase::Closed(Problem::Missing) {
             state.next_look = None;
         }
@@ -85,15 +88,13 @@ impl Cache {
 
     /// The copies in a folder, which are then to be adopted or deleted.
     pub fn list(&self, folder: Folder) -> Vec<ShardId> {
-        let path = format!("{}/{}", shard::FOLDER, folder.name());
-        let qualified = self.qualified(&path);
+        let path = self.pool.qualify(&folder.path());
         let list = move |it: &dyn Backend| {
-            let names = it.scan(&qualified)?.inspect(|_| backend::progress::note());
+            let names = it.scan(&path)?.inspect(|_| backend::progress::note());
             names.collect::<io::Result<Vec<_>>>()
         };
         let names = self.call(list).map_err(|error| self.close_for_longer(error.into()));
-        let parse = |name: &String| shard::parse_name(&format!("{path}/{name}"));
-        names.iter().flatten().filter_map(parse).collect()
+        folder.shards(&names.unwrap_or_default()).collect()
     }
 
     pub fn end_listing(&self) {
@@ -174,16 +175,12 @@ impl Cache {
 
     /// For a failure that opening it does not show.
     pub(super) fn close_for_longer(&self, problem: Problem) {
-        let is_lasting = matches!(problem, Problem::Failing(_));
         if self.is_closed() {
             return;
+        } else if matches!(problem, Problem::Failing(_)) {
+            self.state.lock().failures.note_failure(Instant::now(), LONGEST_PAUSE);
         }
         self.close(problem);
-        let mut state = self.state.lock();
-        if is_lasting {
-            state.failure_count = MOST_DOUBLINGS.min(state.failure_count + 1);
-            state.next_look = Some(Instant::now() + self.quiet_period * (1 << state.failure_count));
-        }
     }
 }
 
@@ -198,7 +195,7 @@ fn examine(backend: &dyn Backend, own: &str, folder: &str) -> io::Result<Result<
         [LABEL, backend::STAGING, backend::LOST_AND_FOUND, folder].contains(&&**name)
     };
     let other_pool = label.strip_prefix(LABEL_START.as_bytes()).filter(|_| parts.is_empty());
-    let stranger = if parts.iter().any(|it| it == "meta")
+    let stranger = if parts.iter().any(|it| it == backend::METADATA)
         || Label::decode(&label) != Err(LabelError::Damaged)
     {
         "it is a backend"

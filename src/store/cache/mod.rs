@@ -27,7 +27,7 @@ use crate::backend::{Backend, Medium};
 use crate::config::CacheConfig;
 use crate::ids::PoolId;
 use crate::layout::{BLOCK_BYTES, ShardId};
-use crate::members::{Members, Site};
+use crate::members::{Backoff, Members, Site};
 
 /// Reads go to the backends once the cache has made no progress for this long.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
@@ -68,8 +68,7 @@ struct State {
     spoiled: BTreeSet<ShardId>,
     spoiled_count: u64,
     next_look: Option<Instant>,
-    /// Of writes, in a row.
-    failure_count: u32,
+    failures: Backoff,
     /// Of a cache that is being deleted, at the last look.
     fingerprint: Option<u64>,
 }
@@ -171,11 +170,6 @@ impl Cache {
         };
         let State { used_bytes, spoiled_count, .. } = *state;
         Condition { is_listed: state.phase == Phase::Listed, used_bytes, spoiled_count, problem }
-    }
-
-    /// A copy has the name that its shard has on a backend.
-    fn qualified(&self, name: &str) -> String {
-        format!("{}/{name}", self.pool)
     }
 
     /// An unmount does not wait for it.

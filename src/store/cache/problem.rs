@@ -18,7 +18,7 @@ pub enum Problem {
          the disk that is there now, delete {}", file.display()
     )]
     Unmounted { anchor: String, file: PathBuf },
-    #[error("{0}, and is left alone. Empty it, or give the cache another `path`")]
+    #[error("{0}, and is left alone. Give the cache another `path`, which is absent or empty")]
     Foreign(String),
     #[error(
         "it is not created until its mount point is on record, or it could fill the wrong disk. {} \

@@ -54,7 +54,7 @@ impl Cache {
     }
 
     pub(in crate::store) fn read_now(&self, name: &str, offset: u64, buffer: &mut [u8]) -> Attempt {
-        self.site.backend.read_now(&self.qualified(name), offset, buffer)
+        self.site.backend.read_now(&self.pool.qualify(name), offset, buffer)
     }
 
     /// Like `Members::read`.
@@ -66,7 +66,7 @@ impl Cache {
         verify: impl Fn(Vec<u8>, usize) -> Blocks + Send + 'static,
     ) -> Pending<Blocks> {
         let site = if need == Need::Optional { &self.impatient_site } else { &self.site };
-        let (name, speed) = (self.qualified(name), Arc::clone(&self.speed));
+        let (name, speed) = (self.pool.qualify(name), Arc::clone(&self.speed));
         site.start(move |backend| {
             let (answer, time) = progress::timed(|| caching.read(backend, &name, offset, length));
             // Time would make a simulation unrepeatable.

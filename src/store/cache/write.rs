@@ -20,13 +20,11 @@ impl Cache {
     pub fn add(&self, stripe: &Stripe, shard: ShardId, bytes: Bytes) -> bool {
         let (key, header) =
             (Key::new(self.pool, stripe, shard), shard::header(self.pool, stripe, shard));
-        let name = self.qualified(&shard::name(shard));
+        let name = self.pool.qualify(&shard::name(shard));
         match self.call(move |it| key.compose(&header, &bytes, &[], |parts| it.put(&name, parts))) {
             Ok(()) => {
                 self.adopt(shard, stripe.geometry.shard_bytes);
-                let mut state = self.state.lock();
-                state.spoiled.remove(&shard);
-                state.failure_count = 0;
+                self.state.lock().spoiled.remove(&shard);
                 return true;
             }
             Err(error) if backend::is_full(&error) => {
@@ -48,7 +46,7 @@ impl Cache {
             state.used_bytes -= state.copies.remove(shard).unwrap_or(0);
         }
         drop(state);
-        let names: Vec<_> = shards.iter().map(|&it| self.qualified(&shard::name(it))).collect();
+        let names: Vec<_> = shards.iter().map(|&it| self.pool.qualify(&shard::name(it))).collect();
         match self.call(move |it| it.remove_all(&names)) {
             Ok(()) => {
                 let mut state = self.state.lock();
