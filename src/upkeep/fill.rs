@@ -215,7 +215,9 @@ impl Filler {
         workers::for_each(shards.into_iter(), threads, timed, |(shard, outcome, time)| {
             total_time += time;
             match outcome {
-                Some(is_added) => added.extend(is_added.then_some(shard)),
+                Some(true) => added.push(shard),
+                // It may yet displace another.
+                Some(false) => self.selection.weigh(pool, shard.stripe, &[]),
                 None => self.selection.note_unreadable(shard),
             }
         });

@@ -159,6 +159,18 @@ fn one_that_is_full_or_read_only_does_what_it_can() {
 }
 
 #[test]
+fn a_write_that_was_refused_does_not_cap_it_for_good() {
+    let rig = with_ssd("size=1G");
+    // Like a quota, this does not show in the free space.
+    rig.sh("mount -t tmpfs -o size=4k none ssd/cache/tmp");
+    fs::write(rig.at("later"), noise(2, FILE_BYTES)).unwrap();
+    tag(&rig.at("later"), "hot");
+    eventually("it is full", || rig.status()["cache"]["state"] == "full");
+    rig.sh("umount -l ssd/cache/tmp");
+    eventually("it has filled", || cached_bytes(&rig, "later") == FILE_BYTES);
+}
+
+#[test]
 fn other_files_pools_and_backends_are_left_alone() {
     let rig = with_ssd("size=1G");
     rig.umount();

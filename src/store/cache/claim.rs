@@ -14,6 +14,7 @@ const LABEL_START: &str = "udlrcfs cache of pool ";
 const LOOKS_PER_QUIET_PERIOD: u32 = 5;
 /// After failed writes. Each try may wake the backends.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+const FIRST_QUOTA_PAUSE: Duration = Duration::from_secs(15);
 /// It leaves a twentieth of its disk free for others, or this if that is less.
 const MOST_SPARED_BYTES: u64 = 4 << 30;
 const SPARED_INODES: u64 = 64;
@@ -75,7 +76,7 @@ impl Cache {
     /// Forgets why it would not be tried again now.
     pub fn retry(&self) {
         let mut state = self.state.lock();
-        (state.quota_bytes, state.failures) = Default::default();
+        (state.quota_bytes, state.refusals, state.failures) = Default::default();
         if state.phase != Phase::Closed(Problem::Missing) {
             state.next_look = None;
         }
@@ -148,8 +149,9 @@ impl Cache {
         let spared_bytes = (total_bytes / 20).min(MOST_SPARED_BYTES);
         state.fitting_bytes =
             state.used_bytes.saturating_add(free_bytes.saturating_sub(spared_bytes));
-        // A disk that is simply full shows when it is so no more.
-        state.quota_bytes.take_if(|_| free_bytes <= spared_bytes);
+        // A disk that is simply full shows when it is so no more. Otherwise only a write can tell.
+        let is_due = state.refusals.is_over(Instant::now(), FIRST_QUOTA_PAUSE, LONGEST_PAUSE);
+        state.quota_bytes.take_if(|_| free_bytes <= spared_bytes || is_due);
         Ok(())
     }
 
@@ -175,12 +177,19 @@ impl Cache {
 
     /// For a failure that opening it does not show.
     pub(super) fn close_for_longer(&self, problem: Problem) {
-        if self.is_closed() {
-            return;
-        } else if matches!(problem, Problem::Failing(_)) {
+        if !self.is_closed() {
             self.state.lock().failures.note_failure(Instant::now(), LONGEST_PAUSE);
+            self.close(problem);
         }
-        self.close(problem);
+    }
+
+    /// A write has found no room, whatever its disk says.
+    pub(super) fn note_refusal(&self) {
+        let mut state = self.state.lock();
+        let used_bytes = state.used_bytes;
+        if state.quota_bytes.replace(used_bytes).is_none() {
+            state.refusals.note_failure(Instant::now(), LONGEST_PAUSE);
+        }
     }
 }
 

@@ -64,6 +64,7 @@ struct State {
     fitting_bytes: u64,
     /// What it held when a write was refused for lack of room, as under a quota.
     quota_bytes: Option<u64>,
+    refusals: Backoff,
     /// Copies that are rotten or gone, until they have been deleted.
     spoiled: BTreeSet<ShardId>,
     spoiled_count: u64,

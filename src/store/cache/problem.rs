@@ -32,7 +32,7 @@ pub enum Problem {
     Failing(String),
     #[error("it is slow or does not answer, so reads go to the backends. Check its disk")]
     Slow,
-    #[error("its disk has room for only {} of it. Free space or inodes there, or lower `size`", ByteSize(*.0))]
+    #[error("its disk has room for only {} of it. Free space or inodes there and run `udlrcfs wait`, or lower `size`", ByteSize(*.0))]
     Full(u64),
     #[error(
         "{0} of its copies could not be read, and have been given up. If more follow, check its disk"

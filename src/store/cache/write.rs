@@ -27,10 +27,7 @@ impl Cache {
                 self.state.lock().spoiled.remove(&shard);
                 return true;
             }
-            Err(error) if backend::is_full(&error) => {
-                let mut state = self.state.lock();
-                state.quota_bytes = Some(state.used_bytes);
-            }
+            Err(error) if backend::is_full(&error) => self.note_refusal(),
             Err(error) => self.close_for_longer(error.into()),
         }
         false
