@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs one benchmark, installing what it needs. docs/performance.md describes each.
 #
-#   scripts/bench.sh [peers|disks|faults|scale|snapshots|cache|large|job|heat|buckets|code] [OPTIONS]
+#   scripts/bench.sh [peers|disks|faults|scale|snapshots|cache|transforms|large|job|heat|buckets|code] [OPTIONS]
 #
 # The default is peers. All but buckets and code take --help. `buckets --cache` measures only the cache.
 set -euo pipefail
@@ -27,10 +27,10 @@ case $name in
     ;;
   peers) need_packages btrfs-progs zfs-fuse glusterfs-server iproute2 ;;
   faults) need_packages btrfs-progs iproute2 ;;
-  disks) need_packages btrfs-progs e2fsprogs iproute2 libfuse3-dev pkg-config ;;
+  disks | transforms) need_packages btrfs-progs e2fsprogs iproute2 libfuse3-dev pkg-config ;;
   cache | large | job) need_packages attr e2fsprogs iproute2 libfuse3-dev pkg-config ;;
   scale | snapshots | heat) need_packages iproute2 ;;
-  *) die "no benchmark is called $name; choose peers, disks, faults, scale, snapshots, cache, large, job, heat, buckets or code" ;;
+  *) die "no benchmark is called $name; choose peers, disks, faults, scale, snapshots, cache, transforms, large, job, heat, buckets or code" ;;
 esac
 need_packages python3 python3-matplotlib
 unit_tests=

@@ -11,7 +11,12 @@ work=$(mktemp -d)
 trap 'fusermount3 -uzq "$work/mnt" || true; rm -rf --one-file-system "$work"' EXIT
 cd "$work"
 
-printf 'backends = ["d0", "d1", "d2", "d3", "d4", "d5"]\n[class.mirror]\nr = 1\n' >dirs.toml
+cat >dirs.toml <<'END'
+backends = ["d0", "d1", "d2", "d3", "d4", "d5"]
+compression = "zstd"
+class.mirror.r = 1
+encryption.key_command = ["echo", "first"]
+END
 mount_it() {
   udlrcfs mount -f mnt --backends dirs.toml 2>/dev/null &
   daemon=$!
@@ -24,6 +29,7 @@ timeout 120 bash -euc '
   for class in hot warm cold mirror; do
     mkdir $class
     udlrcfs class $class $class
+    [[ $class != mirror ]] || setfattr -n user.udlrcfs.compression -v off $class
     seq -f "$class %g" 2000 >$class/file
     udlrcfs wait .
   done
@@ -36,7 +42,8 @@ timeout 120 bash -euc '
   seq 500 >doomed; ln doomed twin; setfattr -n user.note -v old doomed; ln -s doomed pointer
   udlrcfs snapshot create . dropped; echo more >>doomed; udlrcfs snapshot create . first
   rm doomed twin pointer; udlrcfs snapshot delete . dropped; udlrcfs wait .; cp warm/file clone
-  cd ..; udlrcfs umount mnt
+  cd ..; echo frozen >key; udlrcfs key add mnt --key-file key
+  sed -i s/first/frozen/ dirs.toml; udlrcfs key remove mnt 0; udlrcfs umount mnt
 '
 mount_it
 timeout 120 bash -euc '

@@ -10,7 +10,8 @@ set -euo pipefail
 source "$(dirname "$0")/lib.sh"
 need_rust
 need_packages fuse3 attr acl util-linux e2fsprogs bindfs curl git rsync sqlite3 libacl1-dev \
-  qemu-utils iproute2 btrfs-progs exfat-fuse exfatprogs sshfs openssh-sftp-server rclone
+  qemu-utils iproute2 btrfs-progs exfat-fuse exfatprogs sshfs openssh-sftp-server rclone \
+  python3-argon2 python3-cryptography python3-zstandard
 need_tool pjdfstest 0.2.2
 need_tool fsx 0.3.2
 if [[ ${1:-} == --s3 || ${1:-} == --servers ]]; then

@@ -29,6 +29,8 @@ mod config;
 
 mod layout;
 
+mod crypto;
+
 mod clock;
 pub mod code;
 mod error;

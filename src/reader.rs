@@ -27,9 +27,12 @@ pub struct PoolReader(Pool);
 impl PoolReader {
     /// Opens the pool that a `dirs.toml` names, from whichever of its backends are left.
     ///
+    /// The key of an encrypted pool comes from where `[encryption]` says. From then on, this process
+    /// leaves no core dump.
+    ///
     /// # Errors
     ///
-    /// If the file is invalid, the pool is in use, or no backend holds its metadata.
+    /// If the file is invalid, the key is wrong, the pool is in use, or no backend holds its metadata.
     pub fn open(dirs_toml: impl AsRef<Path>) -> io::Result<Self> {
         let config = Config::load(dirs_toml.as_ref())?;
         Ok(Self(Pool::open(config, Access::ReadOnly, Creation::Never)?.0))

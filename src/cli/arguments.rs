@@ -96,6 +96,9 @@ pub enum Command {
         after_help = "Example:\n  udlrcfs snapshot create /mnt/data before-upgrade"
     )]
     Snapshot(Snapshot),
+    /// List, add or remove the keys of an encrypted pool
+    #[command(subcommand, after_help = "Example:\n  udlrcfs key add /mnt/data --generate")]
+    Key(Key),
     /// Add, remove or replace a backend, and update the configuration file
     #[command(subcommand, after_help = "Example:\n  udlrcfs backend add /mnt/data /srv/d7/pool")]
     Backend(Backend),
@@ -192,6 +195,44 @@ pub struct SnapshotOperands {
     /// The file that lists the backends, whether or not the pool is mounted
     #[arg(long, value_name = "FILE")]
     pub backends: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Key {
+    /// Add a key in a new slot [default: ask for a passphrase]
+    #[command(
+        after_help = "Examples:\n  udlrcfs key add /mnt/data\n  udlrcfs key add /mnt/data --key-file new.key"
+    )]
+    Add {
+        #[command(flatten)]
+        pool: PoolName,
+        /// Take the new key from this file; one line end is no part of it
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+        /// Make up a recovery key, and print it
+        #[arg(long, conflicts_with = "key_file")]
+        generate: bool,
+    },
+    /// Show the key slots
+    #[command(after_help = "Example:\n  udlrcfs key list /mnt/data")]
+    List {
+        #[command(flatten)]
+        pool: PoolName,
+    },
+    /// Empty a slot. That takes nothing from someone who has kept its key and an old label
+    #[command(override_usage = "udlrcfs key remove <POOL|--backends FILE> <SLOT>")]
+    #[command(
+        after_help = "The configured key, or one that is typed, must open a slot that stays.\n\n\
+                            Example:\n  udlrcfs key remove /mnt/data 0"
+    )]
+    Remove {
+        /// The mount point, unless --backends is given, and then the slot's number
+        #[arg(value_name = "POOL|SLOT", required = true)]
+        words: Vec<PathBuf>,
+        /// The file that lists the backends, whether or not the pool is mounted
+        #[arg(long, value_name = "FILE")]
+        backends: Option<PathBuf>,
+    },
 }
 
 #[derive(Subcommand)]

@@ -45,7 +45,17 @@ fn summary(path: &Path, it: &Inspection) -> Vec<String> {
         row!["Heat", format!("{:.1}", it.heat)],
         row!["Size", stored],
     ];
-    table(rows.into_iter().chain(cached))
+    let compression = (it.compression == "zstd" || it.compression_saved_bytes > 0).then(|| {
+        row![
+            "Compression",
+            format!(
+                "{} for new bytes; saves {}",
+                it.compression,
+                bytes(it.compression_saved_bytes)
+            )
+        ]
+    });
+    table(rows.into_iter().chain(compression).chain(cached))
 }
 
 fn drawing(it: &Inspection, most_stripes: usize) -> Vec<String> {

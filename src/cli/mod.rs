@@ -8,6 +8,7 @@ mod daemon;
 mod extract;
 mod fstab;
 mod inspect;
+mod key;
 mod logging;
 mod mount;
 mod mount_helper;
@@ -80,6 +81,7 @@ fn run(Arguments { command, json }: Arguments) -> Result<Exit> {
         Command::Scrub { pool } => administer::scrub(out, &pool),
         Command::Restripe { pool } => administer::restripe(out, &pool),
         Command::Snapshot(command) => snapshot::snapshot(out, command),
+        Command::Key(command) => key::key(out, command),
         Command::Backend(command) => administer::backend(out, command),
         Command::Extract { backends, destination, paths } => {
             extract::extract(out, &backends, &destination, &paths)

@@ -91,6 +91,7 @@ pub fn init(out: Output, file: &Path) -> Result<Exit> {
     let report = serde_json::json!({
         "pool": pool.members.pool.to_string(),
         "tolerate": pool.config.layout.tolerate,
+        "is_encrypted": pool.members.key.is_some(),
         "warnings": warnings,
     });
     out.report(&report, |_| vec![created(&pool)])?;
@@ -101,7 +102,15 @@ pub fn init(out: Output, file: &Path) -> Result<Exit> {
 fn created(pool: &Pool) -> String {
     let (backends, tolerate) =
         (counted(pool.members.all().len(), "backend"), pool.config.layout.tolerate);
-    format!("created pool {} on {backends}; any {tolerate} can be lost", pool.members.pool)
+    let created =
+        format!("created pool {} on {backends}; any {tolerate} can be lost", pool.members.pool);
+    match pool.members.key {
+        None => created,
+        Some(_) => format!(
+            "{created}. It is encrypted: if its key is lost, so is all its data. `udlrcfs key add --generate` \
+             makes a recovery key"
+        ),
+    }
 }
 
 /// Returns the resolved path. It creates nothing, but clears a mount that a crash has left there.

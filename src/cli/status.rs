@@ -81,7 +81,14 @@ fn summary(status: &Status) -> Vec<String> {
     let (can_lose, tolerate) = (counted(status.can_lose, "backend"), status.tolerate);
     let (counters, work) = (&status.counters, &status.background);
     let mut rows = vec![
-        row!["Pool", format!("{}, {mounted}", status.pool)],
+        row![
+            "Pool",
+            format!(
+                "{}, {}{mounted}",
+                status.pool,
+                if status.is_encrypted { "encrypted, " } else { "" }
+            )
+        ],
         row![
             "Health",
             format!("{}; can lose {can_lose} now, {tolerate} when whole", word(&status.health))
@@ -101,6 +108,11 @@ fn summary(status: &Status) -> Vec<String> {
         "Space",
         format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
     ]);
+    rows.extend(
+        (status.compression_saved_bytes > 0).then(|| {
+            row!["", format!("compression saves {}", bytes(status.compression_saved_bytes))]
+        }),
+    );
     rows.extend((status.snapshots > 0).then(|| {
         let (count, held) = (status.snapshots, bytes(status.snapshot_bytes));
         row!["Snapshots", format!("{count}, which hold {held} that no file has any more")]

@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::control::{self, Daemon, Request};
 use crate::error::{Error, ForeignLease, Result};
 use crate::pool::{Access, Creation, Pool};
-use crate::shell::pool_arguments;
+use crate::shell::{pool_arguments, quoted};
 use crate::upkeep::{Progress, Upkeep};
 
 /// A daemon whose mount has just gone holds the locks until it has saved everything.
@@ -44,20 +44,39 @@ impl PoolName {
 
     /// `access` is what the request needs if the pool has to be opened for it.
     pub fn ask<T: DeserializeOwned>(&self, request: Request, access: Access) -> Result<T> {
+        self.with(access, |target| target.ask(request))
+    }
+
+    /// For several requests. A pool that has to be opened is so only once.
+    pub fn with<T>(&self, access: Access, work: impl FnOnce(&Target) -> Result<T>) -> Result<T> {
         let Some(file) = &self.backends else {
-            return ask(
-                &daemon_serving(self.mount_point.as_deref().unwrap_or(Path::new("")))?,
-                &request,
-            );
+            let point = self.mount_point.as_deref().unwrap_or(Path::new(""));
+            return work(&Target::Mounted(daemon_serving(point)?));
         };
         let config = Config::load(file)?;
         if let Some(daemon) = Daemon::holding(&config) {
-            return ask(&daemon, &request);
+            return work(&Target::Mounted(daemon));
         }
         let upkeep = Upkeep::new(open(config, access, Creation::Never)?.0);
-        let outcome = control::execute(&upkeep, request, &mut interruptible_bar()?);
+        let outcome = work(&Target::Opened(Arc::clone(&upkeep)));
         let closed = upkeep.close();
-        decode(outcome.and_then(|value| closed.map(|()| value))?)
+        outcome.and_then(|value| closed.map(|()| value))
+    }
+}
+
+pub enum Target {
+    Mounted(Daemon),
+    Opened(Arc<Upkeep>),
+}
+
+impl Target {
+    pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        match self {
+            Self::Mounted(daemon) => ask(daemon, &request),
+            Self::Opened(upkeep) => {
+                decode(control::execute(upkeep, request, &mut interruptible_bar()?)?)
+            }
+        }
     }
 }
 
@@ -109,7 +128,9 @@ pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool,
     let mut first_seen = HashMap::new();
     loop {
         let outcome = Pool::open(config.clone(), access, creation);
-        let Err(Error::Busy { backend, holder }) = &outcome else { return outcome };
+        let Err(Error::Busy { backend, holder }) = &outcome else {
+            return outcome.inspect(|_| warn_of_key_file(&config));
+        };
         let unrenewed = holder.lease.as_ref().filter(|lease| {
             *first_seen.entry(backend.clone()).or_insert_with(|| lease.text.clone()) == lease.text
         });
@@ -129,6 +150,15 @@ pub fn open(config: Config, access: Access, creation: Creation) -> Result<(Pool,
         // Requests to buckets cost money.
         let pause = |lease: &ForeignLease| (lease.left / 20).clamp(SECOND, 10 * SECOND);
         std::thread::sleep(holder.lease.as_ref().map_or(SECOND / 20, pause));
+    }
+}
+
+fn warn_of_key_file(config: &Config) {
+    if let Some(path) = config.encryption.as_ref().and_then(|it| it.exposed_file()) {
+        output::warn(&format!(
+            "every user can read the key file; run `chmod 600 {}`",
+            quoted(&path.to_string_lossy())
+        ));
     }
 }
 

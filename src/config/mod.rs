@@ -3,6 +3,7 @@
 mod backend;
 mod cache;
 mod edit;
+mod encryption;
 mod paths;
 mod schedule;
 mod syntax;
@@ -18,9 +19,10 @@ use crate::layout::{ClassSettings, Layout, LayoutSettings, MAX_BACKENDS};
 pub use backend::{BackendConfig, BackendKind, BucketConfig};
 pub use cache::CacheConfig;
 pub use edit::{Edit, replace_file};
+pub use encryption::{EncryptionConfig, KeySource, forbid_core_dumps};
 pub use paths::tidy;
 pub use schedule::{MAX_SNAPSHOTS, Period, SnapshotConfig, check_snapshot_name};
-pub use syntax::{Addressing, Heal};
+pub use syntax::{Addressing, Compression, Heal};
 
 /// Unless it is set, a lease lasts this many times `io_timeout`.
 const LEASE_TIMEOUTS: u32 = 3;
@@ -47,6 +49,9 @@ pub struct Config {
     pub heat: HeatConfig,
     pub snapshots: SnapshotConfig,
     pub cache: Option<CacheConfig>,
+    /// For files that no xattr decides.
+    pub compression: Compression,
+    pub encryption: Option<EncryptionConfig>,
     pub scrub_every: Option<Duration>,
     pub replace_after: Option<Duration>,
     pub metrics: Option<SocketAddr>,
@@ -68,6 +73,7 @@ impl Config {
         let load = || {
             let config = Self::parse(&std::path::absolute(file)?, &text::read(file)?)?;
             paths::check_distinct(&config)?;
+            paths::check_key_file(&config)?;
             Ok(config)
         };
         load().map_err(|error: Error| Error::Config(format!("{}: {error}", file.display())))
@@ -109,6 +115,11 @@ impl Config {
             },
             snapshots: SnapshotConfig::new(settings.snapshots)?,
             cache: settings.cache.map(|it| CacheConfig::new(file, it)).transpose()?,
+            compression: settings.compression,
+            encryption: settings
+                .encryption
+                .map(|it| EncryptionConfig::new(file, it))
+                .transpose()?,
             scrub_every: settings.scrub_every,
             replace_after: settings.replace_after,
             metrics: settings.metrics,

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::{BackendConfig, Config};
+use super::{BackendConfig, Config, EncryptionConfig, KeySource};
 use crate::error::{Error, Result, ensure_config};
 use crate::{mounts, workers};
 
@@ -108,6 +108,24 @@ pub fn check_distinct(config: &Config) -> Result<()> {
                  give each backend its own directory"
             );
         }
+    }
+    Ok(())
+}
+
+pub fn check_key_file(config: &Config) -> Result<()> {
+    let Some(EncryptionConfig { source: KeySource::File(listed), .. }) = &config.encryption else {
+        return Ok(());
+    };
+    let resolved = workers::each_within([listed.clone()], PATIENCE, |it| mounts::resolve(&it).ok());
+    for (name, path, place) in places(&config.backends)?.into_iter().chain(cache_place(config)?) {
+        ensure_config!(
+            !resolved
+                .iter()
+                .flatten()
+                .chain([listed])
+                .any(|key| key.starts_with(path) || key.starts_with(&place.path)),
+            "the key file {listed:?} is inside {name:?}, a backend or the cache, so whoever has that has the key; move it"
+        );
     }
     Ok(())
 }

@@ -42,6 +42,19 @@ pub struct Settings {
     #[serde(default)]
     pub snapshots: Snapshots,
     pub cache: Option<Cache>,
+    #[serde(default)]
+    pub compression: Compression,
+    #[serde(default, deserialize_with = "encryption")]
+    pub encryption: Option<Encryption>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Encryption {
+    #[serde(default, deserialize_with = "key_file")]
+    pub key_file: Option<String>,
+    #[serde(default, deserialize_with = "command")]
+    pub key_command: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -149,6 +162,35 @@ impl TryFrom<String> for Heal {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Compression {
+    #[default]
+    Off,
+    Zstd,
+}
+
+impl Compression {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Off => "off",
+            Self::Zstd => "zstd",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        [Self::Off, Self::Zstd].into_iter().find(|it| it.name() == name)
+    }
+}
+
+impl TryFrom<String> for Compression {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Self::named(&text.trim().to_lowercase()).ok_or(r#"`compression` must be "zstd" or "off""#)
+    }
+}
+
 pub fn parse(text: &str) -> Result<Settings> {
     // The parser's own message quotes the line, which may hold a key that was put there by mistake.
     toml::from_str(text).map_err(|error| {
@@ -232,6 +274,24 @@ fn count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error>
         _ => "write a small whole number, such as 2, with no quotes or sign".into(),
     };
     Err(D::Error::custom(problem))
+}
+
+/// The parser's own errors would quote a value, which may be the key itself.
+fn encryption<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Encryption>, D::Error> {
+    match toml::Value::deserialize(input)? {
+        toml::Value::Table(table) => table.try_into().map(Some).map_err(|it: toml::de::Error| {
+            D::Error::custom(format!("in `[encryption]`: {}", it.message()))
+        }),
+        _ => Err(D::Error::custom(
+            "write a table, `[encryption]`, with `key_file`, `key_command` or neither",
+        )),
+    }
+}
+
+fn key_file<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    String::deserialize(input)
+        .map(Some)
+        .map_err(|_| D::Error::custom("write the file's path in quotes"))
 }
 
 fn backends<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Backend>, D::Error> {

@@ -25,6 +25,12 @@ pub struct Inspection {
     pub size: u64,
     /// In memory or the journal, and not yet in stripes.
     pub buffered_bytes: u64,
+    /// For bytes that are written now: `zstd` or `off`.
+    #[serde(default)]
+    pub compression: String,
+    /// How many more bytes it would take without compression, parity aside.
+    #[serde(default)]
+    pub compression_saved_bytes: u64,
     /// If there is a cache.
     pub cached_bytes: Option<u64>,
     pub stripes: Vec<StripeReport>,
@@ -60,7 +66,7 @@ pub struct ShardReport {
     pub is_cached: bool,
     /// Its name within the backend.
     pub object: String,
-    /// This file's bytes in the shard, as `[offset, length]` in the file.
+    /// This file's bytes in the shard, as `[offset, length]` in the file. Compressed ones may need two shards.
     pub ranges: Vec<(u64, u64)>,
 }
 
@@ -75,6 +81,7 @@ impl Inspection {
         let state = pool.state();
         let inode = state.tree.get(ino)?;
         let (mut stripes, mut order, mut buffered_bytes) = (BTreeMap::new(), Vec::new(), 0);
+        let (compression, mut saved_bytes) = (pool.compression_of(&state, ino), 0);
         for extent in state.tree.extents(ino, 0..u64::MAX) {
             let Place::Stripe(id, start) = extent.place else {
                 buffered_bytes += extent.length;
@@ -85,10 +92,17 @@ impl Inspection {
                 order.push(id);
                 (entry.stripe(), Ranges::new())
             });
-            let (start, mut offset) = (start as usize, extent.offset);
-            for (shard, range) in stripe.geometry.split(start..start + extent.length as usize) {
-                ranges.entry(shard).or_default().push((offset, range.len() as u64));
-                offset += range.len() as u64;
+            let own = start as usize..start as usize + extent.length as usize;
+            saved_bytes +=
+                extent.length.saturating_sub(stripe.transform.stored_share(own.clone()) as u64);
+            for (shard, range) in stripe.locate(own.clone()) {
+                let base = shard * stripe.geometry.shard_bytes;
+                let held = stripe.transform.content_range(base + range.start..base + range.end);
+                let (start, end) = (held.start.max(own.start), held.end.min(own.end));
+                ranges
+                    .entry(shard)
+                    .or_default()
+                    .push((extent.offset + (start - own.start) as u64, (end - start) as u64));
             }
         }
         let ((class, source), size) = (state.class_of(&layout.classes, ino), inode.size());
@@ -100,7 +114,8 @@ impl Inspection {
         let stripes =
             Vec::from_iter(in_order.map(|(stripe, ranges)| describe(pool, &stripe, ranges)));
         let shards = stripes.iter().flat_map(|it| &it.groups).flat_map(|it| &it.shards);
-        let cached = shards.filter(|it| it.is_cached).flat_map(|it| &it.ranges);
+        let cached_bytes =
+            || bytes_in(shards.clone()) - bytes_in(shards.clone().filter(|it| !it.is_cached));
         Ok(Self {
             class: class.to_string(),
             source,
@@ -109,14 +124,19 @@ impl Inspection {
             earned_class: LEVELS[earned].into(),
             size,
             buffered_bytes,
-            cached_bytes: pool
-                .store
-                .cache
-                .is_some()
-                .then(|| cached.map(|(_, length)| length).sum()),
+            compression: compression.name().into(),
+            compression_saved_bytes: saved_bytes,
+            cached_bytes: pool.store.cache.is_some().then(cached_bytes),
             stripes,
         })
     }
+}
+
+/// Of the file, that need any of these shards.
+fn bytes_in<'a>(shards: impl Iterator<Item = &'a ShardReport>) -> u64 {
+    let mut ranges = Vec::from_iter(shards.flat_map(|it| &it.ranges).copied());
+    health::join_ranges(&mut ranges);
+    ranges.iter().map(|(_, length)| length).sum()
 }
 
 fn describe(pool: &Pool, stripe: &Stripe, mut ranges: Ranges) -> StripeReport {

@@ -55,6 +55,11 @@ pub fn render(it: &Status) -> String {
         ("has_quorum", "1 if enough backends are left to write.", it.has_quorum.into()),
         ("used_bytes", "File data stored.", it.used_bytes),
         ("free_bytes", "Cold file data that still fits.", it.free_bytes),
+        (
+            "compression_saved_bytes",
+            "What file data would take more without compression.",
+            it.compression_saved_bytes,
+        ),
         ("snapshots", "Snapshots.", it.snapshots),
         ("snapshot_bytes", "File data that only snapshots hold.", it.snapshot_bytes),
         ("inodes", "Files, directories and links.", it.inodes),

@@ -5,6 +5,7 @@ use std::io::{self, BufRead, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::Secret;
 use crate::error::{Error, Result};
 use crate::upkeep::Progress;
 
@@ -36,6 +37,14 @@ pub enum Request {
     ListSnapshots,
     DeleteSnapshots {
         names: Vec<String>,
+    },
+    ListKeys,
+    AddKey {
+        key: Secret,
+    },
+    RemoveKey {
+        slot: u32,
+        kept: Secret,
     },
     /// The identities of the backends.
     Backends,

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{CreatedSnapshot, DeletedSnapshots, Inspection, Request, SnapshotList, Status};
+use super::{
+    CreatedSnapshot, DeletedSnapshots, Inspection, KeyList, Request, SnapshotList, Status,
+};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::upkeep::{Scrubbed, Upkeep, Watcher};
@@ -37,6 +39,13 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
         }
         Request::ListSnapshots => return json(SnapshotList::of(pool)),
         Request::DeleteSnapshots { names } => return json(DeletedSnapshots::new(upkeep, names)?),
+        Request::ListKeys => return json(KeyList::of(pool, None)?),
+        Request::AddKey { key } => return json(KeyList::of(pool, Some(pool.add_key(&key)?))?),
+        Request::RemoveKey { slot, kept } => {
+            return json(
+                pool.remove_key(slot, &kept).and_then(|()| KeyList::of(pool, Some(slot)))?,
+            );
+        }
         Request::Backends => {
             return json(
                 pool.members

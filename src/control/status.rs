@@ -42,6 +42,11 @@ pub struct Status {
     pub backends: Vec<BackendReport>,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// How many more bytes would be used without compression.
+    #[serde(default)]
+    pub compression_saved_bytes: u64,
+    #[serde(default)]
+    pub is_encrypted: bool,
     #[serde(default)]
     pub snapshots: u64,
     /// Those of the used bytes that only snapshots hold.
@@ -197,6 +202,7 @@ impl Status {
         let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
         let last_scrub = state.tree.scrub.finished.map(|time| time.seconds);
         let snapshots = state.tree.snapshots.len() as u64;
+        let compression_saved_bytes = state.tree.stripes.saved_bytes();
         drop(state);
         let (backends, are_members_online) = backends(upkeep, &assessment);
         let health = match (assessment.unreadable_files, assessment.damaged_stripes) {
@@ -222,6 +228,8 @@ impl Status {
             backends,
             used_bytes: usage.used_bytes,
             free_bytes: usage.free_bytes,
+            compression_saved_bytes,
+            is_encrypted: pool.members.key.is_some(),
             snapshots,
             snapshot_bytes: usage.snapshot_bytes,
             buffered_bytes,

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::policy::MAX_PRECODED;
-use super::{ClassName, Classes, MAX_BACKENDS, Shape, grouping};
+use super::{ClassName, Classes, MAX_BACKENDS, Shape, Transform, grouping};
 use crate::code::{self, Code};
 use crate::ids::{BackendId, GroupId, StripeId};
 
@@ -14,7 +14,7 @@ pub const BLOCK_BYTES: usize = 4096;
 const MIN_PLANE_BYTES: usize = 64;
 const MAX_SHARD_BYTES: usize = 64 << 20;
 
-/// The stripe's bytes run through data shard 0, then 1, and so on, and end in zeros.
+/// The stripe's stored bytes run through data shard 0, then 1, and so on, and end in zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
     pub data_bytes: usize,
@@ -141,6 +141,9 @@ pub struct Stripe {
     /// The class of each data shard when `groups` was chosen.
     pub classes: Vec<ClassName>,
     pub groups: Vec<LocalGroup>,
+    /// Its record has it apart, and only if there is one.
+    #[serde(skip)]
+    pub transform: Transform,
 }
 
 impl Stripe {
@@ -153,9 +156,22 @@ impl Stripe {
         all_classes: &Classes,
         classes: Vec<ClassName>,
     ) -> Self {
+        let (groups, transform) = Default::default();
         let ungrouped =
-            Self { id, salt, shape, geometry, backends, classes: vec![], groups: vec![] };
+            Self { id, salt, shape, geometry, backends, classes: vec![], groups, transform };
         ungrouped.regrouped(all_classes, classes, GroupId(0))
+    }
+
+    pub fn content_bytes(&self) -> usize {
+        self.transform.content_bytes(self.geometry.data_bytes)
+    }
+
+    /// The data shards, and the ranges within them, that are needed for a range of the contents.
+    pub fn locate(
+        &self,
+        content: Range<usize>,
+    ) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+        self.geometry.split(self.transform.stored_range(content))
     }
 
     pub fn code(&self) -> Result<Code, code::Error> {
@@ -204,7 +220,8 @@ impl Stripe {
                 LocalGroup { id, class: class.name, members, parities }
             })
             .collect();
-        Self { classes, groups, backends: self.backends.clone(), ..*self }
+        let (backends, transform) = (self.backends.clone(), self.transform.clone());
+        Self { classes, groups, backends, transform, ..*self }
     }
 
     /// This stripe with one backend in place of another.
@@ -234,5 +251,6 @@ impl Stripe {
             && (1..=MAX_SHARD_BYTES).contains(&shard_bytes)
             && shard_bytes.is_multiple_of(planes(self.shape) * plane_bytes)
             && data_bytes <= self.shape.k * shard_bytes
+            && self.transform.is_valid(data_bytes)
     }
 }

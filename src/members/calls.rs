@@ -272,7 +272,8 @@ impl Members {
             let mut label = member.state().label.clone().unwrap_or(blank);
             edit(&mut label);
             label.features |= features;
-            let bytes = label.encode();
+            let label = label.renewed(self.key.as_deref());
+            let bytes = label.encode(self.key.as_deref());
             let put = move |backend: &dyn Backend| backend.put(LABEL, &[IoSlice::new(&bytes)]);
             (label, self.store(member, (0, 0), put))
         };

@@ -43,9 +43,8 @@ impl Members {
             let is_newer = self.head_in_reach(member).map(|it| it.age_order()) > known;
             return is_newer.then(written);
         }
-        let lease = member.lease()?;
-        let take_and_look =
-            move |backend: &dyn Backend| lease.take().and_then(|()| site::look(backend));
+        let (lease, look) = (member.lease()?, site::look(&self.key));
+        let take_and_look = move |backend: &dyn Backend| lease.take().and_then(|()| look(backend));
         match self.call(member, Blame::Object, take_and_look).wait() {
             // A writer that had only stalled commits without a new label.
             Ok(found) => {

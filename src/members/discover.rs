@@ -13,12 +13,14 @@ use super::site::{self, Sighting};
 use super::{Event, Member, Members, Outage, Outsider, Site, TreeCopy};
 use crate::backend::{self, Backend, Claim, Owner, Space};
 use crate::config::Config;
+use crate::crypto::MasterKey;
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{self, BackendId, PoolId};
 
 /// What is at each entry of a configuration, with all that could be locked, locked.
 pub struct Discovery {
     entries: Vec<Entry>,
+    key: Option<Arc<MasterKey>>,
 }
 
 struct Entry {
@@ -59,8 +61,9 @@ impl Entry {
 impl Discovery {
     /// Claims nothing that has the label of another pool than `expected`.
     pub fn look(sites: Vec<Arc<Site>>, claim: Claim, expected: Option<PoolId>) -> Result<Self> {
+        let look = site::look(&None);
         let claim_and_look = move |backend: &dyn Backend| {
-            let first = site::look(backend)?;
+            let first = look(backend)?;
             if first
                 .label
                 .as_ref()
@@ -70,9 +73,9 @@ impl Discovery {
             }
             // Only what is read under the lock is sure to stay so.
             let claimed = backend.claim(claim).and_then(|()| backend.check());
-            Ok((site::look(backend)?, claimed))
+            Ok((look(backend)?, claimed))
         };
-        let calls: Vec<_> = sites.iter().map(|site| site.start(claim_and_look)).collect();
+        let calls: Vec<_> = sites.iter().map(|site| site.start(claim_and_look.clone())).collect();
         let mut entries = Vec::new();
         for (site, call) in sites.into_iter().zip(calls) {
             let (sighting, claim) = match call.wait() {
@@ -90,7 +93,32 @@ impl Discovery {
             };
             entries.push(Entry { site, sighting, claim });
         }
-        Ok(Self { entries })
+        Ok(Self { entries, key: None })
+    }
+
+    /// Reads the labels again with the pool's key, if it has one.
+    pub fn unlocked(mut self, key: Option<Arc<MasterKey>>) -> Self {
+        for found in self.entries.iter_mut().flat_map(|entry| &mut entry.sighting) {
+            found.label = Label::decode(&found.label_bytes, key.as_deref());
+        }
+        Self { key, ..self }
+    }
+
+    pub fn labels_of(&self, pool: PoolId) -> impl Iterator<Item = &Label> + Clone {
+        self.entries.iter().filter_map(Entry::label).filter(move |label| label.pool == pool)
+    }
+
+    /// Fails if another process has the pool.
+    pub fn check_free(&self, pool: PoolId) -> Result<()> {
+        // Anyone may have locked a directory that is not the pool's yet.
+        let is_own = |entry: &Entry| entry.label().is_some_and(|label| label.pool == pool);
+        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && is_own(e))
+            && let Err(refusal) = &busy.claim
+        {
+            let holder = backend::holder(refusal);
+            return Err(Error::Busy { backend: busy.site.location.clone(), holder });
+        }
+        Ok(())
     }
 
     /// The pool that most labels name, or `preferred` if any does.
@@ -141,17 +169,19 @@ impl Discovery {
     pub fn found_pool(self, config: &Config) -> Result<Members> {
         self.check_vacant()?;
         let (pool, mut members) = (PoolId(ids::nonce()?), Vec::new());
+        let key = config.encryption.is_some().then(|| Arc::new(MasterKey::fresh(pool)));
         let (spares, regular): (Vec<_>, Vec<_>) =
             self.entries.into_iter().partition(|entry| entry.site.is_spare());
         for (id, Entry { site, .. }) in (0..).map(BackendId).zip(regular) {
-            let member = Member::create(id, &site, Claim::Create, |found| found.survey.is_vacant)?;
+            let member =
+                Member::create(id, &site, Claim::Create, &key, |found| found.survey.is_vacant)?;
             // There is no older tree that it could lack.
             member.apply(Event::TreeChecked(TreeCopy::Current));
             members.push(member);
         }
         let next_id = BackendId(members.len() as u16);
         let spares = spares.into_iter().map(|it| Outsider::of(it.site, &it.sighting, pool));
-        Ok(assemble(pool, members, next_id, spares.collect(), config))
+        Ok(Members { key, ..assemble(pool, members, next_id, spares.collect(), config) })
     }
 
     /// Finds each member of `pool` by its label, and failing that by its path.
@@ -162,14 +192,7 @@ impl Discovery {
         config: &Config,
         claim: Claim,
     ) -> Result<Members> {
-        // Anyone may have locked a directory that is not the pool's yet.
-        let is_own = |entry: &Entry| entry.label().is_some_and(|label| label.pool == pool);
-        if let Some(busy) = self.entries.iter().find(|e| e.is_busy() && is_own(e))
-            && let Err(refusal) = &busy.claim
-        {
-            let holder = backend::holder(refusal);
-            return Err(Error::Busy { backend: busy.site.location.clone(), holder });
-        }
+        self.check_free(pool)?;
         let Roster { members: enrolments, next_id } = roster;
         let owner = self.owner(pool);
         self.entries.iter().for_each(|entry| entry.site.backend.set_owner(owner));
@@ -212,6 +235,7 @@ impl Discovery {
         let members = Members {
             claim: Mutex::new(claim),
             owner,
+            key: self.key,
             ..assemble(pool, members, next_id, outsiders.collect(), config)
         };
         for gone in members.those(|it| !it.is_attached() && !it.state().trust().is_out_of_reach()) {
@@ -229,10 +253,20 @@ impl Discovery {
     }
 
     pub fn newest_roster(&self, pool: PoolId) -> Result<Roster> {
-        let labels = self.entries.iter().filter_map(Entry::label).filter(|l| l.pool == pool);
-        let newest = labels.filter_map(|label| label.head.as_ref()).max_by_key(|h| h.age_order());
+        let newest = self
+            .labels_of(pool)
+            .filter_map(|label| label.head.as_ref())
+            .max_by_key(|h| h.age_order());
         if newest.is_none() {
             self.check_examined()?;
+            // A slot has given the key, so the pool was whole once.
+            if self.key.is_some() {
+                return Err(Error::Failed(
+                    "the key is right, but no label that can be reached is authentic, and nothing was \
+                     changed. They have been tampered with; bring back other backends, or restore a backup"
+                        .into(),
+                ));
+            }
         }
         newest.map(|head| head.roster.clone()).ok_or_else(|| {
             Error::Failed(
@@ -290,6 +324,7 @@ fn assemble(
 ) -> Members {
     Members {
         pool,
+        key: None,
         claim: Mutex::new(Claim::Existing),
         owner: None,
         traffic: Arc::default(),

@@ -38,6 +38,7 @@ pub use trust::{Event, Outage, Standing, TreeCopy, Trust};
 
 use self::quorum::Rule;
 use crate::backend::{Claim, Owner};
+use crate::crypto::MasterKey;
 use crate::error::{Error, Result};
 use crate::ids::{BackendId, PoolId};
 use crate::layout::domains;
@@ -48,6 +49,8 @@ pub const AHEAD: &str = "some backends hold changes that this mount has not seen
 
 pub struct Members {
     pub pool: PoolId,
+    /// If the pool is encrypted.
+    pub key: Option<Arc<MasterKey>>,
     pub traffic: Arc<Traffic>,
     /// Entries of the configuration that are no member's.
     outsiders: RwLock<Vec<Outsider>>,

@@ -113,7 +113,7 @@ impl Members {
             !it.site.backend.is_remote() || it.seen_at.elapsed() >= REMOTE_PROBE_PAUSE
         };
         let due = self.spares().into_iter().filter(is_due);
-        let looks = Vec::from_iter(due.map(|it| (it.site.start(site::look), it.site)));
+        let looks = Vec::from_iter(due.map(|it| (it.site.start(site::look(&self.key)), it.site)));
         for (look, site) in looks {
             let seen = Outsider::of(site, &look.wait_until(Site::is_late), self.pool);
             let mut outsiders = self.outsiders.write();
@@ -124,7 +124,8 @@ impl Members {
     }
 
     pub fn list_outsider(&self, site: &Arc<Site>) {
-        let seen = Outsider::of(Arc::clone(site), &site.start(site::look).wait(), self.pool);
+        let seen =
+            Outsider::of(Arc::clone(site), &site.start(site::look(&self.key)).wait(), self.pool);
         self.forget_outsider(&site.identity);
         self.outsiders.write().push(seen);
     }
@@ -159,10 +160,11 @@ impl Members {
     pub fn stand_by(&self, site: &Arc<Site>, claim: Claim) -> Result<()> {
         self.check_vacant(site)?;
         site.backend.set_owner(self.owner);
-        Member::create(BackendId::SPARE, site, claim, |found| self.is_free(found))?;
-        let label = Label::blank(self.pool, BackendId::SPARE);
+        Member::create(BackendId::SPARE, site, claim, &self.key, |found| self.is_free(found))?;
+        let key = self.key.as_deref();
+        let label = Label::blank(self.pool, BackendId::SPARE).renewed(key).encode(key);
         let write = move |backend: &dyn Backend| {
-            let outcome = backend.put(LABEL, &[IoSlice::new(&label.encode())]);
+            let outcome = backend.put(LABEL, &[IoSlice::new(&label)]);
             backend.release();
             outcome
         };
@@ -174,7 +176,11 @@ impl Members {
     pub fn unlabel_spare(&self, site: &Arc<Site>) {
         let pool = self.pool;
         let is_own = move |it: Label| (it.pool, it.backend) == (pool, BackendId::SPARE);
-        if !site.start(site::look).wait().is_ok_and(|found| found.label.is_ok_and(is_own)) {
+        if !site
+            .start(site::look(&self.key))
+            .wait()
+            .is_ok_and(|found| found.label.is_ok_and(is_own))
+        {
             return;
         }
         let delete = |backend: &dyn Backend| {

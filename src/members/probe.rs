@@ -52,7 +52,9 @@ impl Members {
     pub fn probe_routinely(&self) {
         let due = self.those(|member| member.is_attached() && self.take_probe_turn(member));
         for (member, bytes) in self.probe_those(&due, MAX_LABEL_BYTES) {
-            if member.is_attached() && Label::decode(&bytes).ok() != member.state().label {
+            if member.is_attached()
+                && Label::decode(&bytes, self.key.as_deref()).ok() != member.state().label
+            {
                 member.apply(Event::Deleted);
             }
         }
@@ -132,6 +134,7 @@ impl Members {
             backend.evict(LABEL);
             backend.read(LABEL, 0, MAX_LABEL_BYTES)
         });
-        Ok(backend::answer(read.wait())? == member.state().label.as_ref().map(Label::encode))
+        let found = backend::answer(read.wait())?;
+        Ok(found == member.state().label.as_ref().map(|it| it.encode(self.key.as_deref())))
     }
 }

@@ -154,7 +154,7 @@ impl Members {
             member.apply(if is_moved { Event::Failed(Outage::Moved) } else { event });
             None
         };
-        let sighting = match self.call(member, Blame::Object, site::look).wait() {
+        let sighting = match self.call(member, Blame::Object, site::look(&self.key)).wait() {
             Ok(sighting) => sighting,
             Err(error) if backend::is_local_limit(&error) => return None,
             Err(error) => return refuse(unexamined(&error)),
@@ -179,7 +179,7 @@ impl Members {
     /// The checkpoint that the label of a member that is gone names, if that can be read.
     pub fn head_in_reach(&self, member: &Arc<Member>) -> Option<Head> {
         let is_in_reach = !member.state().trust().is_out_of_reach();
-        let look = || self.call(member, Blame::Object, site::look).wait().ok();
+        let look = || self.call(member, Blame::Object, site::look(&self.key)).wait().ok();
         let label = is_in_reach.then(look)??.label.ok();
         label.filter(|it| (it.pool, it.backend) == (self.pool, member.id))?.head
     }
@@ -209,6 +209,7 @@ impl Members {
     fn claim(&self, member: &Arc<Member>, sighting: Sighting) -> io::Result<(String, Space)> {
         let label = sighting.label.ok();
         let claim = if label.is_some() { *self.claim.lock() } else { Claim::Create };
+        let look = site::look(&self.key);
         let lock_and_look = move |backend: &dyn Backend| {
             backend.claim(claim).map_err(|error| match error.kind() {
                 io::ErrorKind::WouldBlock => {
@@ -216,7 +217,7 @@ impl Members {
                 }
                 _ => error,
             })?;
-            Ok((site::look(backend)?, backend.check()?))
+            Ok((look(backend)?, backend.check()?))
         };
         let (locked, space) = self.call(member, Blame::Object, lock_and_look).wait()?;
         if locked.label.ok() != label || locked.survey.anchor != sighting.survey.anchor {

@@ -9,6 +9,7 @@ use super::discover::enrol;
 use super::site::{self, Sighting};
 use super::{Event, Label, Member, Members, Outage, Page, Roster, Scan, Site};
 use crate::backend::{self, Backend, Claim, LABEL};
+use crate::crypto::MasterKey;
 use crate::error::{Error, Holder, Result, ensure_config};
 use crate::ids::BackendId;
 
@@ -24,7 +25,7 @@ impl Members {
 
     fn examine_place(&self, site: &Arc<Site>) -> Result<()> {
         let location = &site.location;
-        let found = site.start(site::look).wait();
+        let found = site.start(site::look(&self.key)).wait();
         let found =
             found.map_err(|error| Error::Config(format!("cannot use {location}: {error}")))?;
         ensure_config!(
@@ -57,7 +58,7 @@ impl Members {
         let is_free = |found: &Sighting| {
             self.is_free(found) && (claim == Claim::Create || found.label.is_ok())
         };
-        let member = Member::create(BackendId(id), &site, claim, is_free)?;
+        let member = Member::create(BackendId(id), &site, claim, &self.key, is_free)?;
         member.apply(Event::Enlisted);
         self.outsiders.write().retain(|outsider| outsider.site.location != site.location);
         let mut list = self.list.write();
@@ -69,7 +70,7 @@ impl Members {
     pub fn reseat(&self, member: &Arc<Member>) -> Result<()> {
         let Some(site) = &member.site else { return Err(Error::Invalid) };
         self.check_vacant(site)?;
-        let sighting = self.call(member, Blame::Object, site::look).wait()?;
+        let sighting = self.call(member, Blame::Object, site::look(&self.key)).wait()?;
         member.state().enrolment = enrol(member.id, site, sighting.survey.anchor);
         member.apply(Event::Deleted);
         Ok(())
@@ -98,7 +99,8 @@ impl Members {
 
     /// Refuses to drop the entry at which a member that is gone has turned up.
     pub fn check_droppable(&self, site: &Arc<Site>) -> Result<()> {
-        let label = site.start(site::look).wait().ok().and_then(|found| found.label.ok());
+        let label =
+            site.start(site::look(&self.key)).wait().ok().and_then(|found| found.label.ok());
         match label.map(|label| self.outage_for(&label)) {
             Some(Outage::Moved) => Err(Error::Failed(super::MOVED.into())),
             _ => Ok(()),
@@ -153,11 +155,13 @@ impl Member {
         id: BackendId,
         site: &Arc<Site>,
         claim: Claim,
+        key: &Option<Arc<MasterKey>>,
         is_free: impl Fn(&Sighting) -> bool,
     ) -> Result<Arc<Self>> {
+        let look = site::look(key);
         let create = move |backend: &dyn Backend| {
             backend.claim(claim)?;
-            Ok((site::look(backend)?, backend.check()?))
+            Ok((look(backend)?, backend.check()?))
         };
         let outcome = site.start(create).wait();
         if !outcome.as_ref().is_ok_and(|(found, _)| is_free(found)) {

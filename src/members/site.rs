@@ -13,6 +13,7 @@ use super::label::{Label, LabelError};
 use crate::backend::{self, Backend, Bucket, Directory, LABEL, MAX_LABEL_BYTES, Survey, progress};
 use crate::clock::{GLANCE, Moment};
 use crate::config::{BackendConfig, BackendKind, Config};
+use crate::crypto::MasterKey;
 use crate::workers;
 
 pub struct Site {
@@ -46,6 +47,7 @@ pub struct Sighting {
     pub survey: Survey,
     /// `Damaged` also stands for no label at all.
     pub label: Result<Label, LabelError>,
+    pub(super) label_bytes: Vec<u8>,
 }
 
 /// The answer to a call that may still be running.
@@ -266,12 +268,17 @@ fn no_answer() -> io::Error {
     io::Error::new(ErrorKind::TimedOut, "timed out, with no answer within io_timeout")
 }
 
-pub fn look(backend: &dyn Backend) -> io::Result<Sighting> {
-    let survey = backend.survey()?;
-    let label = match backend.read(LABEL, 0, MAX_LABEL_BYTES) {
-        Ok(bytes) => Label::decode(&bytes),
-        Err(error) if error.kind() == ErrorKind::NotFound => Err(LabelError::Damaged),
-        Err(error) => return Err(error),
-    };
-    Ok(Sighting { survey, label })
+/// A call that looks at a site, and reads its label with this key.
+pub fn look(
+    key: &Option<Arc<MasterKey>>,
+) -> impl Fn(&dyn Backend) -> io::Result<Sighting> + Clone + Send + use<> {
+    let key = key.clone();
+    move |backend| {
+        let survey = backend.survey()?;
+        let label_bytes = match backend.read(LABEL, 0, MAX_LABEL_BYTES) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            read => read?,
+        };
+        Ok(Sighting { survey, label: Label::decode(&label_bytes, key.as_deref()), label_bytes })
+    }
 }

@@ -12,6 +12,7 @@ use super::record::{Ended, Part};
 use super::tree::StoredHeat;
 use super::versions::{Version, Versioned};
 use super::{Body, Era, Extent, Inode, MAX_FILE_BYTES, Place, Record, Snapshot, Timestamp, Tree};
+use crate::crypto::{KeyRing, MAX_SLOTS};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};
 
@@ -108,7 +109,11 @@ impl Tree {
                 require(self.is_sound(Extent { offset, length, place }))?;
                 self.buffer.insert(ino, offset, address, bytes.clone());
             }
-            Record::Stripe(ref stripe) => self.stripes.insert(stripe)?,
+            Record::Stripe(ref stripe) | Record::TransformedStripe(ref stripe) => {
+                require(stripe.transform.is_identity() == matches!(record, Record::Stripe(_)))?;
+                require(stripe.transform.key_salt().is_none() == self.keys.is_empty())?;
+                self.stripes.insert(stripe)?;
+            }
             Record::DropStripe(id) => self.stripes.remove(id)?,
             Record::Heat { ino, uses, time } => {
                 require(uses.is_finite() && uses >= 0.0)?;
@@ -127,6 +132,10 @@ impl Tree {
                 self.snapshots.era = era;
             }
             Record::Ended(ref ended) => self.restore(ended)?,
+            Record::Keys(ref ring) => {
+                require((1..=MAX_SLOTS).contains(&ring.slots.len()))?;
+                self.keys = KeyRing::clone(ring);
+            }
         }
         Some(())
     }

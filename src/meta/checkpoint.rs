@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::frame::Framer;
+use super::frame::{Framer, Key};
 use super::{Image, log};
 use crate::error::Result;
 use crate::ids::BackendId;
-use crate::members::{CheckpointId, Event, Head, Member, Members};
+use crate::members::{CheckpointId, Event, Head, Label, Member, Members};
 
 const BATCH_BYTES: usize = 8 << 20;
 
@@ -42,8 +42,12 @@ impl Checkpoint {
     pub fn store(self, members: &Members, image: &Image) -> Result<Stored> {
         let name = log::checkpoint_name(&self.head);
         let mut holders = self.targets;
-        let mut frames =
-            Framer::new(log::key(&name), 0, self.head.history.last_commit, image.records());
+        let mut frames = Framer::new(
+            Key::new(members, &name),
+            0,
+            self.head.history.last_commit,
+            image.records(),
+        );
         let mut next = frames.next_batch(BATCH_BYTES);
         while let Some((offset, batch)) = next {
             let batch = Bytes::from(batch);
@@ -77,11 +81,15 @@ impl Stored {
         let newcomers = members.those(|member| member.state().trust().is_newcomer());
         let (new, old): (Vec<_>, Vec<_>) =
             self.holders.iter().cloned().partition(|member| includes(&newcomers, member.id));
-        let mut holders = members.relabel(&new, |label| label.head = Some(self.head.clone()));
+        // A label has the slots of the checkpoint that it names, and so none that the tree never had.
+        let point_at = |head: &Head, label: &mut Label| {
+            (label.head, label.slots) = (Some(head.clone()), image.keys.slots.clone());
+        };
+        let mut holders = members.relabel(&new, |label| point_at(&self.head, label));
         self.head.roster.members.retain(|it| {
             !includes(&newcomers, it.id) || includes(&holders, it.id) || image.has_shards_on(it.id)
         });
-        holders.extend(members.relabel(&old, |label| label.head = Some(self.head.clone())));
+        holders.extend(members.relabel(&old, |label| point_at(&self.head, label)));
         holders.iter().for_each(|member| member.apply(Event::CaughtUp));
         if !members.is_quorum(|id, _| includes(&holders, id)) {
             return Err(members.why_no_quorum());

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use crate::layout::Transform;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Users {
     pub live: u32,
@@ -22,7 +24,9 @@ impl Users {
 pub struct Gain {
     /// That anything points at.
     pub used_bytes: i64,
-    /// That only snapshots point at.
+    /// What those take as they are stored.
+    pub stored_bytes: i64,
+    /// Of the stored bytes, those that only snapshots point at.
     pub snapshot_bytes: i64,
 }
 
@@ -32,7 +36,13 @@ pub struct Coverage(SmallVec<[(u32, Users); 1]>);
 
 impl Coverage {
     /// Has a range lose the users `from`, which it must have, and gain `to`.
-    pub fn recount(&mut self, range: Range<u32>, from: Users, to: Users) -> Gain {
+    pub fn recount(
+        &mut self,
+        range: Range<u32>,
+        from: Users,
+        to: Users,
+        transform: &Transform,
+    ) -> Gain {
         let runs = &self.0;
         // With a neighbour on each side, which they may join.
         let first = runs.partition_point(|(end, _)| *end < range.start);
@@ -49,8 +59,10 @@ impl Coverage {
                 if range.contains(&start) {
                     users.live = old.live.wrapping_add(to.live).wrapping_sub(from.live);
                     users.ended = old.ended.wrapping_add(to.ended).wrapping_sub(from.ended);
-                    gain.count(old, -i64::from(cut - start));
-                    gain.count(users, i64::from(cut - start));
+                    let bytes = i64::from(cut - start);
+                    let stored_bytes = transform.stored_share(start as usize..cut as usize) as i64;
+                    gain.count(old, -bytes, -stored_bytes);
+                    gain.count(users, bytes, stored_bytes);
                 }
                 match new.last_mut().filter(|(_, own)| *own == users) {
                     Some((end, _)) => *end = cut,
@@ -67,12 +79,29 @@ impl Coverage {
         }
         gain
     }
+
+    /// The [`Transform::entangled_share`] of the unused runs that a recount of `range` can change.
+    pub fn entangled_near(&self, range: &Range<u32>, transform: &Transform) -> i64 {
+        if !transform.is_compressed() {
+            return 0;
+        }
+        let first = self.0.partition_point(|(end, _)| *end < range.start);
+        let mut start = first.checked_sub(1).map_or(0, |before| self.0[before].0);
+        let runs = self.0[first..].iter().copied().chain([(u32::MAX, Users::NONE)]);
+        let runs = runs
+            .map(|(end, users)| (std::mem::replace(&mut start, end) as usize..end as usize, users));
+        let near = runs.take_while(|(run, _)| run.start <= range.end as usize);
+        near.filter(|(_, users)| *users == Users::NONE)
+            .map(|(run, _)| transform.entangled_share(run) as i64)
+            .sum()
+    }
 }
 
 impl Gain {
-    fn count(&mut self, users: Users, bytes: i64) {
+    fn count(&mut self, users: Users, bytes: i64, stored_bytes: i64) {
         self.used_bytes += if users == Users::NONE { 0 } else { bytes };
-        self.snapshot_bytes += if users.live == 0 && users.ended > 0 { bytes } else { 0 };
+        self.stored_bytes += if users == Users::NONE { 0 } else { stored_bytes };
+        self.snapshot_bytes += if users.live == 0 && users.ended > 0 { stored_bytes } else { 0 };
     }
 }
 
@@ -93,7 +122,8 @@ mod tests {
                 extents.swap_remove(random.usize(0..extents.len()))
             };
             let to = random.choice([Users::NONE, Users::LIVE, Users::ENDED]).unwrap();
-            let gain = coverage.recount(range.clone(), from, to);
+            let gain = coverage.recount(range.clone(), from, to, &Transform::default());
+            total.stored_bytes += gain.stored_bytes;
             total.used_bytes += gain.used_bytes;
             total.snapshot_bytes += gain.snapshot_bytes;
             extents.extend((to != Users::NONE).then_some((range, to)));
@@ -105,7 +135,7 @@ mod tests {
                 model[at as usize].live += users.live;
                 model[at as usize].ended += users.ended;
             }
-            model.iter().for_each(|users| expected.count(*users, 1));
+            model.iter().for_each(|users| expected.count(*users, 1, 1));
             let mut actual = [Users::NONE; 32];
             coverage.0.iter().rev().for_each(|&(end, users)| actual[..end as usize].fill(users));
             assert_eq!((actual, total), (model, expected));

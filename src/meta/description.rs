@@ -6,7 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::ids::{BackendId, GroupId, StripeId};
-use crate::layout::{ClassName, Geometry, LocalGroup, Shape, Stripe};
+use crate::layout::{ClassName, Geometry, LocalGroup, Shape, Stripe, Transform};
 
 /// How a stripe is grouped. Its groups count from 0, and have roles in place of backends.
 #[derive(PartialEq, Eq, Hash)]
@@ -54,6 +54,7 @@ pub struct Description {
     pub backends: SmallVec<[BackendId; 8]>,
     /// Empty if they count from 0.
     group_ids: Box<[GroupId]>,
+    pub transform: Transform,
 }
 
 impl Description {
@@ -70,7 +71,8 @@ impl Description {
         }
         let (id, salt, shape, geometry) = (self.id, self.salt, self.form.shape, self.geometry());
         let (backends, classes) = (self.backends.to_vec(), self.form.classes.clone());
-        Stripe { id, salt, shape, geometry, backends, classes, groups }
+        let transform = self.transform.clone();
+        Stripe { id, salt, shape, geometry, backends, classes, groups, transform }
     }
 }
 
@@ -101,6 +103,7 @@ impl Forms {
             form,
             backends: SmallVec::from_slice(&stripe.backends),
             group_ids: stripe.groups.iter().filter(|_| !is_plain).map(|it| it.id).collect(),
+            transform: stripe.transform.clone(),
         })
     }
 

@@ -14,6 +14,7 @@ const INODE_BYTES: u64 = 64;
 const NAME_BYTES: u64 = 14;
 pub const EXTENT_BYTES: u64 = 32;
 pub const HEAT_BYTES: u64 = 32;
+pub const SLOT_BYTES: u64 = 100;
 const SNAPSHOT_BYTES: u64 = 20;
 /// The snapshots of a row that is no longer live.
 const ENDED_BYTES: u64 = 8;
@@ -39,7 +40,9 @@ pub fn name(name: &[u8]) -> u64 {
 }
 
 pub fn stripe(stripe: &Stripe) -> u64 {
-    1 + wire::length(stripe) as u64
+    let transform_bytes =
+        if stripe.transform.is_identity() { 0 } else { wire::length(&stripe.transform) };
+    (1 + wire::length(stripe) + transform_bytes) as u64
 }
 
 /// Adds the headers of the frames.

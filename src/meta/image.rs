@@ -12,6 +12,7 @@ use super::table::Table;
 use super::tree::StoredHeat;
 use super::versions::{Version, Versioned, Versions};
 use super::{Era, Inode, Kind, Record, ScrubMark, Snapshots, Tree, stripes};
+use crate::crypto::KeyRing;
 use crate::ids::{BackendId, Ino, SnapshotId, StripeId};
 
 /// Shares its rows with the tree, so taking one copies a pointer for every few thousand.
@@ -24,6 +25,7 @@ pub struct Image {
     pub snapshots: Snapshots,
     heat: Vec<(Ino, StoredHeat)>,
     scrub: ScrubMark,
+    pub(super) keys: KeyRing,
     /// The records that give a home to the bytes that were buffered at that instant.
     pub tail: Vec<Record>,
 }
@@ -39,13 +41,14 @@ impl Image {
             snapshots: tree.snapshots.clone(),
             heat: tree.heat.iter().map(|(&ino, &heat)| (ino, heat)).collect(),
             scrub: tree.scrub.clone(),
+            keys: tree.keys.clone(),
             tail: Vec::new(),
         }
     }
 
     pub fn has_shards_on(&self, backend: BackendId) -> bool {
         let is_sealed_on =
-            |it: &Record| matches!(it, Record::Stripe(it) if it.backends.contains(&backend));
+            |it: &Record| it.stripe().is_some_and(|it| it.backends.contains(&backend));
         self.stripes.iter().any(|entry| entry.description.backends.contains(&backend))
             || self.tail.iter().any(is_sealed_on)
     }
@@ -60,7 +63,8 @@ impl Image {
             };
             let Some(entry) = self.stripes.get(id) else { continue };
             let coverage = without.entry(id).or_insert_with(|| entry.coverage.clone());
-            bytes += coverage.recount(range, Users::ENDED, Users::NONE).used_bytes.unsigned_abs();
+            let gain = coverage.recount(range, Users::ENDED, Users::NONE, entry.transform());
+            bytes += gain.stored_bytes.unsigned_abs();
         }
         bytes
     }
@@ -70,6 +74,7 @@ impl Image {
             [Record::Heat { ino, uses, time }, Record::Promote { ino, level }]
         });
         std::iter::once(Record::NextIno(self.next_ino))
+            .chain((!self.keys.is_empty()).then(|| Record::Keys(self.keys.clone().into())))
             .chain(self.with_stripes(self.live_records()))
             .chain(heat)
             .chain([Record::Scrub(self.scrub.clone())])
@@ -88,7 +93,7 @@ impl Image {
                 None => Some(StripeId(u64::MAX)),
             };
             let due = stripes.next_if(|entry| Some(entry.id()) <= needed);
-            due.map(|entry| Record::Stripe(entry.stripe())).or_else(|| records.next())
+            due.map(|entry| Record::of_stripe(entry.stripe())).or_else(|| records.next())
         })
     }
 

@@ -145,7 +145,7 @@ impl Inode {
         further.saturating_add(self.parent().is_some().into())
     }
 
-    pub(super) fn is_reachable(&self) -> bool {
+    pub fn is_reachable(&self) -> bool {
         self.parent().is_some() || self.version.ino() == Ino::ROOT
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::checkpoint::Checkpoint;
-use super::frame::Framer;
+use super::frame::{Framer, Key};
 use super::{Record, log};
 use crate::error::{Error, Result};
 use crate::ids;
@@ -68,7 +68,7 @@ impl Journal {
     pub fn commit(&mut self, members: &Members, records: Vec<Record>) -> Result<()> {
         self.history.last_commit += 1;
         let name = log::journal_name(&self.history, self.generation.unwrap_or(0));
-        let (key, commit) = (log::key(&name), self.history.last_commit);
+        let (key, commit) = (Key::new(members, &name), self.history.last_commit);
         let frames =
             Framer::new(key, self.length, commit, records.into_iter()).next_batch(usize::MAX);
         let (offset, bytes) = frames.unwrap_or_default();

@@ -6,7 +6,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::frame::{self, Frame};
+use super::frame::{self, Frame, Key};
 use crate::backend;
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
@@ -45,11 +45,6 @@ pub fn age_order(name: &str) -> Option<(u32, u32)> {
         return None;
     };
     Some((number.parse().ok()?, generation.parse().ok()?))
-}
-
-/// The name holds the epoch's nonce, so no other object of any pool has this key.
-pub fn key(name: &str) -> u64 {
-    wire::checksum(name.as_bytes())
 }
 
 /// Whether a member has the checkpoint that its label names.
@@ -106,7 +101,7 @@ pub fn check_checkpoint(
 pub struct Reader<'a> {
     members: &'a Members,
     name: String,
-    key: u64,
+    key: Key,
     copies: Vec<Copy>,
     offset: u64,
     /// A copy that exists could not be read.
@@ -153,7 +148,7 @@ impl<'a> Reader<'a> {
         let copy = |member| Copy { member, window: Vec::new(), window_offset: 0, is_at_end: false };
         let copies = from.iter().cloned().map(copy).collect();
         let (offset, has_failed, has_met_gap, unread, ahead, reads_ahead) = Default::default();
-        let key = key(&name);
+        let key = Key::new(members, &name);
         Self {
             members,
             key,
@@ -175,10 +170,10 @@ impl<'a> Reader<'a> {
 
     /// Passes the next frame to `take`. `None` where no copy has one.
     pub fn next<T>(&mut self, take: impl FnOnce(Frame<'_>) -> T) -> Result<Option<T>> {
-        let (key, offset) = (self.key, self.offset);
+        let (key, offset) = (self.key.clone(), self.offset);
         for index in 0..self.copies.len() {
-            if let Some(frame) = frame::parse(key, offset, self.frame_bytes(index, offset)?) {
-                let length = frame::HEADER_BYTES + frame.payload.len();
+            if let Some(frame) = frame::parse(&key, offset, self.frame_bytes(index, offset)?) {
+                let length = frame.stored_bytes;
                 let taken = take(frame);
                 self.offset += length as u64;
                 // The copy that had this frame most likely has the next.
@@ -193,11 +188,11 @@ impl<'a> Reader<'a> {
     /// Whether any copy has, further on, a frame of a commit after `commit`. A commit is written
     /// only once the one before is durable, so what lies between has then rotted, not been torn.
     pub fn has_commit_after(&mut self, commit: u64) -> Result<bool> {
-        let key = self.key;
+        let key = self.key.clone();
         for index in 0..self.copies.len() {
             let mut offset = self.offset;
             while let bytes @ [_, ..] = self.frame_bytes(index, offset)? {
-                if frame::parse(key, offset, bytes).is_some_and(|frame| frame.commit > commit) {
+                if frame::parse(&key, offset, bytes).is_some_and(|frame| frame.commit > commit) {
                     return Ok(true);
                 }
                 let next = bytes[1..].iter().position(|&byte| byte == frame::MAGIC[0]);

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Attributes, Body, Era, Extent, Kind, Name, Place, Snapshot, Timestamp};
+use crate::crypto::KeyRing;
 use crate::error::Error;
 use crate::ids::{Ino, SnapshotId, StripeId};
 use crate::layout::Stripe;
@@ -79,7 +80,7 @@ pub enum Record {
         address: u64,
         bytes: Bytes,
     },
-    /// Adds a stripe, or replaces its description.
+    /// Adds a stripe, or replaces its description. [`Record::of_stripe`] chooses the variant.
     Stripe(Arc<Stripe>),
     /// Frees a stripe that no extent points at.
     DropStripe(StripeId),
@@ -102,6 +103,25 @@ pub enum Record {
     Era(Era),
     /// In a checkpoint: what only snapshots have.
     Ended(Box<Ended>),
+    /// Like `Stripe`, for one that is compressed or encrypted.
+    TransformedStripe(#[serde(with = "with_transform")] Arc<Stripe>),
+    /// Replaces the key slots. It comes before any stripe.
+    Keys(Box<KeyRing>),
+}
+
+mod with_transform {
+    use super::{Arc, Deserialize, Serialize, Stripe};
+
+    pub fn serialize<S: serde::Serializer>(stripe: &Stripe, output: S) -> Result<S::Ok, S::Error> {
+        (stripe, &stripe.transform).serialize(output)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
+        input: D,
+    ) -> Result<Arc<Stripe>, D::Error> {
+        let (stripe, transform) = Deserialize::deserialize(input)?;
+        Ok(Arc::new(Stripe { transform, ..stripe }))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -148,19 +168,29 @@ pub struct ScrubMark {
 }
 
 impl Record {
+    pub fn of_stripe(stripe: Arc<Stripe>) -> Self {
+        if stripe.transform.is_identity() {
+            Self::Stripe(stripe)
+        } else {
+            Self::TransformedStripe(stripe)
+        }
+    }
+
+    pub(super) fn stripe(&self) -> Option<&Stripe> {
+        match self {
+            Self::Stripe(stripe) | Self::TransformedStripe(stripe) => Some(stripe),
+            _ => None,
+        }
+    }
+
     /// Whether it leaves all names, attributes and bytes as they are.
     pub fn is_upkeep(&self) -> bool {
-        use Record::{DropStripe, Evict, Heat, Move, Promote, Scrub, Stripe};
-        matches!(
-            self,
-            Stripe(_)
-                | Move { .. }
-                | DropStripe(_)
-                | Evict(_)
-                | Heat { .. }
-                | Promote { .. }
-                | Scrub(_)
-        )
+        use Record::{DropStripe, Evict, Heat, Move, Promote, Scrub};
+        self.stripe().is_some()
+            || matches!(
+                self,
+                Move { .. } | DropStripe(_) | Evict(_) | Heat { .. } | Promote { .. } | Scrub(_)
+            )
     }
 
     pub(super) fn misfit(&self) -> Error {
@@ -196,6 +226,7 @@ impl Record {
             }
             Self::Data { bytes, .. } => bytes.len(),
             Self::Snapshot(snapshot) => snapshot.name.len(),
+            Self::TransformedStripe(stripe) => crate::wire::length(&stripe.transform),
             _ => 0,
         }
     }

@@ -231,7 +231,7 @@ fn read_checkpoint(
         while !is_complete && records.len() < BATCH_RECORDS {
             let decode = |frame: Frame<'_>| {
                 is_complete = frame.is_last;
-                decoded(frame.payload).try_for_each(|record| record.map(|it| records.push(it)))
+                decoded(&frame.records).try_for_each(|record| record.map(|it| records.push(it)))
             };
             match reader.next(decode).and_then(Option::transpose) {
                 Ok(Some(())) => {}

@@ -9,14 +9,16 @@ use super::table::{Row, Table};
 use super::{Census, Extent, Place, estimate};
 use crate::id_set::IdSet;
 use crate::ids::StripeId;
-use crate::layout::{COLD, Footprint, Geometry, Shape, Stripe};
+use crate::layout::{COLD, Footprint, Geometry, Shape, Stripe, Transform};
 use crate::totals::Totals;
 
 #[derive(Clone)]
 pub struct Entry {
     pub(super) description: Description,
-    /// That anything points at, however often.
-    pub live_bytes: u64,
+    /// Of its contents, that anything points at, however often.
+    live_content_bytes: u32,
+    live_bytes: u32,
+    entangled_bytes: u32,
     pub(super) coverage: Coverage,
 }
 
@@ -41,24 +43,54 @@ impl Entry {
         self.description.geometry()
     }
 
+    pub fn transform(&self) -> &Transform {
+        &self.description.transform
+    }
+
+    pub fn is_used(&self) -> bool {
+        self.live_content_bytes > 0
+    }
+
+    pub fn content_bytes(&self) -> u64 {
+        self.transform().content_bytes(self.geometry().data_bytes) as u64
+    }
+
+    pub fn live_content_bytes(&self) -> u64 {
+        self.live_content_bytes.into()
+    }
+
+    /// Their share of the stored bytes.
+    pub fn live_bytes(&self) -> u64 {
+        self.live_bytes.into()
+    }
+
+    /// With the dead bytes that a copy may not be rid of.
+    pub fn most_live_bytes(&self) -> u64 {
+        self.live_bytes() + u64::from(self.entangled_bytes)
+    }
+
     /// It is made anew for each call.
     pub fn stripe(&self) -> Arc<Stripe> {
         Arc::new(self.description.unpack())
     }
 }
 
-/// Liveness is derived from extents as records are applied, and is never stored.
+/// Liveness is derived from extents as records are applied, and is never stored. Bytes count as they
+/// are stored, after any compression.
 #[derive(Default)]
 pub struct Stripes {
     pub(super) entries: Table<Entry>,
     forms: Forms,
     empty: IdSet<StripeId>,
     census: Census,
+    live_content_bytes: u64,
     live_bytes: u64,
+    entangled_bytes: u64,
     snapshot_bytes: u64,
     /// Live bytes, and dead ones in stripes that also have live ones.
     occupied_bytes: u64,
     pub(super) has_had_clones: bool,
+    pub(super) has_had_compression: bool,
     /// The room that the descriptions take in a checkpoint.
     pub(super) record_bytes: u64,
     /// Stripes whose classes may be out of date. Regrouping looks at no others.
@@ -106,6 +138,11 @@ impl Stripes {
         self.live_bytes
     }
 
+    /// How many more the live bytes would be without compression.
+    pub fn saved_bytes(&self) -> u64 {
+        self.live_content_bytes.saturating_sub(self.live_bytes)
+    }
+
     /// Those of the live bytes that deleting all snapshots would free.
     pub fn snapshot_bytes(&self) -> u64 {
         self.snapshot_bytes
@@ -116,15 +153,21 @@ impl Stripes {
         self.occupied_bytes.saturating_sub(self.live_bytes)
     }
 
+    /// Those of them that it is sure to free, as they share no compressed piece with live ones.
+    pub fn separable_dead_bytes(&self) -> u64 {
+        self.dead_bytes().saturating_sub(self.entangled_bytes)
+    }
+
     /// Fails if the description is unsound, or would change the data of a stripe.
     pub(super) fn insert(&mut self, stripe: &Stripe) -> Option<()> {
         let (id, description) = (stripe.id, self.forms.pack(stripe)?);
         if let Some(entry) = self.entries.get_mut(id) {
-            let old =
-                Some(entry.description.unpack()).filter(|it| it.geometry == stripe.geometry)?;
+            let old = Some(entry.description.unpack()).filter(|it| {
+                (it.geometry, &it.transform) == (stripe.geometry, &stripe.transform)
+            })?;
             entry.description = description;
             self.record_bytes -= estimate::stripe(&old);
-            if entry.live_bytes > 0 {
+            if entry.is_used() {
                 self.census.count(&old, -1);
                 self.census.count(stripe, 1);
                 self.unassessed.insert(id);
@@ -132,12 +175,15 @@ impl Stripes {
         } else {
             self.entries.insert(Entry {
                 description,
+                live_content_bytes: 0,
                 live_bytes: 0,
+                entangled_bytes: 0,
                 coverage: Coverage::default(),
             });
             self.empty.insert(id);
         }
         self.record_bytes += estimate::stripe(stripe);
+        self.has_had_compression |= stripe.transform.is_compressed();
         self.unreviewed.insert(id);
         self.resized.insert(id);
         Some(())
@@ -145,7 +191,7 @@ impl Stripes {
 
     /// Fails unless the stripe is empty.
     pub(super) fn remove(&mut self, id: StripeId) -> Option<()> {
-        let old = self.entries.remove(id, |entry| entry.live_bytes == 0)?;
+        let old = self.entries.remove(id, |entry| !entry.is_used())?;
         self.record_bytes -= estimate::stripe(&old.description.unpack());
         self.empty.remove(id);
         self.unreviewed.remove(id);
@@ -154,7 +200,7 @@ impl Stripes {
     }
 
     pub(super) fn holds(&self, id: StripeId, offset: u32, length: u64) -> bool {
-        let size = self.get(id).map_or(0, |entry| entry.geometry().data_bytes as u64);
+        let size = self.get(id).map_or(0, Entry::content_bytes);
         length.saturating_add(offset.into()) <= size
     }
 
@@ -162,9 +208,17 @@ impl Stripes {
     pub(super) fn recount(&mut self, extent: Extent, from: Users, to: Users) {
         let Some((id, range)) = stored(extent) else { return };
         let Some(entry) = self.entries.get_mut(id) else { return };
-        let (gain, was_used) = (entry.coverage.recount(range, from, to), entry.live_bytes > 0);
-        entry.live_bytes = entry.live_bytes.wrapping_add_signed(gain.used_bytes);
-        self.live_bytes = self.live_bytes.wrapping_add_signed(gain.used_bytes);
+        let was_used = entry.is_used();
+        let Entry { coverage, description: Description { transform, .. }, .. } = entry;
+        let was_entangled = coverage.entangled_near(&range, transform);
+        let gain = coverage.recount(range.clone(), from, to, transform);
+        let entangled = coverage.entangled_near(&range, transform) - was_entangled;
+        entry.entangled_bytes = entry.entangled_bytes.wrapping_add(entangled as u32);
+        self.entangled_bytes = self.entangled_bytes.wrapping_add_signed(entangled);
+        entry.live_content_bytes = entry.live_content_bytes.wrapping_add(gain.used_bytes as u32);
+        entry.live_bytes = entry.live_bytes.wrapping_add(gain.stored_bytes as u32);
+        self.live_content_bytes = self.live_content_bytes.wrapping_add_signed(gain.used_bytes);
+        self.live_bytes = self.live_bytes.wrapping_add_signed(gain.stored_bytes);
         self.snapshot_bytes = self.snapshot_bytes.wrapping_add_signed(gain.snapshot_bytes);
         self.unassessed.insert(id);
         self.unweighed.iter_mut().for_each(|it| it.insert(id));
@@ -177,7 +231,7 @@ impl Stripes {
         if may_cool || is_cloned {
             self.unreviewed.insert(id);
         }
-        if was_used != (entry.live_bytes > 0) {
+        if was_used != entry.is_used() {
             let sign = if was_used { -1 } else { 1 };
             self.census.count(&entry.description.unpack(), sign);
             let data_bytes = entry.geometry().data_bytes as i64;

@@ -32,7 +32,7 @@ pub(super) fn read_tail(members: &Members, from: &[Arc<Member>], head: &Head) ->
         let mut reader = Reader::new(members, from, name.clone());
         let mut records = Vec::new();
         while let Some((commit, is_last)) = reader.next(|frame| {
-            records.extend_from_slice(frame.payload);
+            records.extend_from_slice(&frame.records);
             (frame.commit, frame.is_last)
         })? {
             if commit.checked_sub(1) != Some(tail.history.last_commit) {

@@ -137,7 +137,7 @@ fn the_estimate_of_a_checkpoint_is_near_its_length() {
             records.iter().for_each(|record| tree.apply(record).unwrap());
         }
         let image = Image::of(&tree);
-        let mut frames = frame::Framer::new(0, 0, 0, image.records());
+        let mut frames = frame::Framer::new(frame::Key::PLAIN, 0, 0, image.records());
         let length = frames.next_batch(usize::MAX).unwrap().1.len();
         let share = tree.checkpoint_bytes() as f64 / length as f64;
         assert!(shares.contains(&share), "{share}");
@@ -178,7 +178,7 @@ proptest! {
     #[test]
     fn noise_is_no_frame(noise in testing::noise()) {
         let bytes = [frame::MAGIC, &noise[..]].concat();
-        prop_assert!(frame::parse(1, 0, &bytes).is_none());
+        prop_assert!(frame::parse(&frame::Key::PLAIN, 0, &bytes).is_none());
         prop_assert!(frame::claimed_length(&bytes).is_none_or(|length| length <= 2 * wire::MAX_VALUE_BYTES));
     }
 }

@@ -14,6 +14,7 @@ use super::{
     Attributes, Era, Extent, Inode, Kind, Piece, Place, ScrubMark, Snapshot, Snapshots, Timestamp,
     estimate,
 };
+use crate::crypto::KeyRing;
 use crate::error::{Error, Result};
 use crate::id_set::IdSet;
 use crate::ids::{Ino, SnapshotId, StripeId};
@@ -66,6 +67,8 @@ pub struct Tree {
     /// Only for files that are used enough to matter.
     pub heat: BTreeMap<Ino, StoredHeat>,
     pub scrub: ScrubMark,
+    /// These say which keys are valid. Labels have copies, which may be old.
+    pub keys: KeyRing,
 }
 
 impl Default for Tree {
@@ -75,7 +78,7 @@ impl Default for Tree {
         let mut snapshot_directory = Inode::new(version, &Kind::Directory, attributes);
         snapshot_directory.add_parent(Ino::ROOT);
         let (inodes, entries, extents, next_ino, orphans) = Default::default();
-        let (snapshots, stripes, buffer, heat, scrub) = Default::default();
+        let (snapshots, stripes, buffer, heat, scrub, keys) = Default::default();
         Self {
             inodes,
             entries,
@@ -88,6 +91,7 @@ impl Default for Tree {
             buffer,
             heat,
             scrub,
+            keys,
         }
     }
 }
@@ -166,14 +170,19 @@ impl Tree {
                 + self.extents.rows().record_bytes()
                 + self.stripes.record_bytes
                 + self.snapshots.record_bytes
-                + estimate::HEAT_BYTES * self.heat.len() as u64,
+                + estimate::HEAT_BYTES * self.heat.len() as u64
+                + estimate::SLOT_BYTES * self.keys.slots.len() as u64,
         )
     }
 
     /// Those that its records have needed.
     pub fn features(&self) -> impl Iterator<Item = Feature> {
-        let snapshots = (self.snapshots.era() != Era::FIRST).then_some(Feature::SNAPSHOTS);
-        snapshots.into_iter().chain(self.stripes.has_had_clones.then_some(Feature::CLONES))
+        let needs = [
+            (self.snapshots.era() != Era::FIRST, Feature::SNAPSHOTS),
+            (self.stripes.has_had_clones, Feature::CLONES),
+            (self.stripes.has_had_compression, Feature::COMPRESSION),
+        ];
+        needs.into_iter().filter_map(|(is_needed, feature)| is_needed.then_some(feature))
     }
 
     pub fn next_ino(&self) -> Ino {

@@ -76,7 +76,7 @@ impl State {
         let uses = self.tree.uses_of(stripe.id);
         let ranges = uses.chunk_by(|one, other| one.ino == other.ino).flat_map(|file| {
             let (class, _) = self.class_of(classes, file[0].ino);
-            file.iter().map(move |used| (used.stripe_range(), class))
+            file.iter().map(move |used| (stripe.transform.stored_range(used.stripe_range()), class))
         });
         stripe.geometry.shard_classes(stripe.shape, classes, ranges)
     }

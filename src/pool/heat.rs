@@ -229,10 +229,9 @@ impl State {
         else {
             return None;
         };
-        Some(ShardId::of_data(
-            id,
-            start as usize / self.tree.stripes.get(id)?.geometry().shard_bytes,
-        ))
+        let (entry, start) = (self.tree.stripes.get(id)?, start as usize);
+        let stored = entry.transform().stored_range(start..start + 1);
+        Some(ShardId::of_data(id, stored.start / entry.geometry().shard_bytes))
     }
 }
 

@@ -8,9 +8,11 @@ use parking_lot::Mutex;
 
 use super::heat::{Clock, HeatMap};
 use super::state::{MOST_UNSAVED_INODES, MOST_UNSAVED_SNAPSHOTS};
+use super::unlock::unlock;
 use super::{Connect, Pool, State};
 use crate::backend::Claim;
-use crate::config::{CacheConfig, Config, replace_file};
+use crate::config::{CacheConfig, Compression, Config, replace_file};
+use crate::crypto::{KeyRing, Slot};
 use crate::error::{Error, Result, ensure_config};
 use crate::ids::{Ino, PoolId, SnapshotId};
 use crate::members::{CheckpointId, Discovery, Feature, History, Members, Site};
@@ -106,15 +108,18 @@ impl Pool {
             if !may_create {
                 return Err(no_pool(&discovery, &config, marked));
             }
-            return Ok((Self::create(discovery.found_pool(&config)?, config, connect)?, true));
+            return Ok((Self::create(discovery, config, connect)?, true));
         };
         ensure_config!(
             marked.is_none_or(|marked| marked == id),
             "the backends hold pool {id}, but {marker} names another; mount the right disks, \
              or delete that file to use this pool"
         );
+        let unlocked = unlock(&discovery, id, &config)?;
+        let discovery = discovery.unlocked(unlocked.as_ref().map(|it| Arc::clone(&it.master)));
         let (members, Recovered { mut tree, history, checkpoint, is_clean, gap }) =
             recover(discovery, &sites, id, &config, claim)?;
+        unlocked.map_or(Ok(()), |it| it.check_current(&tree.keys))?;
         if let Some(error) = gap.as_ref().filter(|_| access != Access::Salvage) {
             members.check_access()?;
             return Err(members.with_offline(Error::Failed(format!(
@@ -170,7 +175,14 @@ impl Pool {
         if self.may_force() { self.force() } else { outcome }
     }
 
-    fn create(members: Members, config: Config, connect: Connect) -> Result<Self> {
+    fn create(discovery: Discovery, config: Config, connect: Connect) -> Result<Self> {
+        discovery.check_vacant()?;
+        let prompt = "If the key of this new pool is lost, so is all its data.\nPassphrase for it:";
+        let first_key = config
+            .encryption
+            .as_ref()
+            .map(|it| it.source.read_new(prompt).map(|key| (key, it.cost)));
+        let (first_key, members) = (first_key.transpose()?, discovery.found_pool(&config)?);
         let now = Timestamp::now();
         let attributes = Attributes {
             permissions: 0o755,
@@ -182,6 +194,10 @@ impl Pool {
         };
         let mut tree = Tree::default();
         tree.apply(&Record::Create { ino: Ino::ROOT, kind: Kind::Directory, attributes })?;
+        if let Some((master, (secret, cost))) = members.key.as_ref().zip(first_key) {
+            let ring = KeyRing::default().with(Slot::new(master, &secret, cost, now.seconds)?)?;
+            tree.apply(&Record::Keys(ring.into()))?;
+        }
         let pool =
             Self::assemble(config, connect, members, tree, History::default(), Access::ReadWrite)?;
         let outcome = pool.checkpoint();
@@ -218,6 +234,10 @@ impl Pool {
         };
         let cache = config.cache.clone().map(open_cache).transpose()?;
         tree.stripes.unweighed = cache.is_some().then(Default::default);
+        // Each backend then gets the flag with its promise, before it takes a commit.
+        if config.compression == Compression::Zstd {
+            members.use_feature(Feature::COMPRESSION);
+        }
         let members = Arc::new(members);
         let heat_clock = Clock::start();
         let journalled_address = tree.buffer.next_address();
@@ -287,7 +307,8 @@ fn recover(
             Recovery::OtherMembers(other) => tried.push(other),
         }
         members.release();
-        discovery = Discovery::look(sites.to_vec(), claim, Some(pool))?;
+        discovery =
+            Discovery::look(sites.to_vec(), claim, Some(pool))?.unlocked(members.key.clone());
     }
     Err(Error::Failed(
         "the backends have diverged, and disagree on who belongs to the pool. Move away any that \

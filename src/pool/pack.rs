@@ -1,14 +1,12 @@
 //! Decides which buffered bytes go into which new stripes, and which into the journal.
 
-use bytes::Bytes;
-
 use super::siblings::SMALL_FILE_BYTES;
 use super::{Pool, State};
 use crate::error::Result;
 use crate::ids::{Ino, StripeId};
-use crate::layout::{ClassName, Classes, Stripe};
+use crate::layout::Classes;
 use crate::meta::{Extent, Piece, Place};
-use crate::store::Origin;
+use crate::store::{Handling, Prepared};
 
 /// A commit with more new bytes than this seals them: the journal has a copy on every backend.
 const MAX_JOURNALLED_WRITE_BYTES: usize = 512 << 10;
@@ -24,7 +22,7 @@ pub enum Goal {
 }
 
 /// The pieces of one stripe, in order.
-pub type Batch = Vec<(Piece, ClassName)>;
+pub type Batch = Vec<(Piece, Handling)>;
 
 #[derive(Default)]
 pub(super) struct Packing {
@@ -48,19 +46,12 @@ pub fn pack_together(pieces: Batch, classes: &Classes, stripe_bytes: usize) -> V
     batches
 }
 
-/// Hot bytes side by side make the fewest shards hot.
+/// Hot bytes side by side make the fewest shards hot. Those to be compressed share their pieces.
 fn sorted_by_class(mut pieces: Batch, classes: &Classes) -> Batch {
-    pieces.sort_by_cached_key(|(piece, class)| (classes.rank(class), piece.ino, piece.offset));
+    pieces.sort_by_cached_key(|(piece, it)| {
+        (classes.rank(&it.class), it.compresses, piece.ino, piece.offset)
+    });
     pieces
-}
-
-/// Copies the pieces' bytes back to back, and has the pieces use that copy.
-pub(super) fn join(batch: &mut Batch) -> Bytes {
-    let data =
-        Bytes::from(Vec::from_iter(batch.iter().map(|(piece, _)| &piece.bytes[..])).concat());
-    let mut rest = data.clone();
-    batch.iter_mut().for_each(|(piece, _)| piece.bytes = rest.split_to(piece.bytes.len()));
-    data
 }
 
 /// Where each run of a file in a batch was, and where it is in the batch's stripe.
@@ -82,11 +73,11 @@ pub(super) fn moves(batch: &Batch, id: StripeId) -> Vec<(Ino, Extent, Place)> {
 /// Splits pieces into batches of `stripe_bytes`, and a shorter rest.
 fn split(pieces: Batch, stripe_bytes: usize) -> (Vec<Batch>, Batch) {
     let (mut full, mut batch, mut room) = (Vec::new(), Batch::new(), stripe_bytes);
-    for (mut piece, class) in pieces {
+    for (mut piece, handling) in pieces {
         while !piece.bytes.is_empty() {
             let part = piece.split_to(piece.bytes.len().min(room));
             room -= part.bytes.len();
-            batch.push((part, class));
+            batch.push((part, handling));
             if room == 0 {
                 full.push(std::mem::take(&mut batch));
                 room = stripe_bytes;
@@ -125,9 +116,9 @@ impl Pool {
         let layout = self.store.layout();
         let (mut stripes, mut small, mut rest) = (Vec::new(), Batch::new(), Batch::new());
         for file in pieces.chunk_by(|one, other| one.ino == other.ino) {
-            let (class, _) = state.class_of(&layout.classes, file[0].ino);
-            let classed = file.iter().map(|piece| (piece.clone(), class)).collect();
-            let (own, tail) = split(classed, capacity.stripe_bytes);
+            let handling = self.handling_of(state, &layout.classes, file[0].ino);
+            let handled = file.iter().map(|piece| (piece.clone(), handling)).collect();
+            let (own, tail) = split(handled, capacity.stripe_bytes);
             stripes.extend(own);
             // A large file's tail waits, since it may yet grow into a stripe of its own.
             match state.file_size(file[0].ino) {
@@ -155,9 +146,21 @@ impl Pool {
         Packing { stripes, kept: Vec::new() }
     }
 
-    /// Stores a batch, joined as `data`, as a stripe. The caller is placing until the tree names that.
-    pub(super) fn seal(&self, batch: &Batch, data: &Bytes, origin: Origin) -> Result<Stripe> {
-        let runs: Vec<_> = batch.iter().map(|(piece, class)| (piece.bytes.len(), *class)).collect();
-        self.store.seal(data, &runs, origin)
+    /// Makes the bytes of a batch's stripe. If those are the pieces' own, back to back, the pieces use that
+    /// copy from now on.
+    pub(super) fn prepare(&self, batch: &mut Batch) -> Result<Prepared> {
+        let (mut contents, mut runs) =
+            (Vec::with_capacity(total_bytes(batch.iter().map(|it| &it.0))), Vec::new());
+        for file in batch.chunk_by(|one, next| (one.0.ino, one.1) == (next.0.ino, next.1)) {
+            let start = contents.len();
+            file.iter().for_each(|(piece, _)| contents.extend_from_slice(&piece.bytes));
+            runs.push((start..contents.len(), file[0].1));
+        }
+        let prepared = self.store.prepare(contents, &runs)?;
+        if prepared.transform.is_identity() {
+            let mut rest = prepared.stored.clone();
+            batch.iter_mut().for_each(|(piece, _)| piece.bytes = rest.split_to(piece.bytes.len()));
+        }
+        Ok(prepared)
     }
 }

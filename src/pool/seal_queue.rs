@@ -133,7 +133,9 @@ mod tests {
     }
 
     fn batch(runs: impl IntoIterator<Item = Range<u64>>) -> Batch {
-        runs.into_iter().map(|run| (piece(run), COLD.try_into().unwrap())).collect()
+        let handling =
+            crate::store::Handling { class: COLD.try_into().unwrap(), compresses: false };
+        runs.into_iter().map(|run| (piece(run), handling)).collect()
     }
 
     #[test]

@@ -96,19 +96,21 @@ impl Pool {
         let Some((ticket, mut batch)) = state.seals.start_before(end) else { return Ok(()) };
         let origin = Origin::Buffer { waiting_bytes: state.tree.buffer.footprint_bytes() };
         let (count, started) = (state.seals.running_count(), Instant::now());
-        let data = MutexGuard::unlocked(&mut state, || pack::join(&mut batch));
+        let prepared = MutexGuard::unlocked(&mut state, || self.prepare(&mut batch));
         state.tree.buffer.share(batch.iter().map(|(piece, _)| piece));
         drop(state);
 
         let _placing = self.begin_placing();
-        let stripe = self.seal(&batch, &data, origin).map(Arc::new);
+        let stripe =
+            prepared.and_then(|it| Ok((Arc::new(self.store.seal(&it, origin)?), it.stored)));
         let written = stripe.as_ref().ok().cloned();
-        let sealed = stripe.map(|stripe| {
+        let sealed = stripe.map(|(stripe, _)| {
             let moves = pack::moves(&batch, stripe.id).into_iter();
             let moves = moves.map(|(ino, from, to)| Record::Move { ino, from, to });
-            std::iter::once(Record::Stripe(stripe)).chain(moves).collect()
+            std::iter::once(Record::of_stripe(stripe)).chain(moves).collect()
         });
-        let is_full = data.len() >= self.store.capacity().stripe_bytes;
+        let is_full = pack::total_bytes(batch.iter().map(|(piece, _)| piece))
+            >= self.store.capacity().stripe_bytes;
         self.store.refresh_capacity();
 
         let mut state = self.state.lock();
@@ -116,7 +118,7 @@ impl Pool {
             self.adapt_window(&mut state, count, sealed.is_ok().then(|| started.elapsed()));
         }
         let outcome = state.finish_seal((ticket, batch), sealed);
-        written.inspect(|stripe| self.store.note_written(stripe, &data));
+        written.inspect(|(stripe, stored)| self.store.note_written(stripe, stored));
         self.seal_ended.notify_all();
         outcome
     }

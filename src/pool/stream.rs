@@ -274,7 +274,7 @@ impl Pool {
             let is_long = wanted.as_ref().is_some_and(|Wanted { stripe, range, .. }| {
                 extent.length >= SHORTEST_RUN_BYTES
                     || range.start == 0
-                    || range.end == stripe.geometry.data_bytes
+                    || range.end == stripe.content_bytes()
             });
             if let Some(wanted) = wanted.filter(|_| is_long || stream.was_long) {
                 let is_remote = wanted.stripe.shards().any(|shard| self.store.is_remote(shard));

@@ -49,7 +49,7 @@ impl Pool {
     /// A stripe that files point into, and a pin that keeps its shards from being deleted.
     pub fn live_stripe(&self, id: StripeId) -> Option<(Arc<Stripe>, Pin)> {
         let state = self.state.lock();
-        let entry = state.tree.stripes.get(id).filter(|entry| entry.live_bytes > 0)?;
+        let entry = state.tree.stripes.get(id).filter(|entry| entry.is_used())?;
         Some((entry.stripe(), state.pin()))
     }
 
@@ -57,13 +57,13 @@ impl Pool {
         self.state.lock().tree.stripes.census().stripe_count()
     }
 
-    /// Each stripe with its live bytes, from this id on. It holds the tree for a few at a time, so it
+    /// Each stripe with the bytes that a copy may need, from this id on. It holds the tree for a few at a time, so it
     /// meets those that are added meanwhile too.
     pub fn stripes_from(&self, id: StripeId) -> impl Iterator<Item = (Arc<Stripe>, u64)> {
         let some_from = |id| {
             let state = self.state.lock();
             let entries = state.tree.stripes.from(id).take(STRIPES_PER_LOOK);
-            Vec::from_iter(entries.map(|entry| (entry.stripe(), entry.live_bytes)))
+            Vec::from_iter(entries.map(|entry| (entry.stripe(), entry.most_live_bytes())))
         };
         let mut next = Some(id);
         let looks = std::iter::from_fn(move || {
@@ -97,8 +97,8 @@ impl Pool {
     /// Stores bytes of other stripes in a new one, and repoints all that points at them by then. So
     /// what is shared stays shared, even with a clone that was made meanwhile.
     pub fn seal_again(&self, mut batch: Batch, origin: Origin) -> Result<()> {
-        let (data, _placing) = (pack::join(&mut batch), self.begin_placing());
-        let stripe = Arc::new(self.seal(&batch, &data, origin)?);
+        let (prepared, _placing) = (self.prepare(&mut batch)?, self.begin_placing());
+        let stripe = Arc::new(self.store.seal(&prepared, origin)?);
         let mut copies = BTreeMap::<_, Vec<_>>::new();
         for (_, from, to) in pack::moves(&batch, stripe.id) {
             if let Place::Stripe(id, start) = from.place {
@@ -109,8 +109,8 @@ impl Pool {
             }
         }
         let mut state = self.state.lock();
-        state.emit(Record::Stripe(Arc::clone(&stripe)))?;
-        self.store.note_written(&stripe, &data);
+        state.emit(Record::of_stripe(Arc::clone(&stripe)))?;
+        self.store.note_written(&stripe, &prepared.stored);
         for (id, mut copies) in copies {
             copies.sort_by_key(|(range, _)| range.start);
             for used in state.tree.uses_of(id) {
@@ -128,7 +128,7 @@ impl Pool {
         let is_current = state.tree.stripes.get(old.id).is_some_and(|now| now.stripe() == *old);
         let (winner, loser) = if is_current { (&new, old) } else { (old, &new) };
         if is_current {
-            state.emit(Record::Stripe(Arc::clone(&new)))?;
+            state.emit(Record::of_stripe(Arc::clone(&new)))?;
         }
         let kept: BTreeSet<_> = winner.shards().collect();
         state.discard(loser.shards().filter(|shard| !kept.contains(shard)).collect());

@@ -18,7 +18,7 @@ const MOST_COMPACTIONS: u64 = LIVE_PER_DEAD;
 const USED_PER_FREE: u64 = 9;
 const EXPLANATION_PAUSE: Duration = Duration::from_secs(60);
 
-/// In bytes of file data.
+/// In bytes of file data, after any compression.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
     /// With the overwritten and deleted bytes that a full pool would keep too.
@@ -63,7 +63,7 @@ impl Pool {
         let new_k = self.copying().shape.k;
         self.state.lock().tree.stripes.get(id).is_some_and(|it| {
             let (old_k, data_bytes) = (it.shape().k, it.geometry().data_bytes);
-            let kept_bytes = it.live_bytes + it.live_bytes / LIVE_PER_DEAD;
+            let kept_bytes = it.live_bytes() + it.live_bytes() / LIVE_PER_DEAD;
             (data_bytes * new_k.min(old_k) / old_k) as u64 > kept_bytes
         })
     }
@@ -100,8 +100,9 @@ impl Pool {
         let (stripes, buffered_bytes) =
             (&state.tree.stripes, state.tree.buffer.footprint_bytes() as u64);
         // Compaction needs room, which other programs may have taken.
-        let reclaimable_bytes = (stripes.dead_bytes().saturating_sub(tolerated(stripes, 0)))
-            .min(capacity.available_bytes.saturating_mul(2));
+        let reclaimable_bytes =
+            (stripes.separable_dead_bytes().saturating_sub(tolerated(stripes, 0)))
+                .min(capacity.available_bytes.saturating_mul(2));
         let are_copies_as_cheap =
             stripes.census().shapes.iter().all(|(it, _)| copying.most_room_freed(*it) == 1.0);
         let gain_bytes = if is_whole && are_copies_as_cheap { reclaimable_bytes } else { 0 };

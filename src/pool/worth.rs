@@ -61,12 +61,17 @@ impl Pool {
             let is_tagged = tag.is_some_and(|(class, _)| classes.rank(&class) <= classes.rank(HOT));
             let uses = heat.uses(ino, now);
             let file_bytes = state.tree.get(ino).map_or(0, |inode| inode.mapped_bytes()).max(1);
-            for (number, part) in own.iter().flat_map(|used| geometry.split(used.stripe_range())) {
-                let Some(sum) = sums.get_mut(number).map(Option::get_or_insert_default) else {
-                    continue;
-                };
-                sum.is_tagged |= is_tagged;
-                sum.add(uses, part.len() as f64 / file_bytes as f64);
+            for used in own {
+                let stored = entry.transform().stored_range(used.stripe_range());
+                let share_per_byte =
+                    used.extent.length as f64 / stored.len() as f64 / file_bytes as f64;
+                for (number, part) in geometry.split(stored) {
+                    let Some(sum) = sums.get_mut(number).map(Option::get_or_insert_default) else {
+                        continue;
+                    };
+                    sum.is_tagged |= is_tagged;
+                    sum.add(uses, part.len() as f64 * share_per_byte);
+                }
             }
         }
         let weight = |(number, sum): (usize, Option<Sum>)| {

@@ -1,10 +1,12 @@
 //! Extended attributes, with those that control udlrcfs and those that hold ACLs.
 
 use super::admit::{Need, check_live};
-use super::{CLASS_XATTR, Pool, State, acl};
+use super::{CLASS_XATTR, COMPRESSION_XATTR, Pool, State, acl};
+use crate::config::Compression;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::layout::AUTO;
+use crate::members::Feature;
 use crate::meta::{Attributes, Name, Record, Timestamp};
 
 const OWN_PREFIX: &[u8] = b"user.udlrcfs.";
@@ -24,7 +26,8 @@ pub enum XattrMode {
 
 fn check_name(name: &[u8]) -> Result<()> {
     let namespaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
-    let is_reserved = name.starts_with(OWN_PREFIX) && name != CLASS_XATTR.as_bytes();
+    let is_reserved = name.starts_with(OWN_PREFIX)
+        && ![CLASS_XATTR, COMPRESSION_XATTR].map(str::as_bytes).contains(&name);
     if is_reserved || namespaces.contains(&name) {
         Err(Error::Invalid)
     } else if namespaces.iter().any(|own| name.starts_with(own))
@@ -65,9 +68,15 @@ impl Pool {
         caller_is_in_group: impl FnOnce(u32) -> bool,
     ) -> Result<()> {
         check_name(name)?;
-        let is_tag = name == CLASS_XATTR.as_bytes();
-        let value = if is_tag { self.parse_tag(value)? } else { value.into() };
+        let value = if name.starts_with(OWN_PREFIX) {
+            self.parse_setting(name, value)?
+        } else {
+            value.into()
+        };
         check_live(ino)?;
+        if name == COMPRESSION_XATTR.as_bytes() {
+            self.require_feature(Feature::COMPRESSION)?;
+        }
         let mut state = self.admit(Need::Metadata)?;
         let inode = state.tree.get(ino)?;
         let others = inode.xattrs().iter().filter(|(own, _)| **own != *name);
@@ -109,14 +118,15 @@ impl Pool {
         }
     }
 
-    /// The tag as it is stored: trimmed, and in lower case.
-    fn parse_tag(&self, value: &[u8]) -> Result<Name> {
+    /// One of our own, as it is stored: trimmed, and in lower case.
+    fn parse_setting(&self, name: &[u8], value: &[u8]) -> Result<Name> {
         // Programs in C often pass the terminator too.
         let text = String::from_utf8_lossy(value).trim_end_matches('\0').trim().to_lowercase();
-        if text == AUTO || self.store.layout().classes.find(&text).is_some() {
-            return Ok(text.as_bytes().into());
-        }
-        Err(Error::Invalid)
+        let is_valid = match name == CLASS_XATTR.as_bytes() {
+            true => text == AUTO || self.store.layout().classes.find(&text).is_some(),
+            false => Compression::named(&text).is_some(),
+        };
+        is_valid.then(|| text.as_bytes().into()).ok_or(Error::Invalid)
     }
 }
 

@@ -41,7 +41,7 @@ fn length_at_20(bytes: &[u8]) -> usize {
     (u32::from_le_bytes(bytes[20..24].try_into().unwrap()) & !(1 << 31)) as usize
 }
 
-fn forged_label(label: &[u8], random: &mut Rng) -> Vec<u8> {
+pub fn forged_label(label: &[u8], random: &mut Rng) -> Vec<u8> {
     let mut body = label[HEADER_BYTES..][..length_at_20(label)].to_vec();
     mutate(&mut body, random);
     let mut forged = [&label[..20], &(body.len() as u32).to_le_bytes(), &body].concat();
@@ -50,7 +50,7 @@ fn forged_label(label: &[u8], random: &mut Rng) -> Vec<u8> {
 }
 
 /// Changes the records, the commit number or the last flag of one frame.
-fn forged_log(name: &str, mut log: &[u8], random: &mut Rng) -> Vec<u8> {
+pub fn forged_log(name: &str, mut log: &[u8], random: &mut Rng) -> Vec<u8> {
     let (key, target) = (wire::checksum(name.as_bytes()), random.usize(..log.len().max(1)));
     let (mut forged, mut passed) = (Vec::new(), 0);
     while log.len() >= HEADER_BYTES {
@@ -129,7 +129,8 @@ fn exercise(scene: &Scene) -> bool {
 
 /// With a checkpoint, a journal after it, and stripes.
 fn sound_pool(seed: u64) -> Scene {
-    let scene = Scene::new(2 + (seed % 5) as usize);
+    let scene = Scene::new(2 + (seed % 5) as usize)
+        .with(["", "compression = 'zstd'", super::transforms::BOTH][seed as usize % 3]);
     let upkeep = Upkeep::new(scene.mount());
     work_on(&upkeep.pool, seed);
     upkeep.close().unwrap();
@@ -147,6 +148,8 @@ fn no_bytes_on_a_backend_bring_the_process_down() {
     if std::env::var_os("UDLRCFS_CAPPED").is_none() {
         let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
         alone.args(["no_bytes_on_a_backend", "--nocapture"]).env("UDLRCFS_CAPPED", "1");
+        // Or the allocator would have reserved more than the cap before that is set.
+        alone.env("MIMALLOC_ARENA_RESERVE", "32MiB");
         let ran = alone.output().unwrap();
         let said = String::from_utf8_lossy(&ran.stdout);
         println!("{}", said.lines().rfind(|line| line.starts_with("seed")).unwrap_or_default());

@@ -24,7 +24,7 @@ fn rot_in_the_only_copy_of_the_newest_checkpoint_costs_nothing() {
         let is_newest = |name: &String| name.contains("checkpoint-2");
         // The others have made room, and no label of theirs names it.
         for disk in scene.disks[1..].iter().map(|it| &it.disk) {
-            let label = Label::decode(&disk.lock().objects[LABEL]).unwrap();
+            let label = Label::decode(&disk.lock().objects[LABEL], None).unwrap();
             if label.head.unwrap().history.epoch_number() < 2 {
                 disk.lock().objects.retain(|name, _| !is_newest(name));
             }

@@ -238,7 +238,7 @@ fn a_disk_that_is_unmounted_during_its_inventory_has_no_shard_called_absent() {
 
 #[test]
 fn the_inventory_finds_the_shards_and_the_orphans_in_buckets() {
-    let config = configuration(2);
+    let config = configuration(2, "");
     let stores = [(); 2].map(|()| Arc::new(InMemory::new()));
     let open = || {
         let (stores, timeout) = (stores.clone(), config.io_timeout);

@@ -11,7 +11,7 @@ use super::machine::Machine;
 use super::model::Model;
 use super::sharing::Mix;
 use super::ssd::{self, Ssd};
-use super::truth;
+use super::{transforms, truth};
 use crate::backend::simulated::{Disk, Objects};
 use crate::config::Heal;
 use crate::control::{BackendState, Remedy, Status};
@@ -66,7 +66,7 @@ pub struct Life<'a> {
 }
 
 impl<'a> Life<'a> {
-    pub fn live(seed: u64, mix: Mix, totals: &'a mut Totals) -> Result<(), String> {
+    pub fn live(seed: u64, mix: Mix, settings: &str, totals: &'a mut Totals) -> Result<(), String> {
         CLOCK_LEAD.set(Duration::ZERO);
         let mut random = Rng::with_seed(seed);
         let (count, are_equal) = (random.choice([2, 3, 3, 4, 5, 6, 6, 8]).unwrap(), random.bool());
@@ -74,7 +74,8 @@ impl<'a> Life<'a> {
             true => LARGE_DISK_BYTES,
             false => random.choice(DISK_BYTES).unwrap(),
         };
-        let machine = Machine::new(&Vec::from_iter((0..count).map(size)), &mut random);
+        let machine =
+            Machine::with_spares(&Vec::from_iter((0..count).map(size)), 0, settings, &mut random);
         let mut life = Self { mix, ..Self::on(machine, seed, random, totals) };
         life.operate(15)?;
         for step in 0..STEPS {
@@ -87,7 +88,7 @@ impl<'a> Life<'a> {
         CLOCK_LEAD.set(Duration::ZERO);
         let mut random = Rng::with_seed(seed);
         let sizes = vec![LARGE_DISK_BYTES; random.choice([2, 3, 4, 6, 6, 8]).unwrap()];
-        let machine = Machine::with_cache(&sizes, "", &mut random);
+        let machine = Machine::with_cache(&sizes, transforms::settings_for(seed), &mut random);
         let mut ssd = Ssd::new(machine.disk(ssd::PATH), seed);
         let mut life = Self::on(machine, seed, random, totals);
         life.operate(15)?;

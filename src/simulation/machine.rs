@@ -9,7 +9,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::ssd;
+use super::{ssd, transforms};
 use crate::backend::simulated::{Disk, Simulated};
 use crate::config::{CacheConfig, Config};
 use crate::error::Result;
@@ -60,7 +60,10 @@ impl Machine {
         let config = Config::parse(&file, &fs::read_to_string(&file).unwrap()).unwrap();
         let replace_after = config.replace_after.and(Some(Duration::ZERO));
         let cache = config.cache.map(|it| CacheConfig { size_bytes: ssd::SIZE_BYTES, ..it });
-        Config { quiet_period: Duration::ZERO, replace_after, cache, ..config }
+        transforms::with_key(
+            Config { quiet_period: Duration::ZERO, replace_after, cache, ..config },
+            transforms::KEY,
+        )
     }
 
     /// An empty disk at a new path.

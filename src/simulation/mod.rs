@@ -2,13 +2,17 @@
 //!
 //! In a `World`, faults stay within the tolerance, so any loss is a bug. In a `Life` they go past it.
 //! `UDLRCFS_SEEDS=FROM..TO` chooses the seeds, and a failing seed fails the same way again.
-//! Lives with odd seeds take snapshots and make clones. Half of all worlds have a cache.
+//! Lives with odd seeds take snapshots and make clones. Half of all worlds have a cache, and half of all
+//! pools are compressed, encrypted or both.
 
 mod cache;
+mod compression;
+mod encryption;
 mod faults;
 mod full;
 mod fuzz;
 mod histories;
+mod keys;
 mod large;
 mod life;
 mod machine;
@@ -24,6 +28,7 @@ mod snapshots;
 mod ssd;
 mod stand_ins;
 mod tidy;
+mod transforms;
 mod truth;
 mod unattended;
 mod world;
@@ -63,7 +68,9 @@ fn nothing_is_lost() {
 
 #[test]
 fn reports_are_true_and_advice_ends() {
-    for_each_seed(|seed, totals| Life::live(seed, Mix::of(seed), totals));
+    for_each_seed(|seed, totals| {
+        Life::live(seed, Mix::of(seed), transforms::settings_for(seed), totals)
+    });
 }
 
 #[test]
@@ -83,7 +90,11 @@ fn rare_lives_end_well() {
         1236, 2967, 3113, 3712, 4597, 5648, 6144, 7267, 14837, 19563, 26897, 38679, 41944, 71358,
         72194, 78457,
     ] {
-        assert_eq!(Life::live(seed, Mix::Plain, &mut Default::default()), Ok(()), "seed {seed}");
+        assert_eq!(
+            Life::live(seed, Mix::Plain, "", &mut Default::default()),
+            Ok(()),
+            "seed {seed}"
+        );
     }
 }
 
@@ -101,7 +112,7 @@ fn faults_that_are_put_back_are_found() {
     for (fault, symptom) in symptoms {
         PLANTED.set(Some(fault));
         let shows = |seed| {
-            Life::live(seed, Mix::Plain, &mut Default::default())
+            Life::live(seed, Mix::Plain, "", &mut Default::default())
                 .is_err_and(|it| it.contains(symptom))
         };
         let found = (0..1000).find(|&seed| shows(seed));
@@ -114,7 +125,7 @@ fn faults_that_are_put_back_are_found() {
 fn a_seed_repeats_itself_and_reaches_all_kinds_of_work() {
     let totals = || {
         let mut totals = world::Totals::default();
-        (0..20).for_each(|seed| World::live(seed, None, &mut totals).unwrap());
+        (0..24).for_each(|seed| World::live(seed, None, &mut totals).unwrap());
         totals
     };
     let first = totals();

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use crate::config::Compression;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Kind;
-use crate::pool::{Allocate, AttributeChanges, CLASS_XATTR, NewNode, Pool, Rename, XattrMode};
+use crate::pool::{
+    Allocate, AttributeChanges, CLASS_XATTR, COMPRESSION_XATTR, NewNode, Pool, Rename, XattrMode,
+};
 
 pub const MAX_WRITE_BYTES: usize = 120_000;
 pub const MAX_FILE_BYTES: usize = 150_000;
@@ -142,7 +145,7 @@ impl Model {
         } else {
             random.usize(1..3000)
         };
-        let bytes = self.bytes(file);
+        let (bytes, compresses) = (self.bytes(file), pool.config.compression == Compression::Zstd);
         match random.u8(0..12) {
             0 => {
                 bytes.resize(offset, 0);
@@ -158,6 +161,10 @@ impl Model {
                     Allocate { zeroes: true, keeps_size: true },
                 )
             }
+            2 if compresses && random.bool() => {
+                let value = random.choice(["zstd", "off"]).unwrap().as_bytes();
+                pool.set_xattr(file, COMPRESSION_XATTR.as_bytes(), value, XattrMode::Set, |_| true)
+            }
             2 => {
                 (0..random.u8(0..30)).for_each(|_| pool.note_open(file));
                 Ok(())
@@ -165,6 +172,9 @@ impl Model {
             _ => {
                 bytes.resize(bytes.len().max(offset + length), 0);
                 random.fill(&mut bytes[offset..][..length]);
+                let mask =
+                    if compresses { random.choice([0, 1, 0xf, 0xf, 0xff]).unwrap() } else { 0xff };
+                bytes[offset..][..length].iter_mut().for_each(|byte| *byte &= mask);
                 pool.write(file, offset as u64, bytes[offset..][..length].to_vec().into())
             }
         }

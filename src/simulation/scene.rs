@@ -45,7 +45,11 @@ impl Scene {
 
     pub fn sized(bytes: &[u64]) -> Self {
         let disks = (0..).zip(bytes).map(|(id, &bytes)| Simulated::new(id, bytes));
-        Self { config: configuration(bytes.len()), disks: disks.collect() }
+        Self { config: configuration(bytes.len(), ""), disks: disks.collect() }
+    }
+
+    pub fn with(self, settings: &str) -> Self {
+        Self { config: configuration(self.disks.len(), settings), ..self }
     }
 
     /// Other disks, with what these hold now.

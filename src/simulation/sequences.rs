@@ -139,7 +139,7 @@ fn a_removal_whose_checkpoint_failed_can_be_finished() {
     scene.each_disk(|disk| disk.foreign_bytes = 0);
     pool.save_roster().unwrap();
     drop(pool);
-    let config = configuration(2);
+    let config = configuration(2, "");
     assert_eq!(open(&config, &scene.disks, Access::ReadWrite).unwrap().members.all().len(), 2);
 }
 

@@ -106,26 +106,43 @@ impl Model {
                 ranges.entry(id).or_default().push((range, ino.snapshot()));
             }
         }
-        let (mut used, mut in_snapshots, mut unique) = (0, 0, BTreeMap::new());
-        for ranges in ranges.values() {
+        let (mut used, mut in_snapshots, mut unique, mut separable) = (0, 0, BTreeMap::new(), 0);
+        for (&id, ranges) in &ranges {
+            let stripe = pool.state().tree.stripes.get(id).unwrap().stripe();
+            let (transform, mut is_needed) =
+                (&stripe.transform, vec![false; stripe.geometry.data_bytes]);
+            for (range, _) in ranges {
+                is_needed[transform.stored_range(range.start as usize..range.end as usize)]
+                    .fill(true);
+            }
+            separable += is_needed.iter().filter(|it| !**it).count() as u64;
             let cuts = BTreeSet::from_iter(ranges.iter().flat_map(|(it, _)| [it.start, it.end]));
             for (start, end) in cuts.iter().zip(cuts.iter().skip(1)) {
                 let holders = ranges.iter().filter(|(it, _)| it.contains(start)).map(|it| it.1);
                 let holders = BTreeSet::from_iter(holders);
                 let Some(&last) = holders.last() else { continue };
-                used += end - start;
-                in_snapshots += if last == SnapshotId::LIVE { 0 } else { end - start };
-                *unique.entry(last).or_default() +=
-                    if holders.len() == 1 { end - start } else { 0 };
+                let bytes = transform.stored_share(*start as usize..*end as usize) as u64;
+                used += bytes;
+                in_snapshots += if last == SnapshotId::LIVE { 0 } else { bytes };
+                *unique.entry(last).or_default() += if holders.len() == 1 { bytes } else { 0 };
             }
         }
         let own = |id: SnapshotId| (format!("s{}", id.0), unique.get(&id).copied().unwrap_or(0));
-        let expected =
-            (used, in_snapshots, BTreeMap::from_iter(self.snapshots().into_iter().map(own)));
+        let expected = (
+            used,
+            separable,
+            in_snapshots,
+            BTreeMap::from_iter(self.snapshots().into_iter().map(own)),
+        );
         let listed =
             pool.list_snapshots().into_iter().map(|it| (it.name, it.unique_bytes)).collect();
         let stripes = &pool.state().tree.stripes;
-        let found = (stripes.live_bytes(), stripes.snapshot_bytes(), listed);
+        let found = (
+            stripes.live_bytes(),
+            stripes.separable_dead_bytes(),
+            stripes.snapshot_bytes(),
+            listed,
+        );
         (found == expected).then_some(()).ok_or(format!("it counts {found:?} for {expected:?}"))
     }
 }

@@ -28,7 +28,7 @@ impl<'a> Life<'a> {
         let ((count, layout), spares) = (random.choice(layouts).unwrap(), random.usize(0..3));
         let mut sizes = vec![LARGE_DISK_BYTES; count];
         sizes.extend((0..spares).map(|_| DISK_BYTES[random.usize(1..6).min(3)]));
-        let settings = format!("{REPLACING}\n{layout}");
+        let settings = format!("{REPLACING}\n{layout}\n{}", super::transforms::settings_for(seed));
         let machine = Machine::with_spares(&sizes, spares, &settings, &mut random);
         let mut life = Self::on(machine, seed, random, totals);
         life.operate(15)?;

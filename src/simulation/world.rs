@@ -8,11 +8,11 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::faults;
 use super::machine::Machine;
 use super::model::{MAX_WRITE_BYTES, Model};
 use super::sharing::Mix;
 use super::ssd::{self, Ssd};
+use super::{faults, transforms};
 use crate::backend::simulated::{Interference, Objects, Simulated};
 use crate::config::{Config, Heal};
 use crate::control::{CacheReport, Health, Status};
@@ -94,10 +94,14 @@ impl Caching {
     }
 }
 
-pub fn configuration(disks: usize) -> Config {
+pub fn configuration(disks: usize, settings: &str) -> Config {
     let listed: Vec<_> = (0..disks).map(|index| index.to_string()).collect();
-    let config = Config::parse(Path::new("/dirs.toml"), &format!("backends = {listed:?}"));
-    Config { quiet_period: Duration::ZERO, ..config.unwrap() }
+    let config =
+        Config::parse(Path::new("/dirs.toml"), &format!("backends = {listed:?}\n{settings}"));
+    transforms::with_key(
+        Config { quiet_period: Duration::ZERO, ..config.unwrap() },
+        transforms::KEY,
+    )
 }
 
 pub fn open(config: &Config, disks: &[Simulated], access: Access) -> crate::error::Result<Pool> {
@@ -137,7 +141,7 @@ impl<'a> World<'a> {
     pub fn live(seed: u64, bug: Option<Bug>, totals: &'a mut Totals) -> Result<(), String> {
         let mut random = Rng::with_seed(seed);
         let count = random.choice([2, 3, 4, 6, 6, 6, 8, 12, 18]).unwrap();
-        let config = configuration(count);
+        let config = configuration(count, transforms::settings_for(seed));
         let mut disks: Vec<_> =
             (0..count).map(|_| Simulated::new(random.u64(..), DISK_BYTES)).collect();
         let states = vec![Model::of(&open(&config, &disks, Access::ReadWrite).unwrap()).unwrap()];

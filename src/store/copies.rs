@@ -27,7 +27,7 @@ impl Store {
 
     pub fn is_cached(&self, Wanted { stripe, range, .. }: Wanted) -> bool {
         self.cache.as_ref().is_some_and(|cache| {
-            stripe.geometry.split(range).all(|(number, _)| cache.holds(stripe.data_shard(number)))
+            stripe.locate(range).all(|(number, _)| cache.holds(stripe.data_shard(number)))
         })
     }
 
@@ -84,15 +84,15 @@ impl Store {
         &self,
         shard: ShardId,
         start: usize,
-        blocks: Bytes,
+        blocks: Option<&Bytes>,
         wanted_bytes: usize,
     ) {
         let Some(cache) = &self.cache else { return };
         cache.miss_bytes.fetch_add(wanted_bytes as u64, Ordering::Relaxed);
-        cache.gather(shard, start, blocks);
+        cache.gather(shard, start, blocks.cloned().unwrap_or_default());
     }
 
-    /// For a stripe that the tree has.
+    /// For a stripe that the tree has, with the bytes that it stores.
     pub fn note_written(&self, stripe: &Stripe, data: &Bytes) {
         let Some(cache) = &self.cache else { return };
         for (number, part) in stripe.geometry.split(0..data.len()) {

@@ -21,7 +21,7 @@ pub(super) struct Damage {
     flaws: BTreeMap<Shard, Flaw>,
     /// Stripes that a read has had to repair. They heal first.
     pub requested: BTreeSet<StripeId>,
-    /// Ranges of stripes' data that could not be rebuilt.
+    /// Ranges of stripes' stored bytes that could not be rebuilt.
     unreadable: BTreeMap<StripeId, Vec<Range<usize>>>,
     /// Stripes with a new flaw, which the healer has yet to put in its order.
     unranked: BTreeSet<StripeId>,
@@ -111,7 +111,7 @@ impl Store {
         }
     }
 
-    /// The ranges of a stripe's data that could not be rebuilt.
+    /// The ranges of a stripe's stored bytes that could not be rebuilt.
     pub fn unreadable(&self, stripe: StripeId) -> Vec<Range<usize>> {
         self.damage.lock().unreadable.get(&stripe).cloned().unwrap_or_default()
     }

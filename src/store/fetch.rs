@@ -147,20 +147,20 @@ impl Store {
     ) -> Fetch<'a> {
         let caching = if range.len() < LONG_READ_BYTES { caching } else { Caching::Nothing };
         let may_poll = range.len() <= SHORT_READ_BYTES && caching != Caching::Nothing;
+        let key = self.format.key(stripe, shard.id);
         let progress = match holder {
             None => Progress::Done(Err(ErrorKind::NotFound.into())),
             Some(holder) if !may_poll => Progress::Polling(holder, Vec::new()),
-            Some(holder) => Progress::Polling(holder, vec![0; shard::stored_range(range).1]),
+            Some(holder) => Progress::Polling(holder, vec![0; key.stored_range(range).1]),
         };
-        let key = Key::new(self.members.pool, stripe, shard.id);
         self.poll(Fetch { shard, range: range.clone(), key, caching, progress }, may_poll)
     }
 
     /// Makes one more attempt on this thread if `may_poll`, and otherwise hands over to a worker.
     fn poll<'a>(&'a self, fetch: Fetch<'a>, may_poll: bool) -> Fetch<'a> {
         let Progress::Polling(holder, mut stored) = fetch.progress else { return fetch };
-        let (name, place) = (shard::name(fetch.shard.id), shard::stored_range(&fetch.range));
-        let (key, range) = (fetch.key, fetch.range.clone());
+        let (name, place) = (shard::name(fetch.shard.id), fetch.key.stored_range(&fetch.range));
+        let (key, range) = (fetch.key.clone(), fetch.range.clone());
         let verify = move |stored, first| key.verify(&range, stored, first);
         let attempt = may_poll.then(|| match &holder {
             Holder::Member(member) => self.members.read_now(member, &name, place.0, &mut stored),
@@ -253,11 +253,11 @@ impl Store {
         stripe: &Stripe,
         shards: &[Shard],
     ) -> Result<Vec<(Blocks, bool)>> {
-        let (pool, whole) = (self.members.pool, 0..stripe.geometry.shard_bytes);
+        let whole = 0..stripe.geometry.shard_bytes;
         let start = |shard: &Shard| {
             let (key, header) =
-                (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
-            let (place, whole) = ((0, shard::object_bytes(whole.len())), whole.clone());
+                (self.format.key(stripe, shard.id), self.format.header(stripe, shard.id));
+            let (place, whole) = ((0, self.format.object_bytes(whole.len())), whole.clone());
             let verify = move |stored: Vec<u8>, first: usize| {
                 let is_wrong = !stored[first..].starts_with(&header);
                 (key.verify(&whole, stored, first + shard::HEADER_BYTES), is_wrong)
@@ -282,12 +282,11 @@ impl Store {
         naming: Naming,
         permit: Permit<'_>,
     ) -> Vec<io::Result<()>> {
-        let pool = self.members.pool;
         let start = |Outgoing { shard, bytes, lost }| {
             let member = self.members.get(shard.backend).filter(|member| member.can_write())?;
             let (key, header) =
-                (Key::new(pool, stripe, shard.id), shard::header(pool, stripe, shard.id));
-            let (name, length) = (shard::name(shard.id), shard::object_bytes(bytes.len()));
+                (self.format.key(stripe, shard.id), self.format.header(stripe, shard.id));
+            let (name, length) = (shard::name(shard.id), self.format.object_bytes(bytes.len()));
             let put = self.members.put(&member, (&name, naming), length, move |write| {
                 key.compose(&header, &bytes, &lost, write)
             });

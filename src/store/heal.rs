@@ -3,7 +3,7 @@
 use super::blocks::Blocks;
 use super::copies::Sources;
 use super::fetch::Outgoing;
-use super::{Flaw, Reserve, Store, shard};
+use super::{Flaw, Reserve, Store};
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
@@ -34,7 +34,7 @@ impl Store {
         let flawed: Vec<_> = stripe.shards().filter(|&shard| self.flaw(shard).is_some()).collect();
         let lacks_room = |backend: &BackendId| {
             let count = flawed.iter().filter(|shard| shard.backend == *backend).count();
-            let bytes = count * shard::object_bytes(stripe.geometry.shard_bytes);
+            let bytes = count * self.format.object_bytes(stripe.geometry.shard_bytes);
             count > 0 && self.short_of(Reserve::last, bytes as u64).contains(backend)
         };
         stripe.backends.iter().copied().filter(lacks_room).collect()

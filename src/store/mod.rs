@@ -2,6 +2,8 @@
 
 mod blocks;
 mod cache;
+mod compress;
+mod contents;
 mod copies;
 mod damage;
 mod fetch;
@@ -27,10 +29,10 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use cache::{Cache, Problem, Purpose, Tended};
+pub use contents::{Handling, Prepared, Wanted};
 pub use damage::Flaw;
 pub use listing::Listing;
 pub use place::Origin;
-pub use read::Wanted;
 pub use reserve::Reserve;
 pub use scrub::{Mending, Verdict};
 pub use shard::Folder;
@@ -52,6 +54,8 @@ pub struct Store {
     pub members: Arc<Members>,
     pub cache: Option<Cache>,
     pub counters: Counters,
+    format: shard::Format,
+    decompressors: compress::Decompressors,
     damage: Mutex<damage::Damage>,
     layout: Mutex<Arc<Layout>>,
     /// The next id for a stripe or a group. 0 until an epoch has begun.
@@ -96,6 +100,8 @@ impl Store {
         checkpoint_bytes: u64,
     ) -> Self {
         let store = Self {
+            format: shard::Format::of(&members),
+            decompressors: Default::default(),
             members,
             cache,
             counters: Counters::default(),

@@ -23,6 +23,18 @@ pub enum Origin {
     },
 }
 
+impl Origin {
+    /// For bytes that compression has shortened to this share.
+    pub(super) fn shrunk(self, share: f64) -> Self {
+        match self {
+            Self::LargerStripes { least_k } => {
+                Self::LargerStripes { least_k: (least_k as f64 * share).ceil() as usize }
+            }
+            other => other,
+        }
+    }
+}
+
 pub(super) struct Placement {
     pub shape: Shape,
     /// In the order of [`Stripe::backends`](crate::layout::Stripe::backends).
@@ -46,7 +58,7 @@ impl Store {
         loop {
             let (count, shape) = (rooms.len(), self.layout().shape.narrowed(rooms.len() + extra));
             let shard_bytes = Geometry::fit(shape, data_bytes).shard_bytes;
-            rooms.retain(|room| room.fits(1, shard_bytes));
+            rooms.retain(|room| room.fits(1, self.format.object_bytes(shard_bytes)));
             if rooms.len() == count {
                 return shape;
             }

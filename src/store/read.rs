@@ -1,7 +1,6 @@
-//! Reads the data of stripes, rebuilding whatever is missing, rotten or slow on the way.
+//! Reads the stored bytes of stripes, rebuilding whatever is missing, rotten or slow on the way.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -22,11 +21,15 @@ const PARALLEL_SPANS: usize = 16;
 /// A backend is read around if it takes longer than this, and the others take an eighth as long.
 pub(super) const SLOW_READ: Duration = Duration::from_millis(50);
 
-/// A run of a stripe's bytes, and where in the result it belongs.
-pub struct Wanted {
-    pub stripe: Arc<Stripe>,
+pub(super) struct StoredRun<'a> {
+    pub stripe: &'a Stripe,
     pub range: Range<usize>,
-    pub destination: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reader {
+    Program,
+    Upkeep,
 }
 
 /// Whole blocks of one data shard, read in one call, and the parts that are wanted of them.
@@ -35,7 +38,8 @@ struct Span<'a> {
     number: usize,
     shard: Shard,
     blocks: Range<usize>,
-    parts: Vec<(Range<usize>, usize)>,
+    /// Each with the index of its run, and its offset in that.
+    parts: Vec<(Range<usize>, (usize, usize))>,
 }
 
 /// Where the blocks of a span come from.
@@ -56,39 +60,15 @@ pub(super) struct ShardsRead {
 }
 
 impl Store {
-    /// Hands each wanted run to `take`, with its destination, or fails. It never writes back: it
-    /// only asks for stripes to be healed.
-    pub fn read(&self, wanted: &[Wanted], take: impl FnMut(usize, Bytes)) -> Result<()> {
-        self.read_spans(Caching::Own, wanted, take, |_, _| {})
-    }
-
-    /// Like `read`, for a program. The cache counts it, and may keep what it lacked.
-    pub fn read_for_user(
+    /// Hands the parts of each run to `take`, decrypted, after the run's index and their offset in it.
+    pub(super) fn read_stored(
         &self,
+        reader: Reader,
         caching: Caching,
-        wanted: &[Wanted],
-        take: impl FnMut(usize, Bytes),
+        runs: &[StoredRun<'_>],
+        mut take: impl FnMut(usize, usize, Bytes),
     ) -> Result<()> {
-        self.read_spans(caching, wanted, take, |span, missed| {
-            let wanted_bytes = span.parts.iter().map(|(range, _)| range.len()).sum();
-            match missed {
-                Some(blocks) => {
-                    self.note_miss(span.shard.id, span.blocks.start, blocks, wanted_bytes)
-                }
-                None => self.note_hit(wanted_bytes),
-            }
-        })
-    }
-
-    /// `note` hears of each span, with its blocks unless they are from the cache.
-    fn read_spans(
-        &self,
-        caching: Caching,
-        wanted: &[Wanted],
-        mut take: impl FnMut(usize, Bytes),
-        note: impl Fn(&Span<'_>, Option<Bytes>),
-    ) -> Result<()> {
-        for spans in self.spans(wanted).chunks(PARALLEL_SPANS) {
+        for spans in self.spans(runs).chunks(PARALLEL_SPANS) {
             let places = spans.iter().map(|span| (span.stripe, span.number, &span.blocks));
             let copies = self.read_copies(places, caching, Sources::CacheFirst);
             let mut are_hits = Vec::from_iter(copies.iter().map(Option::is_some)).into_iter();
@@ -104,13 +84,27 @@ impl Store {
                         return Err(Error::Unreadable(span.stripe.id.0));
                     }
                     let (start, is_whole) = (blocks.start, blocks.is_whole());
-                    let bytes = Bytes::from(blocks.bytes);
-                    for (range, destination) in &span.parts {
-                        take(*destination, bytes.slice(range.start - start..range.end - start));
+                    let (stored, is_hit) =
+                        (Bytes::from(blocks.bytes), are_hits.next() == Some(true));
+                    let wanted_bytes = span.parts.iter().map(|(range, _)| range.len()).sum();
+                    match reader {
+                        Reader::Upkeep => {}
+                        Reader::Program if is_hit => self.note_hit(wanted_bytes),
+                        Reader::Program => {
+                            // Lost blocks between the parts must not get into a copy.
+                            self.note_miss(
+                                span.shard.id,
+                                start,
+                                is_whole.then_some(&stored),
+                                wanted_bytes,
+                            );
+                        }
                     }
-                    // Lost blocks between the parts must not get into a copy.
-                    let sound = if is_whole { bytes } else { Bytes::new() };
-                    note(span, (are_hits.next() != Some(true)).then_some(sound));
+                    let offset = span.number * span.stripe.geometry.shard_bytes + start;
+                    let bytes = self.decrypt(span.stripe, offset, stored);
+                    for (range, (index, offset)) in &span.parts {
+                        take(*index, *offset, bytes.slice(range.start - start..range.end - start));
+                    }
                 }
             }
         }
@@ -150,10 +144,10 @@ impl Store {
         Ok(shards)
     }
 
-    fn spans<'a>(&self, wanted: &'a [Wanted]) -> Vec<Span<'a>> {
+    fn spans<'a>(&self, runs: &[StoredRun<'a>]) -> Vec<Span<'a>> {
         let mut spans = Vec::new();
-        for Wanted { stripe, range, destination } in wanted {
-            let mut destination = *destination;
+        for (index, &StoredRun { stripe, ref range }) in runs.iter().enumerate() {
+            let mut offset = 0;
             for (number, range) in stripe.geometry.split(range.clone()) {
                 let Some(shard) = stripe.shards().nth(number) else { continue };
                 let (blocks, length) = (stripe.geometry.widen(&range, BLOCK_BYTES), range.len());
@@ -162,9 +156,9 @@ impl Store {
                     number,
                     shard,
                     blocks,
-                    parts: vec![(range, destination)],
+                    parts: vec![(range, (index, offset))],
                 });
-                destination += length;
+                offset += length;
             }
         }
         spans.sort_by_key(|span| (span.shard, span.blocks.start));

@@ -6,11 +6,11 @@ use bytes::Bytes;
 
 use super::fetch::Outgoing;
 use super::place::{Origin, Placement};
-use super::{Flaw, Store};
+use super::{Flaw, Prepared, Store};
 use crate::backend;
 use crate::error::{Error, Result};
 use crate::ids::{self, StripeId};
-use crate::layout::{ClassName, Geometry, Stripe};
+use crate::layout::{Geometry, Stripe};
 use crate::members::Naming;
 use crate::workers::Permit;
 
@@ -19,14 +19,11 @@ pub(super) fn write_failure(error: io::Error) -> Error {
 }
 
 impl Store {
-    /// Stores `data`, which is runs of these lengths and classes. Nothing points at the stripe until its
-    /// record is applied.
-    pub fn seal(
-        &self,
-        data: &Bytes,
-        runs: &[(usize, ClassName)],
-        origin: Origin,
-    ) -> Result<Stripe> {
+    /// Nothing points at the stripe until its record is applied.
+    pub fn seal(&self, prepared: &Prepared, origin: Origin) -> Result<Stripe> {
+        let data = &prepared.stored;
+        let origin =
+            origin.shrunk(data.len() as f64 / prepared.transform.content_bytes(data.len()) as f64);
         // Each failure takes a backend out of the running, so the next attempt avoids it.
         let mut attempts_left = self.members.all().len();
         loop {
@@ -37,7 +34,7 @@ impl Store {
             // A fresh id for each attempt, so that nothing left of one passes for another's.
             let id = StripeId(self.take_ids(1)?);
             let placement = self.place(id, data.len(), origin)?;
-            let stripe = self.describe(id, &placement, runs)?;
+            let stripe = self.describe(id, &placement, prepared)?;
             match self.write_shards(&stripe, &placement, data, permit) {
                 Ok(()) => return Ok(stripe),
                 Err(error) if attempts_left == 0 => return Err(error),
@@ -49,22 +46,20 @@ impl Store {
         }
     }
 
-    fn describe(
-        &self,
-        id: StripeId,
-        at: &Placement,
-        runs: &[(usize, ClassName)],
-    ) -> Result<Stripe> {
-        let layout = self.layout();
-        let geometry = Geometry::fit(at.shape, runs.iter().map(|(length, _)| length).sum());
-        let mut offset = 0;
-        let ranges = runs.iter().map(|&(length, class)| {
-            offset += length;
-            (offset - length..offset, class)
-        });
-        let classes = geometry.shard_classes(at.shape, &layout.classes, ranges);
+    fn describe(&self, id: StripeId, at: &Placement, prepared: &Prepared) -> Result<Stripe> {
+        let (layout, geometry) = (self.layout(), Geometry::fit(at.shape, prepared.stored.len()));
+        let classes =
+            geometry.shard_classes(at.shape, &layout.classes, prepared.classes.iter().cloned());
         let identity = (id, ids::nonce()?);
-        Ok(Stripe::new(identity, at.shape, geometry, at.backends.clone(), &layout.classes, classes))
+        let plain = Stripe::new(
+            identity,
+            at.shape,
+            geometry,
+            at.backends.clone(),
+            &layout.classes,
+            classes,
+        );
+        Ok(Stripe { transform: prepared.transform.clone(), ..plain })
     }
 
     fn write_shards(

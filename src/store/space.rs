@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
-use super::{Reserve, Store, shard};
+use super::{Reserve, Store};
 use crate::backend::Space;
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
@@ -51,9 +51,8 @@ impl Room {
         }
     }
 
-    pub fn fits(&self, shards: usize, shard_bytes: usize) -> bool {
-        self.objects >= shards as u64
-            && self.bytes >= (shards * shard::object_bytes(shard_bytes)) as u64
+    pub fn fits(&self, shards: usize, object_bytes: usize) -> bool {
+        self.objects >= shards as u64 && self.bytes >= (shards * object_bytes) as u64
     }
 }
 
@@ -147,7 +146,10 @@ impl Store {
     ) -> bool {
         let count_on = |backend| shards.iter().filter(|shard| shard.backend == backend).count();
         let rest = |room: Room| Room { bytes: room.bytes.saturating_sub(kept_bytes), ..room };
-        self.rooms().into_iter().map(rest).all(|it| it.fits(count_on(it.backend), shard_bytes))
+        self.rooms()
+            .into_iter()
+            .map(rest)
+            .all(|it| it.fits(count_on(it.backend), self.format.object_bytes(shard_bytes)))
     }
 
     /// Fails unless there is room for these shards. No other upkeep takes it while the permit is held.

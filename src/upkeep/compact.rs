@@ -172,10 +172,10 @@ impl Compactor {
         let (capacity, stripes) = (pool.store.capacity(), &pool.state().tree.stripes);
         for id in ids {
             self.forget(id);
-            let Some(entry) = stripes.get(id).filter(|it| it.live_bytes > 0) else { continue };
-            self.short.insert(id, entry.geometry(), &capacity);
+            let Some(entry) = stripes.get(id).filter(|it| it.is_used()) else { continue };
+            self.short.insert(id, entry.content_bytes() as usize, entry.geometry(), &capacity);
             let data_bytes = entry.geometry().data_bytes as u64;
-            let fill = entry.live_bytes * 1000 / data_bytes;
+            let fill = entry.live_bytes() * 1000 / data_bytes;
             if fill > FULLEST_FILL {
                 continue;
             } else if fill as f64 <= FULLEST_FILL as f64 * copying.room_freed(&entry.stripe()) {
@@ -192,18 +192,15 @@ impl Compactor {
         let (stripe_bytes, stripes) =
             (pool.store.capacity().stripe_bytes as u64, &pool.state().tree.stripes);
         let sparse = self.by_fill.iter().take_while(|(fill, _)| *fill <= fullest).map(|(_, id)| id);
-        let (victims, gain_bytes) = one_stripe_of(stripes, sparse, stripe_bytes);
-        if gain_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64) {
-            return victims;
-        }
-        Vec::from_iter(self.evictor.pick(stripes, overfull, &self.failed))
+        one_stripe_of(stripes, sparse, stripe_bytes)
+            .unwrap_or_else(|| Vec::from_iter(self.evictor.pick(stripes, overfull, &self.failed)))
     }
 }
 
 /// The copies can be the larger, if their files have become hotter.
 fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &Batch) -> Origin {
     let (layout, mut by_class) = (pool.store.layout(), Totals::default());
-    pieces.iter().for_each(|(piece, class)| by_class.add(*class, piece.bytes.len() as i64));
+    pieces.iter().for_each(|(piece, it)| by_class.add(it.class, piece.bytes.len() as i64));
     let taken: f64 =
         by_class.iter().map(|(it, bytes)| layout.space(layout.shape, *it) * bytes as f64).sum();
     let (stripes, copying) =
@@ -214,20 +211,21 @@ fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &Batch) -> Origin {
     Origin::LargerStripes { least_k }
 }
 
-/// The first stripes whose live bytes fit in one, and their dead bytes.
+/// The first stripes whose live contents fit in one. `None` if too little of them is dead, unless they
+/// hold up others.
 fn one_stripe_of(
     stripes: &Stripes,
     ids: impl Iterator<Item = StripeId>,
     stripe_bytes: u64,
-) -> (Vec<StripeId>, u64) {
+) -> Option<Vec<StripeId>> {
     let (mut victims, mut live_bytes, mut dead_bytes) = (Vec::new(), 0, 0);
-    for entry in ids.filter_map(|id| stripes.get(id)).take(MOST_VICTIMS) {
-        live_bytes += entry.live_bytes;
-        if live_bytes > stripe_bytes && !victims.is_empty() {
-            break;
+    for entry in ids.filter_map(|id| stripes.get(id)) {
+        live_bytes += entry.live_content_bytes();
+        if (live_bytes > stripe_bytes && !victims.is_empty()) || victims.len() == MOST_VICTIMS {
+            return Some(victims);
         }
-        dead_bytes += (entry.geometry().data_bytes as u64).saturating_sub(entry.live_bytes);
+        dead_bytes += entry.content_bytes().saturating_sub(entry.live_content_bytes());
         victims.push(entry.id());
     }
-    (victims, dead_bytes)
+    (dead_bytes >= LEAST_GAIN_BYTES.min(stripe_bytes / 64)).then_some(victims)
 }

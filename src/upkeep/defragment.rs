@@ -42,7 +42,7 @@ impl Defragmenter {
         let Some(end) = uses.last().map(|used| used.extent.range().end) else { return true };
         self.job = Some((ino, end..range.end));
         if is_fragmented(&uses) {
-            let reading = rewrite::Reading::of(&state, &pool.store.layout().classes, uses);
+            let reading = rewrite::Reading::of(pool, &state, uses);
             drop(state);
             match reading
                 .finish(pool)

@@ -43,7 +43,7 @@ impl Evictor {
         }
         let mut entries = stripes.from(self.next.unwrap_or(StripeId(0)));
         let found = entries.by_ref().take(SEARCHED_STRIPES).find(|entry| {
-            entry.live_bytes > 0
+            entry.is_used()
                 && !failed.contains(entry.id())
                 && entry.stripe().shards().any(|shard| overfull.contains(&shard.backend))
         });

@@ -175,7 +175,7 @@ impl Cure {
 /// It does no I/O.
 pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
     let too_full = pool.store.too_full_to_heal(stripe);
-    let live_bytes = pool.state().tree.stripes.get(stripe.id).map_or(0, |it| it.live_bytes);
+    let live_bytes = pool.state().tree.stripes.get(stripe.id).map_or(0, |it| it.live_bytes());
     let (capacity, buffered_bytes) =
         (pool.store.capacity(), pool.state().tree.buffer.footprint_bytes());
     let batch_bytes = capacity.stripe_bytes.min(live_bytes as usize);

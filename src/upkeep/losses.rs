@@ -79,13 +79,14 @@ pub(super) fn damaged_files(pool: &Pool, stripe: &Stripe) -> BTreeSet<Ino> {
     }
 }
 
+/// Of its contents.
 fn lost_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
     let mut lost = undecodable_ranges(pool, stripe);
     lost.extend(pool.store.unreadable(stripe.id));
-    lost
+    lost.into_iter().map(|stored| stripe.transform.content_range(stored)).collect()
 }
 
-/// The data shards that neither their group nor the whole stripe can give, as ranges of its bytes.
+/// The data shards that neither their group nor the whole stripe can give, as ranges of its stored bytes.
 fn undecodable_ranges(pool: &Pool, stripe: &Stripe) -> Vec<Range<usize>> {
     let (present, absent): (Vec<_>, Vec<_>) =
         stripe.shards().enumerate().partition(|(_, shard)| pool.store.is_present(*shard));

@@ -22,21 +22,25 @@ const MOST_WAITING: usize = 1024;
 
 #[derive(Default)]
 pub struct ShortStripes {
-    /// The data bytes of each, longest tier first. A file's stripes are in order within a tier.
+    /// The length of each one's contents, longest tier first. A file's stripes are in order within a tier.
     tiers: [BTreeMap<StripeId, usize>; TIERS],
     /// The newest, and when it came.
     latest: Option<(StripeId, Instant)>,
 }
 
 impl ShortStripes {
-    pub fn insert(&mut self, id: StripeId, geometry: Geometry, capacity: &Capacity) {
+    pub fn insert(
+        &mut self,
+        id: StripeId,
+        content_bytes: usize,
+        geometry: Geometry,
+        capacity: &Capacity,
+    ) {
         let limit_bytes = capacity.stripe_bytes / 4 * 3;
         // One with full shards is only narrow, and is left to `restripe`.
-        if geometry.data_bytes <= limit_bytes
-            && geometry.shard_bytes <= capacity.shard_bytes / 4 * 3
-        {
-            let tier = (capacity.stripe_bytes / geometry.data_bytes.max(1)).ilog(SIZE_RATIO);
-            self.tiers[(tier as usize).min(TIERS - 1)].insert(id, geometry.data_bytes);
+        if content_bytes <= limit_bytes && geometry.shard_bytes <= capacity.shard_bytes / 4 * 3 {
+            let tier = (capacity.stripe_bytes / content_bytes.max(1)).ilog(SIZE_RATIO);
+            self.tiers[(tier as usize).min(TIERS - 1)].insert(id, content_bytes);
             if self.latest.is_none_or(|(latest, _)| latest < id) {
                 self.latest = Some((id, Instant::now()));
             }

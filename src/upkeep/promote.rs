@@ -136,9 +136,9 @@ fn shards_of(state: &State, ino: Ino) -> Vec<(Arc<Stripe>, Vec<usize>)> {
     for extent in state.tree.extents(ino, 0..u64::MAX) {
         let Place::Stripe(id, offset) = extent.place else { continue };
         let Some(entry) = state.tree.stripes.get(id) else { continue };
-        let (_, shards) = stripes.entry(id).or_insert_with(|| (entry.stripe(), Vec::new()));
+        let (stripe, shards) = stripes.entry(id).or_insert_with(|| (entry.stripe(), Vec::new()));
         let range = offset as usize..offset as usize + extent.length as usize;
-        for (shard, _) in entry.geometry().split(range) {
+        for (shard, _) in stripe.locate(range) {
             shards.extend((!shards.contains(&shard)).then_some(shard));
         }
     }

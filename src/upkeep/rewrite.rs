@@ -8,37 +8,39 @@ use bytes::Bytes;
 
 use crate::error::Result;
 use crate::ids::StripeId;
-use crate::layout::{ClassName, Classes, Stripe};
+use crate::layout::Stripe;
 use crate::meta::{Piece, Place, Use};
 use crate::pool::{self, Batch, Goal, Pin, Pool, State};
-use crate::store::{Origin, Wanted};
+use crate::store::{Handling, Origin, Wanted};
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
 const EMPTY_STRIPES_PER_COMMIT: usize = 2;
 
 /// Extents that are about to be read, and a pin that keeps their stripes.
 pub struct Reading {
-    uses: Vec<(Use, Arc<Stripe>, ClassName)>,
+    uses: Vec<(Use, Arc<Stripe>, Handling)>,
     _pin: Pin,
 }
 
 impl Reading {
     /// Bytes with several users are read once, for the first of the hottest.
-    pub fn of(state: &State, classes: &Classes, uses: Vec<Use>) -> Self {
-        let mut ranked = Vec::with_capacity(uses.len());
+    pub fn of(pool: &Pool, state: &State, uses: Vec<Use>) -> Self {
+        let (classes, mut ranked) = (&pool.store.layout().classes, Vec::with_capacity(uses.len()));
         for file in uses.chunk_by(|one, other| one.ino == other.ino) {
-            let (class, _) = state.class_of(classes, file[0].ino);
-            ranked.extend(file.iter().map(|used| (*used, class)));
+            let mut handling = pool.handling_of(state, classes, file[0].ino);
+            // Or the copy could need many times the room.
+            handling.compresses |= file.iter().any(|used| is_compressed(state, used));
+            ranked.extend(file.iter().map(|used| (*used, handling)));
         }
-        ranked.sort_by_key(|(_, class)| classes.rank(class));
+        ranked.sort_by_key(|(_, it)| classes.rank(&it.class));
         let (mut stripes, mut parts) = (BTreeMap::new(), Vec::new());
-        for (used, class) in ranked {
+        for (used, handling) in ranked {
             let Place::Stripe(id, _) = used.extent.place else { continue };
             let Some(entry) = state.tree.stripes.get(id) else { continue };
             let (stripe, taken) =
                 stripes.entry(id).or_insert_with(|| (entry.stripe(), Taken::default()));
             for range in taken.take(used.stripe_range()) {
-                parts.push((used.clipped(&range), Arc::clone(stripe), class));
+                parts.push((used.clipped(&range), Arc::clone(stripe), handling));
             }
         }
         Self { uses: parts, _pin: state.pin() }
@@ -46,7 +48,7 @@ impl Reading {
 
     pub fn finish(self, pool: &Pool) -> Result<Batch> {
         // Keeps the uses apart, so that each part can be traced to its own.
-        let stride = self.uses.iter().map(|(_, it, _)| it.geometry.data_bytes).max().unwrap_or(1);
+        let stride = self.uses.iter().map(|(_, it, _)| it.content_bytes()).max().unwrap_or(1);
         let want = |(index, (used, stripe, _)): (usize, &(Use, Arc<Stripe>, _))| Wanted {
             stripe: Arc::clone(stripe),
             range: used.stripe_range(),
@@ -55,15 +57,23 @@ impl Reading {
         let (wanted, mut pieces) =
             (Vec::from_iter(self.uses.iter().enumerate().map(want)), Vec::new());
         pool.store.read(&wanted, |destination, bytes| {
-            let (Use { ino, extent, .. }, _, class) = self.uses[destination / stride];
+            let (Use { ino, extent, .. }, _, handling) = self.uses[destination / stride];
             let skipped = (destination % stride) as u64;
             let (offset, place) = (extent.offset + skipped, extent.place.advanced(skipped));
             // A copy, so that the dead bytes of many sparse stripes are not all held in memory.
-            pieces
-                .push((Piece { ino, offset, place, bytes: Bytes::copy_from_slice(&bytes) }, class));
+            pieces.push((
+                Piece { ino, offset, place, bytes: Bytes::copy_from_slice(&bytes) },
+                handling,
+            ));
         })?;
         Ok(pieces)
     }
+}
+
+fn is_compressed(state: &State, used: &Use) -> bool {
+    let Place::Stripe(id, _) = used.extent.place else { return false };
+    let entry = state.tree.stripes.get(id);
+    entry.is_some_and(|it| it.transform().segments(used.stripe_range()).any(|it| it.is_compressed))
 }
 
 /// Disjoint ranges: the end of each, by its start.
@@ -89,8 +99,8 @@ impl Taken {
 
 /// The live bytes of a stripe.
 pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
-    let (layout, state) = (pool.store.layout(), pool.state());
-    let reading = Reading::of(&state, &layout.classes, state.tree.uses_of(id));
+    let state = pool.state();
+    let reading = Reading::of(pool, &state, state.tree.uses_of(id));
     drop(state);
     reading.finish(pool)
 }

@@ -117,7 +117,7 @@ impl Selection {
         admitted: &mut Admitted,
     ) -> bool {
         let geometry = pool.state().tree.stripes.get(shard.stripe).map(|it| it.geometry());
-        let cost = Cache::cost(geometry.map_or(0, |it| it.shard_bytes));
+        let cost = cache.cost(geometry.map_or(0, |it| it.shard_bytes));
         let needed = i128::from(cost + admitted.iter().map(|(_, bytes)| bytes).sum::<u64>());
         let Some(claim) = self.waiting.rank(shard).map(|it| it.claim) else { return false };
         if self.least(pool, cache, claim, needed).is_none() {

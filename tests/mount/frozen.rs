@@ -34,8 +34,11 @@ fn format_1_takes_a_snapshot_and_keeps_every_inode_number() {
 
 #[test]
 fn frozen_snapshots_and_clones_open_whole_and_with_two_backends_gone() {
-    for gone in ["", "d0 d1", "d2 d5"] {
-        let rig = thawed("format-1-snapshots", gone);
+    let archives = ["format-1-snapshots", "format-1-encrypted"];
+    for (archive, gone) in
+        archives.into_iter().flat_map(|it| ["", "d0 d1", "d2 d5"].map(|gone| (it, gone)))
+    {
+        let rig = thawed(archive, gone);
         let doomed = [lines("", 500), b"more\n".into()].concat();
         for path in [".snapshots/first/doomed", ".snapshots/first/twin", "restored"] {
             assert_holds(&rig.at(path), &doomed);
@@ -49,6 +52,15 @@ fn frozen_snapshots_and_clones_open_whole_and_with_two_backends_gone() {
         assert_eq!(rig.sh(described).out, "first\nsecond\n8796093022223 2\ndoomed\n");
         check_format_1(&rig, gone);
     }
+}
+
+#[test]
+fn the_frozen_encrypted_pool_is_compressed_and_has_its_second_key_only() {
+    let rig = thawed("format-1-encrypted", "");
+    assert!(number(&rig.inspect("hot/file")["compression_saved_bytes"]) > 0);
+    assert_eq!(rig.inspect("mirror/file")["compression"], "off");
+    let list = rig.sh("udlrcfs key list --json mnt").json();
+    assert_eq!(Vec::from_iter(items(&list["keys"]).iter().map(|it| number(&it["slot"]))), [1]);
 }
 
 #[test]

@@ -18,8 +18,8 @@ fn shared(settings: &str) -> Rig {
     rig
 }
 
-fn pjdfstest(gone: &[usize]) {
-    let rig = shared("heal = \"off\"");
+fn pjdfstest(settings: &str, gone: &[usize]) {
+    let rig = shared(&format!("heal = 'off'\n{settings}"));
     rig.delete(gone.iter().copied());
     let ran = rig.try_sh(&format!("pjdfstest -c '{SUITES}/pjdfstest.toml' -p \"$PWD/mnt\""));
     println!("{}", ran.out.lines().last().unwrap_or(&ran.err));
@@ -54,18 +54,34 @@ fn set_id_bits_end_as_on_the_backing_filesystem() {
 
 #[test]
 fn pjdfstest_passes() {
-    pjdfstest(&[]);
+    pjdfstest("", &[]);
 }
 
 #[test]
 fn pjdfstest_passes_with_two_backends_gone() {
-    pjdfstest(&[1, 4]);
+    pjdfstest("", &[1, 4]);
+}
+
+#[test]
+fn pjdfstest_passes_compressed_and_encrypted() {
+    pjdfstest(&format!("compression = 'zstd'\n{ENCRYPTED}"), &[2]);
+}
+
+#[test]
+fn fsx_passes_while_backends_are_deleted_under_it() {
+    fsx("");
+}
+
+#[test]
+fn fsx_passes_compressed_and_encrypted() {
+    let rig = fsx(&format!("compression = 'zstd'\n{ENCRYPTED}"));
+    rig.wait();
+    assert!(number(&rig.status()["compression_saved_bytes"]) > 0);
 }
 
 /// `UDLRCFS_FSX_OPERATIONS` makes it longer.
-#[test]
-fn fsx_passes_while_backends_are_deleted_under_it() {
-    let rig = Rig::mounted(6, "");
+fn fsx(settings: &str) -> Rig {
+    let rig = Rig::mounted(6, settings);
     let operations = std::env::var("UDLRCFS_FSX_OPERATIONS").unwrap_or("10000".into());
     let mut rounds = 0;
     std::thread::scope(|scope| {
@@ -85,6 +101,7 @@ fn fsx_passes_while_backends_are_deleted_under_it() {
     });
     println!("{operations} operations, {rounds} pairs deleted, {}", rig.status()["counters"]);
     assert!(rounds > 0);
+    rig
 }
 
 #[test]

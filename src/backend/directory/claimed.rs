@@ -88,7 +88,7 @@ impl Claimed {
         {
             let name = Path::new(folder).join(name);
             let _ = self.root.open(&name, OFlags::WRONLY | OFlags::CREATE);
-            let _ = rustix::fs::unlinkat(&self.root.file, &name, AtFlags::empty());
+            let _ = self.root.unlink(&name, AtFlags::empty());
             progress::note();
         }
     }
@@ -120,9 +120,8 @@ impl Claimed {
     pub fn unlink(&self, name: &str) -> io::Result<()> {
         self.readers.forget(name);
         self.logs.forget(name);
-        let root = &self.root.file;
-        let unlink = || match rustix::fs::unlinkat(root, name, AtFlags::empty()) {
-            Err(Errno::ISDIR) => rustix::fs::unlinkat(root, name, AtFlags::REMOVEDIR),
+        let unlink = || match self.root.unlink(Path::new(name), AtFlags::empty()) {
+            Err(Errno::ISDIR) => self.root.unlink(Path::new(name), AtFlags::REMOVEDIR),
             outcome => outcome,
         };
         match self.watch.expecting(Path::new(name), unlink) {
@@ -138,9 +137,9 @@ impl Claimed {
             let new = old.with_extension(format!("new{STAGED_SUFFIX}"));
             let before = file.metadata()?.ino();
             drop(file);
-            rustix::fs::renameat(root, &old, root, &new)?;
+            self.root.rename(&old, &new)?;
             let found = rustix::fs::statx(root, &new, AtFlags::STATX_FORCE_SYNC, StatxFlags::INO);
-            let _ = rustix::fs::unlinkat(root, &new, AtFlags::empty());
+            let _ = self.root.unlink(&new, AtFlags::empty());
             io::Result::Ok(found?.stx_ino != before)
         };
         trial().unwrap_or(false)
@@ -158,7 +157,7 @@ impl Claimed {
             let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
             for left in names.filter(|name| name.ends_with(STAGED_SUFFIX)) {
                 let left = Path::new(STAGING).join(left);
-                let _ = rustix::fs::unlinkat(&self.root.file, left, AtFlags::empty());
+                let _ = self.root.unlink(&left, AtFlags::empty());
             }
         }
         let create = || self.root.open(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);

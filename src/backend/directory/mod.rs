@@ -171,7 +171,7 @@ impl Directory {
     }
 
     fn replace(&self, claimed: &Claimed, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let (root, term) = (&claimed.root.file, claimed.allow_write()?);
+        let (root, term) = (&claimed.root, claimed.allow_write()?);
         claimed.ensure_folder(folder_of(Path::new(name)))?;
         let mut place = self.join_batch(claimed, name, writers::length(parts));
         let (staged, file) = claimed.stage()?;
@@ -180,10 +180,10 @@ impl Directory {
             self.undisturbed()?;
             // The next holder of the lease clears staging before it writes its own label.
             term.iter().filter(|_| name == LABEL).try_for_each(|term| term.confirm())?;
-            Ok(rustix::fs::renameat(root, &staged, root, name)?)
+            Ok(root.rename(&staged, Path::new(name))?)
         };
         publish().inspect_err(|_: &io::Error| {
-            let _ = rustix::fs::unlinkat(root, &staged, AtFlags::empty());
+            let _ = root.unlink(&staged, AtFlags::empty());
         })?;
         claimed.readers.forget(name);
         if name == LABEL {

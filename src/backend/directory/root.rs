@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags, StatVfs};
+use rustix::fs::{AtFlags, Mode, OFlags, StatVfs};
 use rustix::io::Errno;
 
 use crate::backend::{Owner, progress};
@@ -28,11 +29,40 @@ impl Root {
         Ok(Self { file: file.into(), owner: Arc::clone(owner) })
     }
 
+    /// Calls `act` with the folder that holds `name`, and its last part. No symlink is followed on the way,
+    /// or whoever serves one backend could have files written or deleted on another.
+    fn within<T>(
+        &self,
+        name: &Path,
+        act: impl FnOnce(BorrowedFd<'_>, &Path) -> rustix::io::Result<T>,
+    ) -> rustix::io::Result<T> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let mut folder: Option<OwnedFd> = None;
+        for part in folder_of(name) {
+            let outer = folder.as_ref().map_or(self.file.as_fd(), AsFd::as_fd);
+            folder = Some(rustix::fs::openat(outer, part, flags, Mode::empty())?);
+        }
+        let last = name.file_name().map_or(Path::new("."), Path::new);
+        act(folder.as_ref().map_or(self.file.as_fd(), AsFd::as_fd), last)
+    }
+
+    pub fn unlink(&self, name: &Path, flags: AtFlags) -> rustix::io::Result<()> {
+        self.within(name, |folder, last| rustix::fs::unlinkat(folder, last, flags))
+    }
+
+    pub fn rename(&self, old: &Path, new: &Path) -> rustix::io::Result<()> {
+        self.within(old, |from, old| {
+            self.within(new, |to, new| rustix::fs::renameat(from, old, to, new))
+        })
+    }
+
     pub fn open(&self, name: &Path, flags: OFlags) -> io::Result<File> {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let opened = rustix::fs::openat(&self.file, name, flags, Mode::RUSR | Mode::WUSR);
+        let opened = self.within(name, |folder, last| {
+            rustix::fs::openat(folder, last, flags, Mode::RUSR | Mode::WUSR)
+        });
         progress::note();
-        let file = opened?.into();
+        let file = opened.map_err(explain)?.into();
         if flags.contains(OFlags::CREATE) {
             self.give(&file);
         }
@@ -41,16 +71,14 @@ impl Root {
 
     /// Makes the entry of `name` durable.
     pub fn sync_entry(&self, name: &Path) -> io::Result<()> {
-        self.open(&Path::new(".").join(folder_of(name)), OFlags::DIRECTORY)?
-            .sync_all()
-            .inspect(|()| progress::note())
+        self.open(folder_of(name), OFlags::DIRECTORY)?.sync_all().inspect(|()| progress::note())
     }
 
     pub fn make_folder(&self, folder: &Path) -> io::Result<()> {
-        match rustix::fs::mkdirat(&self.file, folder, Mode::RWXU) {
+        match self.within(folder, |outer, last| rustix::fs::mkdirat(outer, last, Mode::RWXU)) {
             Ok(()) => self.give(&self.open(folder, OFlags::DIRECTORY)?),
             Err(Errno::EXIST) => {}
-            Err(error) => return Err(error.into()),
+            Err(error) => return Err(explain(error)),
         }
         self.sync_entry(folder)
     }
@@ -73,6 +101,12 @@ impl Root {
         let owner = *self.owner.lock();
         give(file, owner);
     }
+}
+
+fn explain(error: Errno) -> io::Error {
+    let text =
+        "a file or a symlink is in the place of one of its folders; to move one, use a bind mount";
+    if error == Errno::NOTDIR { io::Error::new(error.kind(), text) } else { error.into() }
 }
 
 pub fn folder_of(name: &Path) -> &Path {

@@ -205,7 +205,7 @@ fn examine(backend: &dyn Backend, own: &str, folder: &str) -> io::Result<Result<
     };
     let other_pool = label.strip_prefix(LABEL_START.as_bytes()).filter(|_| parts.is_empty());
     let stranger = if parts.iter().any(|it| it == backend::METADATA)
-        || Label::decode(&label) != Err(LabelError::Damaged)
+        || Label::decode(&label, None) != Err(LabelError::Damaged)
     {
         "it is a backend"
     } else if label == own.as_bytes() {

@@ -41,6 +41,7 @@ pub struct Cache {
     pub hit_bytes: AtomicU64,
     pub miss_bytes: AtomicU64,
     pool: PoolId,
+    format: shard::Format,
     quiet_period: Duration,
     site: Arc<Site>,
     /// The same directory, for calls that a program waits for. A slow write does not make it late.
@@ -105,6 +106,7 @@ impl Cache {
             hit_bytes: AtomicU64::default(),
             miss_bytes: AtomicU64::default(),
             pool: members.pool,
+            format: shard::Format::of(members),
             quiet_period,
             impatient_site: site.with_timeout(READ_PATIENCE),
             site: site.with_timeout(PATIENCE),
@@ -116,8 +118,8 @@ impl Cache {
     }
 
     /// The room that a copy takes, with a block for its inode and name.
-    pub fn cost(shard_bytes: usize) -> u64 {
-        (shard::object_bytes(shard_bytes).next_multiple_of(BLOCK_BYTES) + BLOCK_BYTES) as u64
+    pub fn cost(&self, shard_bytes: usize) -> u64 {
+        (self.format.object_bytes(shard_bytes).next_multiple_of(BLOCK_BYTES) + BLOCK_BYTES) as u64
     }
 
     pub fn holds(&self, shard: ShardId) -> bool {

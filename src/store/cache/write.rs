@@ -5,12 +5,11 @@ use bytes::Bytes;
 use super::{Cache, Phase, shard};
 use crate::backend;
 use crate::layout::{ShardId, Stripe};
-use crate::store::shard::Key;
 
 impl Cache {
     /// Counts a copy that is there.
     pub fn adopt(&self, shard: ShardId, shard_bytes: usize) {
-        let (mut state, bytes) = (self.state.lock(), Self::cost(shard_bytes));
+        let (mut state, bytes) = (self.state.lock(), self.cost(shard_bytes));
         if !matches!(state.phase, Phase::Closed(_)) && state.copies.insert(shard, bytes).is_none() {
             state.used_bytes += bytes;
         }
@@ -18,8 +17,7 @@ impl Cache {
 
     /// Whether it has succeeded. A crash leaves all of the copy, or nothing.
     pub fn add(&self, stripe: &Stripe, shard: ShardId, bytes: Bytes) -> bool {
-        let (key, header) =
-            (Key::new(self.pool, stripe, shard), shard::header(self.pool, stripe, shard));
+        let (key, header) = (self.format.key(stripe, shard), self.format.header(stripe, shard));
         let name = self.pool.qualify(&shard::name(shard));
         match self.call(move |it| key.compose(&header, &bytes, &[], |parts| it.put(&name, parts))) {
             Ok(()) => {

@@ -19,6 +19,9 @@ pub use trees::*;
 
 pub const UDLRCFS: &str = env!("CARGO_BIN_EXE_udlrcfs");
 pub const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
+/// The end of a configuration. The key is the same in each, and in no file.
+pub const ENCRYPTED: &str = "[encryption]\nkey_command = ['printf', '%s-%s', 'open', 'sesame']";
+pub const KEY: &str = "open-sesame";
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
