@@ -83,7 +83,9 @@ def on_this_disk(text: memoryview, settings: str) -> Figures:
         return {
             "incompressible, written, MiB/s": noise,
             **text_rates(pool, text),
-            "text, random 4 KiB reads/s": rate(partial(read_pages_of_text, pool.mnt / "text", text)),
+            "text, random 4 KiB reads/s": rate(
+                partial(read_pages_of_text, pool.mnt / "text", text)
+            ),
         }
 
 

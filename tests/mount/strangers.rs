@@ -177,6 +177,21 @@ fn another_users_daemon_cannot_answer_for_a_pool() {
 }
 
 #[test]
+fn another_users_daemon_is_told_no_key() {
+    let rig = Rig::new(3, ENCRYPTED);
+    rig.isolate_network();
+    let (name, config) = ("udlrcfs:000000000000", rig.root.join("dirs.toml"));
+    let keys = json!({ "keys": [], "slot": null, "outdated_backends": [], "config": config });
+    let heard = fake_daemon(name, NOBODY, move |_| Some(keys.clone()));
+    fake_mount(&rig.root.join("fake"), name, NOBODY);
+    rig.sh("udlrcfs key list fake");
+    for words in ["add fake --generate", "remove fake 0"] {
+        rig.try_sh(&format!("udlrcfs key {words}")).exits(2).says("change its keys as that user");
+    }
+    assert_eq!(Vec::from_iter(heard.try_iter()), ["ListKeys"]);
+}
+
+#[test]
 fn extract_follows_no_link_that_appears_while_it_runs() {
     let rig = Rig::mounted(3, "");
     rig.sh("
