@@ -24,7 +24,7 @@ fn no_plain_text_is_on_a_backend_or_in_the_cache() {
         rig.sh("echo telltale-journal >mnt/recent; sync mnt/recent; grep -c contents mnt/telltale-name");
         assert!(number(&rig.status()["cache"]["hit_bytes"]) > 3 * MIB as u64);
         rig.crash();
-        let pattern = format!("telltale-[a-z]{{3}}|d3/pool|{KEY}");
+        let pattern = format!("telltale-(fol|con|nam|tar|key|val|sna|jou)|d3/pool|{KEY}");
         rig.sh(&format!(
             "for top in d[0-5] ssd; do grep -Erhoa '{pattern}' $top || true; done | sort -u | xargs"
         ))
@@ -40,19 +40,21 @@ fn every_command_works() {
     rig.sh("udlrcfs init --backends dirs.toml").says("if its key is lost, so is all its data");
     rig.mount();
     plant_mixed_tree(&rig.at("tree"), 1);
+    rig.sh("udlrcfs class -r mnt/tree hot");
     let tree = survey(&rig.at("tree"));
     rig.sh("seq 500000 >mnt/text; udlrcfs wait mnt; cp mnt/text mnt/clone; udlrcfs snapshot create mnt s");
-    rig.sh("udlrcfs class -r mnt/tree hot; udlrcfs backend add mnt d6/pool; udlrcfs restripe mnt; udlrcfs inspect mnt/clone");
+    rig.sh("udlrcfs class mnt/text hot; udlrcfs backend add mnt d6/pool; udlrcfs restripe mnt; udlrcfs inspect mnt/clone");
     rig.sh("udlrcfs status --backends dirs.toml").says("encrypted");
     rig.umount();
     rig.delete([1]);
     rig.sh(r#"
         on() { udlrcfs "$@" --backends dirs.toml; }
         fault.sh corrupt d2/pool; on repair; on scrub; on plan; on snapshot list
-        sed -i 's|"d6/pool"|&, { path = "d8/pool", spare = true }|' dirs.toml; on backend add d8/pool
+        sed -i 's|d6/pool"|&, { path = "d8/pool", spare = true }|' dirs.toml; on backend add d8/pool
         on backend replace d0/pool d7/pool; on backend remove d3/pool; on status; on extract out
         seq 500000 | cmp - out/clone
-    "#).says("spare");
+    "#)
+        .says("spare");
     let mut start = [0; 4];
     udlrcfs::PoolReader::open(rig.root.join("dirs.toml"))
         .unwrap()

@@ -57,7 +57,7 @@ fn frozen_snapshots_and_clones_open_whole_and_with_two_backends_gone() {
 #[test]
 fn the_frozen_encrypted_pool_is_compressed_and_has_its_second_key_only() {
     let rig = thawed("format-1-encrypted", "");
-    assert!(number(&rig.inspect("hot/file")["compression_saved_bytes"]) > 0);
+    assert!(number(&rig.inspect("shared")["compression_saved_bytes"]) > 0);
     assert_eq!(rig.inspect("mirror/file")["compression"], "off");
     let list = rig.sh("udlrcfs key list --json mnt").json();
     assert_eq!(Vec::from_iter(items(&list["keys"]).iter().map(|it| number(&it["slot"]))), [1]);

@@ -182,13 +182,16 @@ fn another_users_daemon_is_told_no_key() {
     rig.isolate_network();
     let (name, config) = ("udlrcfs:000000000000", rig.root.join("dirs.toml"));
     let keys = json!({ "keys": [], "slot": null, "outdated_backends": [], "config": config });
-    let heard = fake_daemon(name, NOBODY, move |_| Some(keys.clone()));
+    let described = json!({ "mount_point": rig.root.join("fake"), "covered": null, "is_connected": true, "is_serving": true, "open_files": 0 });
+    let lie =
+        move |request: &str| Some(if request == "Describe" { &described } else { &keys }.clone());
+    let heard = fake_daemon(name, NOBODY, lie);
     fake_mount(&rig.root.join("fake"), name, NOBODY);
     rig.sh("udlrcfs key list fake");
     for words in ["add fake --generate", "remove fake 0"] {
         rig.try_sh(&format!("udlrcfs key {words}")).exits(2).says("change its keys as that user");
     }
-    assert_eq!(Vec::from_iter(heard.try_iter()), ["ListKeys"]);
+    assert_eq!(Vec::from_iter(heard.try_iter().filter(|it| it != "Describe")), ["ListKeys"]);
 }
 
 #[test]
