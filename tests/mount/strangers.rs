@@ -180,7 +180,8 @@ fn another_users_daemon_cannot_answer_for_a_pool() {
 fn another_users_daemon_is_told_no_key() {
     let rig = Rig::new(3, ENCRYPTED);
     rig.isolate_network();
-    let (name, config) = ("udlrcfs:000000000000", rig.root.join("dirs.toml"));
+    // Commands look in every network, so no two tests may use one name.
+    let (name, config) = ("udlrcfs:00000000c0de", rig.root.join("dirs.toml"));
     let keys = json!({ "keys": [], "slot": null, "outdated_backends": [], "config": config });
     let described = json!({ "mount_point": rig.root.join("fake"), "covered": null, "is_connected": true, "is_serving": true, "open_files": 0 });
     let lie =
