@@ -12,6 +12,11 @@ pub fn since_boot() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
 
+/// The processor time of this thread. Neither a lock nor a busy machine adds to it.
+pub fn thread_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
 /// On a clock that stands still while this process does, so that a pause is blamed on no backend.
 ///
 /// Nothing tells a process that it was stopped. So whoever waits looks at the clock every `GLANCE`,

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::pace::Rest;
 use super::selection::{Admitted, Selection};
 use super::{Progress, Upkeep, Watcher, report};
+use crate::clock;
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::ShardId;
@@ -23,6 +24,8 @@ const WEIGHING_PAUSE: Duration = Duration::from_secs(1);
 const IDLE_TIME: Duration = Duration::from_secs(1);
 /// Until then it rests this many times as long as it works.
 const REST_PER_COPY: u32 = 31;
+/// Weighing a stripe of small files holds the tree for milliseconds, and each miss asks for it again.
+const REST_PER_SORTING: u32 = 255;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Duty {
@@ -44,6 +47,7 @@ pub struct Filler {
     at_hand: BTreeSet<ShardId>,
     /// The pool's count of uses of the backends, and when that last changed.
     last_use: Option<(Option<u64>, Instant)>,
+    sorting_rest: Rest,
     weighing_rest: Rest,
     fetching_rest: Rest,
     /// From copying what is at hand but has no claim, which takes processors from the program that reads it.
@@ -83,7 +87,7 @@ impl Filler {
             return cache.exists() && self.selection.delete_some(pool, cache, LOOKS_PER_STEP);
         }
         // What is at hand would not stay so, and the rest can wait until more is known.
-        let has_backlog = self.sort_arrivals(pool, cache) | self.weigh_some(pool, duty);
+        let has_backlog = self.sort_arrivals(pool, cache, duty) | self.weigh_some(pool, duty);
         let has_deleted = self.selection.delete_some(pool, cache, LOOKS_PER_STEP);
         self.copy_at_hand(pool, cache)
             || has_backlog
@@ -92,11 +96,16 @@ impl Filler {
     }
 
     /// Looks at shards that programs have just read or written. True if there are more.
-    fn sort_arrivals(&mut self, pool: &Pool, cache: &Cache) -> bool {
-        let arrivals = cache.take_arrivals(LOOKS_PER_STEP);
+    fn sort_arrivals(&mut self, pool: &Pool, cache: &Cache, duty: Duty) -> bool {
+        if duty != Duty::Awaited && self.sorting_rest.is_on(pool) {
+            return false;
+        }
+        let (arrivals, started) = (cache.take_arrivals(LOOKS_PER_STEP), clock::thread_time());
         for own in arrivals.chunk_by(|one, other| one.stripe == other.stripe) {
             self.selection.weigh(pool, own[0].stripe, own);
         }
+        let took = clock::thread_time().saturating_sub(started);
+        self.sorting_rest.take(WEIGHING_PAUSE.min(took * REST_PER_SORTING));
         let is_resting = self.keeping_rest.is_on(pool);
         for &shard in &arrivals {
             let Some(weight) = self.selection.contender(cache, shard) else {
