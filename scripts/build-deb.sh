@@ -22,7 +22,7 @@ udlrcfs completions bash >"$share/bash-completion/completions/udlrcfs"
 udlrcfs completions zsh >"$share/zsh/vendor-completions/_udlrcfs"
 udlrcfs completions fish >"$share/fish/vendor_completions.d/udlrcfs.fish"
 cp -r README.md docs "$share/doc/udlrcfs"
-cp examples/*.toml "$share/doc/udlrcfs/examples"
+cp examples/*.toml examples/alerts.yml "$share/doc/udlrcfs/examples"
 cp LICENSE "$share/doc/udlrcfs/copyright"
 
 version=$(udlrcfs --version | cut -d' ' -f2)

@@ -1,9 +1,15 @@
 #!/bin/bash
 # Installs what is missing, builds udlrcfs, and shows it surviving on a throwaway pool.
+#
+#   scripts/demo.sh [--keep]
+#
+# --keep leaves the pool mounted and its page running, and says how to end them.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
-need_packages attr jq
+keep=${1:-}
+[[ $# == 0 || $* == --keep ]] || die "the only option is --keep"
+need_packages attr jq iproute2
 echo "Building; the first time takes a few minutes."
 need_udlrcfs
 
@@ -24,6 +30,7 @@ run() {
 }
 configure() {
   printf 'backends = ["d1", "d2", "d3", "d4", "d5", "d6"]\nheal = "%s"\n' "$1" >"$work/dirs.toml"
+  [[ -z ${port:-} ]] || echo "metrics = $port" >>"$work/dirs.toml"
 }
 # Mounting again also empties the kernel's cache, so that reads reach the backends.
 remount() {
@@ -74,4 +81,26 @@ for name in hot cold; do
 done
 verify
 
-say "Done; removing the pool"
+if [[ -z $keep ]]; then
+  say "Done; removing the pool. With --keep it stays, for you to try"
+  exit
+fi
+
+port=9464
+while [[ -n $(ss -Htan "sport = :$port") ]]; do port=$((port + 1)); done
+configure auto
+remount
+timeout 600 udlrcfs wait "$mnt"
+trap - EXIT
+say "The pool is yours to try"
+cat <<END
+Its page is at http://127.0.0.1:$port/ and its files are in $mnt. Keep the page open, and:
+
+  PATH=$(printf %q "$target_dir/release"):\$PATH
+  rm -rf $work/d3 $work/d6
+  udlrcfs status --watch $mnt
+
+To end both, and delete all that is in the pool:
+
+  udlrcfs umount $mnt && rm -rf $work
+END

@@ -88,3 +88,15 @@ need_moto() {
   "$root/bin/pip" install --quiet 'moto[server]==5.*'
   touch "$root/installed"
 }
+
+# Puts promtool on the PATH. Debian 12 has it only with the server, which installing would start.
+need_promtool() {
+  local root=${XDG_CACHE_HOME:-$HOME/.cache}/udlrcfs/promtool package=prometheus
+  PATH=$PATH:$root/usr/bin
+  command -v promtool >/dev/null && return
+  echo "Unpacking promtool" >&2
+  refresh_package_lists
+  [[ $(apt-cache policy promtool) != *Candidate:\ [0-9]* ]] || package=promtool
+  mkdir -p "$root"
+  (cd "$root" && apt-get download -qq "$package" && dpkg-deb --extract ./*.deb . && rm ./*.deb)
+}

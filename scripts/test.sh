@@ -5,6 +5,7 @@
 #
 # --s3 adds the tests against moto and Garage, whose first build takes about a quarter of an hour.
 # --servers adds those against NFS and Samba too. Debian starts both as services on installing them.
+# It also tests the page in Chromium, and the alert rules with promtool.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -22,9 +23,11 @@ if [[ ${1:-} == --s3 || ${1:-} == --servers ]]; then
   [[ " $* " == *" -- "* ]] || set -- "$@" --
   set -- "$@" --include-ignored
   if [[ $extent == --servers ]]; then
-    need_packages nfs-ganesha nfs-ganesha-vfs rpcbind libnfs-utils samba samba-vfs-modules smbclient
+    need_packages nfs-ganesha nfs-ganesha-vfs rpcbind libnfs-utils samba samba-vfs-modules smbclient \
+      chromium chromium-driver fonts-dejavu-core
+    need_promtool
   else
-    set -- "$@" --skip servers::
+    set -- "$@" --skip servers:: --skip page::with_tools
   fi
 fi
 

@@ -43,11 +43,14 @@ pub enum Command {
     },
     /// Show health, space, classes and background work
     #[command(
-        after_help = "Examples:\n  udlrcfs status /mnt/data\n  udlrcfs status --backends dirs.toml --json"
+        after_help = "Examples:\n  udlrcfs status /mnt/data --watch\n  udlrcfs status --backends dirs.toml --json"
     )]
     Status {
         #[command(flatten)]
         pool: PoolName,
+        /// Redraw every two seconds, until interrupted. The pool must be mounted
+        #[arg(long)]
+        watch: bool,
     },
     /// Show a file's class, why it has it, and where its shards are
     #[command(after_help = "Example:\n  udlrcfs inspect /mnt/data/big.iso")]

@@ -22,6 +22,7 @@ mod umount;
 mod umount_helper;
 mod usage;
 mod verify;
+mod watch;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -70,7 +71,8 @@ fn run(Arguments { command, json }: Arguments) -> Result<Exit> {
         Command::Mount(arguments) => mount::mount(&arguments),
         Command::Umount { pool, force } => umount::umount(&pool, force),
         Command::Init { backends } => mount::init(out, &backends),
-        Command::Status { pool } => status::status(out, &pool),
+        Command::Status { pool, watch: true } => watch::watch(out, &pool),
+        Command::Status { pool, .. } => status::status(out, &pool),
         Command::Repair { pool } => status::repair(out, &pool),
         Command::Plan { backends, disks, tolerate } => {
             plan::plan(out, backends.as_deref(), disks.unwrap_or(0), tolerate)

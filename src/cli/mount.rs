@@ -126,7 +126,7 @@ fn vet_mount_point(config: &Config, given: &Path) -> Result<PathBuf> {
                 "a pool is already mounted at {shown}; run `udlrcfs umount {shown}` first"
             )));
         }
-        fuse::unmount(&point, true)?;
+        fuse::unmount_lazily(&point)?;
         note(&format!("cleared the dead mount at {shown}"));
     }
     let nearest = point.ancestors().find(|path| path.exists()).unwrap_or(&point);

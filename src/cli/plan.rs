@@ -23,7 +23,9 @@ struct Plan {
     k: usize,
     global_parities: usize,
     /// The backends of a stripe that hold its local parities.
-    spares: usize,
+    /// Those for local parity, not those that stand by.
+    #[serde(rename = "spares")]
+    parity_backends: usize,
     /// The classes, hottest first, then `reed-solomon` and `replication`.
     schemes: Vec<Scheme>,
     shared_filesystems: Vec<Vec<String>>,
@@ -61,7 +63,7 @@ pub fn plan(
         tolerate_domains: config.as_ref().and_then(tolerated_domains),
         k: layout.shape.k,
         global_parities: layout.shape.globals,
-        spares: layout.shape.spares,
+        parity_backends: layout.shape.parity_backends,
         schemes: schemes(&layout, backends),
         shared_filesystems: placement.shared_filesystems(),
         warnings: placement.warnings(),
@@ -146,7 +148,7 @@ fn percent(share: f64) -> String {
 
 fn picture(layout: &Layout) -> Vec<String> {
     let shape = layout.shape;
-    let roles = [("D", shape.k), ("G", shape.globals), ("L", shape.spares)];
+    let roles = [("D", shape.k), ("G", shape.globals), ("L", shape.parity_backends)];
     let roles =
         roles.into_iter().flat_map(|(letter, count)| std::iter::repeat_n(letter.to_owned(), count));
     let rows = layout.classes.all().iter().map(|class| {

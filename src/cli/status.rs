@@ -7,7 +7,9 @@ use super::arguments::PoolName;
 use super::output::{self, Output, bytes, counted, row, table};
 use super::{Exit, target};
 use crate::backend::{Conditions, StoreTraits};
-use crate::control::{BackendState, CacheReport, Health, Rebuild, Request, Status, Warning, word};
+use crate::control::{
+    BackendState, CacheReport, Health, Remaining, Request, Status, Warning, word,
+};
 use crate::error::Result;
 use crate::pool::{Access, utc_text};
 
@@ -63,16 +65,20 @@ pub fn wait(out: Output, directory: &Path) -> Result<Exit> {
 }
 
 fn describe(status: &Status) -> Vec<String> {
-    let sections = [
-        summary(status),
-        backends(status),
-        classes(status),
-        hottest(status),
-        warnings(&status.warnings),
-        problems(status),
-    ];
-    let filled: Vec<_> = sections.into_iter().filter(|lines| !lines.is_empty()).collect();
-    filled.join(&String::new())
+    joined([summary(status), details(status), problems(status)])
+}
+
+/// For a screen that may cut it short.
+pub fn describe_urgent_first(status: &Status) -> Vec<String> {
+    joined([summary(status), problems(status), details(status)])
+}
+
+fn details(status: &Status) -> Vec<String> {
+    joined([backends(status), classes(status), hottest(status), warnings(&status.warnings)])
+}
+
+fn joined(sections: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
+    Vec::from_iter(sections.into_iter().filter(|lines| !lines.is_empty())).join(&String::new())
 }
 
 fn summary(status: &Status) -> Vec<String> {
@@ -103,7 +109,7 @@ fn summary(status: &Status) -> Vec<String> {
         });
         rows.push(row!["", format!("not yet verified: {how_far}")]);
     }
-    rows.extend(status.rebuild.map(|it| row!["Rebuild", rebuild(it)]));
+    rows.extend(status.rebuild.map(|it| row!["Rebuild", remaining(it)]));
     rows.push(row![
         "Space",
         format!("{} used, {} free", bytes(status.used_bytes), bytes(status.free_bytes))
@@ -124,7 +130,8 @@ fn summary(status: &Status) -> Vec<String> {
     );
     rows.extend(status.cache.as_ref().map(|it| row!["Cache", cache(it)]));
     let scrubbed = status.last_scrub.map(|at| format!("last ended {}", utc_text(at)));
-    rows.push(row!["Scrub", scrubbed.unwrap_or("never".into())]);
+    let scrub = status.scrubbing.map(remaining).or(scrubbed);
+    rows.push(row!["Scrub", scrub.unwrap_or("never".into())]);
     if status.pid.is_some() {
         let repairs = format!(
             "{} from local groups, {} from whole stripes; {}",
@@ -158,7 +165,7 @@ fn cache(it: &CacheReport) -> String {
     format!("{}; {used} of {size} used{}", it.state, hits.unwrap_or_default())
 }
 
-fn rebuild(it: Rebuild) -> String {
+fn remaining(it: Remaining) -> String {
     let rate = it.bytes_per_second.map(|rate| format!(", at {}/s", bytes(rate)));
     let time = it.seconds_left.map(|seconds| {
         // More digits would only flicker.
@@ -171,7 +178,12 @@ fn rebuild(it: Rebuild) -> String {
 
 fn backends(status: &Status) -> Vec<String> {
     let rows = status.backends.iter().map(|it| {
-        let flaws = [(it.absent_shards, "absent shard"), (it.rotten_shards, "rotten shard")];
+        let flaws = [
+            (it.absent_shards, "absent shard"),
+            (it.rotten_shards, "rotten shard"),
+            (it.counters.io_errors, "I/O error"),
+            (it.counters.checksum_errors, "checksum error"),
+        ];
         let flaws =
             flaws.into_iter().filter(|(count, _)| *count > 0).map(|(n, noun)| counted(n, noun));
         let is_read = matches!(it.state, BackendState::Online | BackendState::Rebuilding);

@@ -20,7 +20,7 @@ pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
                 Ok(daemon) => (daemon, Some(mount)),
                 Err(_) if control::is_dead(&mount) => return clear(&mount),
                 Err(error) if is_forced => {
-                    fuse::unmount(&mount.point, true)?;
+                    fuse::unmount_lazily(&mount.point)?;
                     output::warn(&format!("detached the mount, but {error}"));
                     return Ok(Exit::Done);
                 }
@@ -45,7 +45,8 @@ pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
     let mut exit = daemon.send(&Request::AwaitExit)?;
     exit.next(quietly)?;
     if let Some(mount) = &mount {
-        fuse::unmount(&mount.point, is_forced)?;
+        let unmount = if is_forced { fuse::unmount_lazily } else { fuse::unmount };
+        unmount(&mount.point)?;
     }
     if !is_forced && let Some(user) = usage.release_copies() {
         return Err(Error::Failed(format!(
@@ -93,7 +94,7 @@ fn by_backends(file: &Path) -> Result<(Daemon, Option<Mount>)> {
 }
 
 fn clear(mount: &Mount) -> Result<Exit> {
-    fuse::unmount(&mount.point, true)?;
+    fuse::unmount_lazily(&mount.point)?;
     output::note("cleared a mount whose daemon had died; the next mount recovers the pool");
     Ok(Exit::Done)
 }

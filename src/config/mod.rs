@@ -55,6 +55,8 @@ pub struct Config {
     pub scrub_every: Option<Duration>,
     pub replace_after: Option<Duration>,
     pub metrics: Option<SocketAddr>,
+    /// Further names under which the page is served.
+    pub metrics_hosts: Vec<String>,
     /// A program and its arguments.
     pub on_health_change: Vec<String>,
     /// How long a backend that was disturbed must stay unchanged before it is used again.
@@ -123,6 +125,7 @@ impl Config {
             scrub_every: settings.scrub_every,
             replace_after: settings.replace_after,
             metrics: settings.metrics,
+            metrics_hosts: settings.metrics_hosts,
             on_health_change: settings.on_health_change,
             quiet_period: Duration::from_secs(2),
         })

@@ -33,6 +33,8 @@ pub struct Settings {
     pub replace_after: Option<Duration>,
     #[serde(default, deserialize_with = "address")]
     pub metrics: Option<SocketAddr>,
+    #[serde(default, deserialize_with = "hosts")]
+    pub metrics_hosts: Vec<String>,
     #[serde(default, deserialize_with = "command")]
     pub on_health_change: Vec<String>,
     #[serde(default)]
@@ -389,6 +391,18 @@ fn address<'de, D: Deserializer<'de>>(input: D) -> Result<Option<SocketAddr>, D:
     let problem =
         |_| D::Error::custom(r#"write a port such as 9464, or an address such as "0.0.0.0:9464""#);
     on_loopback.or_else(|_| text.parse()).map(Some).map_err(problem)
+}
+
+/// In lower case, and without a final dot.
+fn hosts<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let name = |text: &String| {
+        let name = url::Host::parse(text.trim().trim_end_matches('.')).ok()?.to_string();
+        (!name.contains('*')).then_some(name)
+    };
+    let names = Vec::<String>::deserialize(input).ok().and_then(|it| it.iter().map(name).collect());
+    names.ok_or_else(|| {
+        D::Error::custom(r#"write whole names without a scheme or a port, as ["nas.example.org"]"#)
+    })
 }
 
 fn command<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {

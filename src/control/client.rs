@@ -17,7 +17,7 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 /// Room for a scrub that names some millions of files.
 const MAX_REPLY_BYTES: u64 = 1 << 30;
 /// Another user's daemon could be any program.
-const MAX_STRANGERS_REPLY_BYTES: u64 = 16 << 20;
+const MAX_UNTRUSTED_REPLY_BYTES: u64 = 16 << 20;
 
 pub struct Daemon {
     pub mount_point: PathBuf,
@@ -86,8 +86,8 @@ impl Daemon {
 
 impl Conversation<'_> {
     fn receive(&mut self) -> io::Result<Reply> {
-        let is_stranger = !self.daemon.peer.is_root_or_this_user();
-        let most_bytes = if is_stranger { MAX_STRANGERS_REPLY_BYTES } else { MAX_REPLY_BYTES };
+        let is_untrusted = !self.daemon.peer.is_root_or_this_user();
+        let most_bytes = if is_untrusted { MAX_UNTRUSTED_REPLY_BYTES } else { MAX_REPLY_BYTES };
         protocol::receive(self.replies.by_ref(), most_bytes)
     }
 

@@ -58,6 +58,9 @@ pub struct ShardReport {
     /// `data`, `global` or `local`.
     pub role: String,
     pub backend: String,
+    /// One that is gone keeps its last path, which another may have taken.
+    #[serde(default)]
+    pub backend_id: String,
     /// `ok` or `missing`.
     pub state: String,
     /// Some of its blocks are known to be bad.
@@ -111,8 +114,9 @@ impl Inspection {
         let (heat, earned) = pool.heat_of(ino, level, now);
         let carrier = tag.map(|(_, carrier)| carrier).filter(|carrier| *carrier != ino);
         let in_order = order.iter().filter_map(|id| stripes.remove(id));
-        let stripes =
-            Vec::from_iter(in_order.map(|(stripe, ranges)| describe(pool, &stripe, ranges)));
+        let stripes = Vec::from_iter(
+            in_order.map(|(stripe, ranges)| StripeReport::of(pool, &stripe, ranges)),
+        );
         let shards = stripes.iter().flat_map(|it| &it.groups).flat_map(|it| &it.shards);
         let cached_bytes =
             || bytes_in(shards.clone()) - bytes_in(shards.clone().filter(|it| !it.is_cached));
@@ -139,33 +143,40 @@ fn bytes_in<'a>(shards: impl Iterator<Item = &'a ShardReport>) -> u64 {
     ranges.iter().map(|(_, length)| length).sum()
 }
 
-fn describe(pool: &Pool, stripe: &Stripe, mut ranges: Ranges) -> StripeReport {
-    let mut report = |(number, shard): (usize, Shard)| {
-        let role = match shard.id.role {
-            Role::Precoded(_) if number < stripe.shape.k => "data",
-            Role::Precoded(_) => "global",
-            Role::Local(..) => "local",
+impl StripeReport {
+    pub(super) fn of(pool: &Pool, stripe: &Stripe, mut ranges: Ranges) -> Self {
+        let mut report = |(number, shard): (usize, Shard)| {
+            let role = match shard.id.role {
+                Role::Precoded(_) if number < stripe.shape.k => "data",
+                Role::Precoded(_) => "global",
+                Role::Local(..) => "local",
+            };
+            let is_rotten = pool.store.flaw(shard) == Some(Flaw::Rotten);
+            ShardReport {
+                role: role.into(),
+                backend: pool
+                    .members
+                    .get(shard.backend)
+                    .map(|it| it.location())
+                    .unwrap_or_default(),
+                backend_id: pool.members.id_text(shard.backend),
+                state: if pool.store.is_present(shard) { "ok" } else { "missing" }.into(),
+                is_rotten,
+                is_cached: pool.store.cache.as_ref().is_some_and(|it| it.holds(shard.id)),
+                object: pool.store.object_name(shard.id),
+                ranges: ranges.remove(&number).unwrap_or_default(),
+            }
         };
-        let is_rotten = pool.store.flaw(shard) == Some(Flaw::Rotten);
-        ShardReport {
-            role: role.into(),
-            backend: pool.members.get(shard.backend).map(|it| it.location()).unwrap_or_default(),
-            state: if pool.store.is_present(shard) { "ok" } else { "missing" }.into(),
-            is_rotten,
-            is_cached: pool.store.cache.as_ref().is_some_and(|it| it.holds(shard.id)),
-            object: pool.store.object_name(shard.id),
-            ranges: ranges.remove(&number).unwrap_or_default(),
-        }
-    };
-    let groups = stripe.groups.iter().map(|group| {
-        let own = stripe.shards().enumerate().filter(|(_, shard)| group.has(shard.id.role));
-        GroupReport {
-            class: group.class.to_string(),
-            r: group.members.len(),
-            delta: group.parities.len() + 1,
-            shards: own.map(&mut report).collect(),
-        }
-    });
-    let (k, shard_bytes) = (stripe.shape.k, stripe.geometry.shard_bytes);
-    StripeReport { id: stripe.id.0, k, shard_bytes, groups: groups.collect() }
+        let groups = stripe.groups.iter().map(|group| {
+            let own = stripe.shards().enumerate().filter(|(_, shard)| group.has(shard.id.role));
+            GroupReport {
+                class: group.class.to_string(),
+                r: group.members.len(),
+                delta: group.parities.len() + 1,
+                shards: own.map(&mut report).collect(),
+            }
+        });
+        let (k, shard_bytes) = (stripe.shape.k, stripe.geometry.shard_bytes);
+        Self { id: stripe.id.0, k, shard_bytes, groups: groups.collect() }
+    }
 }

@@ -3,15 +3,18 @@
 mod advice;
 mod advice_text;
 mod alerts;
+mod backends;
 mod cache;
 mod client;
+mod counters;
 mod health;
+mod http;
 mod inspect;
 mod keys;
 mod metrics;
-mod metrics_server;
+mod page;
 mod protocol;
-mod rebuild;
+mod remaining;
 mod roll_call;
 mod server;
 mod service;
@@ -24,19 +27,20 @@ pub use advice::Advice;
 #[cfg(test)]
 pub use advice::Remedy;
 pub use alerts::watch as watch_health;
+pub use backends::BackendState;
 pub use cache::CacheReport;
 pub use client::Daemon;
 pub use health::{Health, UnreadableFile, join_ranges};
+pub use http::Metrics;
 pub use inspect::{Inspection, ShardReport};
 pub use keys::KeyList;
-pub use metrics_server::Metrics;
 pub use protocol::{Description, Request};
-pub use rebuild::Rebuild;
+pub use remaining::Remaining;
 pub use roll_call::{FILESYSTEM_TYPE, is_dead, mount_at, mount_holding};
 pub use server::Server;
 pub use service::{ScrubReport, execute};
 pub use snapshots::{CreatedSnapshot, DeletedSnapshots, SnapshotList};
-pub use status::{BackendState, Status};
+pub use status::Status;
 pub use warnings::{Placement, Warning};
 
 /// An enum's variant as JSON spells it.

@@ -28,7 +28,7 @@ pub struct Server {
     is_stopping: AtomicBool,
     stop: Box<dyn Fn() + Send + Sync>,
     /// The clients that wait for the exit.
-    mourners: Mutex<Vec<UnixStream>>,
+    exit_waiters: Mutex<Vec<UnixStream>>,
 }
 
 impl Server {
@@ -45,14 +45,14 @@ impl Server {
             covered: mount.covered(&crate::mounts::table()?),
             ..Description::default()
         };
-        let (is_stopping, mourners) = Default::default();
+        let (is_stopping, exit_waiters) = Default::default();
         let server = Arc::new(Self {
             upkeep,
             connection,
             description,
             is_stopping,
             stop: Box::new(stop),
-            mourners,
+            exit_waiters,
         });
         let shared = Arc::clone(&server);
         std::thread::Builder::new()
@@ -71,7 +71,7 @@ impl Server {
             Ok(()) => Reply::Done(Value::Null),
             Err(error) => Reply::Failed(error.to_string()),
         };
-        self.mourners.lock().iter().for_each(|client| drop(protocol::send(client, &reply)));
+        self.exit_waiters.lock().iter().for_each(|client| drop(protocol::send(client, &reply)));
     }
 
     fn accept(self: Arc<Self>, listener: &UnixListener) {
@@ -107,9 +107,9 @@ impl Server {
                 "the daemon does not understand the request: {error}; after an upgrade, mount again"
             ))),
             Ok(Request::AwaitExit) => {
-                let mut mourners = self.mourners.lock();
+                let mut exit_waiters = self.exit_waiters.lock();
                 protocol::send(&client, &Reply::Progress(Progress::default()))?;
-                mourners.push(client);
+                exit_waiters.push(client);
                 return Ok(());
             }
             Ok(Request::Stop) => {

@@ -22,7 +22,7 @@ use crate::mounts::Mount;
 use crate::processes::Process;
 
 const PREFIX: &str = "udlrcfs:";
-const CROWDED_PAUSE: Duration = Duration::from_millis(1);
+const FULL_BACKLOG_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Clone)]
 pub struct Socket {
@@ -54,7 +54,7 @@ pub fn listed(network: Option<Process>) -> Vec<Socket> {
     names.into_iter().map(|name| Socket { name: name.into(), network }).collect()
 }
 
-/// Those that take a connection. Those that are crowded are tried until the deadline.
+/// Those that take a connection. Those with a full backlog are tried until the deadline.
 pub fn answering(sockets: Vec<Socket>, deadline: Instant) -> impl Iterator<Item = (Socket, Peer)> {
     let mut waiting = VecDeque::from(sockets);
     std::iter::from_fn(move || {
@@ -70,7 +70,7 @@ pub fn answering(sockets: Vec<Socket>, deadline: Instant) -> impl Iterator<Item 
             if waiting.is_empty() || Instant::now() > deadline {
                 return None;
             }
-            std::thread::sleep(CROWDED_PAUSE);
+            std::thread::sleep(FULL_BACKLOG_PAUSE);
         }
     })
 }

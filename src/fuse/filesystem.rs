@@ -112,9 +112,15 @@ impl Filesystem {
         });
     }
 
-    fn remove(&self, parent: INodeNo, name: &OsStr, as_directory: bool, reply: ReplyEmpty) {
+    fn remove(
+        &self,
+        parent: INodeNo,
+        name: &OsStr,
+        call: fn(&Pool, Ino, &[u8]) -> Result<()>,
+        reply: ReplyEmpty,
+    ) {
         let name = owned(name);
-        let remove = move |pool: &Pool| pool.remove(ino(parent), &name, as_directory);
+        let remove = move |pool: &Pool| call(pool, ino(parent), &name);
         self.change_names(remove, |outcome| reply_empty(outcome, reply));
     }
 
@@ -283,11 +289,11 @@ impl fuser::Filesystem for Filesystem {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.busy_poll.turn(request.pid());
-        self.remove(parent, name, false, reply);
+        self.remove(parent, name, Pool::unlink, reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(parent, name, true, reply);
+        self.remove(parent, name, Pool::rmdir, reply);
     }
 
     fn rename(

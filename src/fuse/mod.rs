@@ -13,4 +13,4 @@ mod waiting;
 
 pub use connection::Connection;
 pub use options::Options;
-pub use session::{Mounted, busy, check_device, remount, unmount, write_back};
+pub use session::{Mounted, busy, check_device, remount, unmount, unmount_lazily, write_back};

@@ -145,18 +145,22 @@ pub fn write_back(point: &Path) {
     let _ = workers::spawn(sync).map(|done| done.recv_timeout(WRITE_BACK_PATIENCE));
 }
 
-/// Unmounts from outside the daemon. Unless `is_lazy`, a mount that is in use is refused.
-pub fn unmount(point: &Path, is_lazy: bool) -> Result<()> {
-    let flags = if is_lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+/// Unmounts from outside the daemon. A mount that is in use is refused.
+pub fn unmount(point: &Path) -> Result<()> {
+    unmount_with(point, UnmountFlags::empty(), "-u")
+}
+
+/// Like `unmount`, even while it is in use.
+pub fn unmount_lazily(point: &Path) -> Result<()> {
+    unmount_with(point, UnmountFlags::DETACH, "-uz")
+}
+
+fn unmount_with(point: &Path, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
     let problem = match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
         Ok(()) => return Ok(()),
         Err(Errno::PERM) => {
             let mut helper = Command::new("fusermount3");
-            helper
-                .arg(if is_lazy { "-uz" } else { "-u" })
-                .arg("--")
-                .arg(point)
-                .stdin(Stdio::null());
+            helper.arg(helper_flags).arg("--").arg(point).stdin(Stdio::null());
             match helper.output() {
                 Ok(output) if output.status.success() => return Ok(()),
                 Ok(output) => String::from_utf8_lossy(&output.stderr).trim_end().to_owned(),

@@ -6,7 +6,7 @@ use crate::ids::BackendId;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Footprint {
     pub shape: Shape,
-    /// In order of id, each with whether it holds a shard. A spare may hold none.
+    /// In order of id, each with whether it holds a shard. A parity backend may hold none.
     backends: Box<[(BackendId, bool)]>,
 }
 

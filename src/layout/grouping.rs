@@ -12,7 +12,7 @@ pub fn group(classes: &Classes, shape: Shape, data_classes: &[ClassName]) -> Gro
     let mut shards: Vec<(Class, u8)> = (names.zip(0..))
         .map(|(name, shard)| {
             let class = classes.get(name);
-            let delta = class.delta.max(shape.min_delta).min(shape.spares + 1);
+            let delta = class.delta.max(shape.min_delta).min(shape.parity_backends + 1);
             (Class { delta, ..class }, shard)
         })
         .collect();

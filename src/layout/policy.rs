@@ -34,7 +34,7 @@ pub struct Shape {
     pub k: usize,
     pub globals: usize,
     /// The backends that hold local parities only.
-    pub spares: usize,
+    pub parity_backends: usize,
     /// No group has a smaller δ, whatever its class says.
     pub min_delta: usize,
 }
@@ -45,7 +45,7 @@ impl Shape {
     }
 
     pub fn width(self) -> usize {
-        self.precoded() + self.spares
+        self.precoded() + self.parity_backends
     }
 
     /// How many backends can be lost under every grouping.
@@ -53,12 +53,12 @@ impl Shape {
         self.globals + self.min_delta - 1
     }
 
-    /// The shape for when only `backends` can take shards. It gives up data shards, then spares,
+    /// The shape for when only `backends` can take shards. It gives up data shards, then parity backends,
     /// but never tolerance, so it may still be wider than that.
     pub fn narrowed(self, backends: usize) -> Self {
-        let k = backends.saturating_sub(self.globals + self.spares).clamp(1, self.k);
+        let k = backends.saturating_sub(self.globals + self.parity_backends).clamp(1, self.k);
         let room = backends.saturating_sub(k + self.globals);
-        Self { k, spares: room.clamp(self.min_delta - 1, self.spares), ..self }
+        Self { k, parity_backends: room.clamp(self.min_delta - 1, self.parity_backends), ..self }
     }
 }
 
@@ -124,40 +124,40 @@ fn check_counts(backends: usize, tolerate: usize, settings: &LayoutSettings) -> 
 
 fn choose_shape(backends: usize, tolerate: usize, settings: &LayoutSettings) -> Result<Shape> {
     let delta_of = |name: &str| settings.classes.get(name).and_then(|c| c.delta).unwrap_or(2);
-    // `hot` counts only if it is set, since its default follows the number of spares.
+    // `hot` counts only if it is set, since its default follows the number of parity backends.
     let set_deltas = settings.classes.iter().filter_map(|(name, class)| match &**name {
         HOT => class.delta,
         _ => Some(delta_of(name)),
     });
     let deltas: Vec<usize> = set_deltas.chain([delta_of(WARM), delta_of(COLD)]).collect();
     let min_delta = deltas.iter().copied().fold(tolerate + 1, usize::min);
-    let needed_spares = deltas.iter().copied().fold(2, usize::max) - 1;
+    let needed_parity_backends = deltas.iter().copied().fold(2, usize::max) - 1;
     let globals = tolerate + 1 - min_delta;
 
     let least_k = settings.data.unwrap_or(1);
-    let needed = least_k + globals + needed_spares;
+    let needed = least_k + globals + needed_parity_backends;
     ensure_config!(
         needed <= backends,
         "too few backends: the layout needs {needed} ({least_k} for data, {globals} for global \
-         parity and {needed_spares} for local parity), and there are {backends}; add backends, \
+         parity and {needed_parity_backends} for local parity), and there are {backends}; add backends, \
          or lower `data`, `tolerate` or a class's `delta`"
     );
     let has_room_for_two = backends >= 12 && least_k + globals + 2 <= backends;
-    let spares = needed_spares.max(if has_room_for_two { 2 } else { 1 });
-    let width = backends.min(MAX_DEFAULT_WIDTH.max(2 * (globals + spares)));
-    let k = settings.data.unwrap_or(width - globals - spares);
+    let parity_backends = needed_parity_backends.max(if has_room_for_two { 2 } else { 1 });
+    let width = backends.min(MAX_DEFAULT_WIDTH.max(2 * (globals + parity_backends)));
+    let k = settings.data.unwrap_or(width - globals - parity_backends);
     ensure_config!(
         k + globals <= MAX_PRECODED,
         "a stripe holds at most {MAX_PRECODED} data and global parity shards, not {k} + \
          {globals}; lower `data` or `tolerate`"
     );
-    Ok(Shape { k, globals, spares, min_delta })
+    Ok(Shape { k, globals, parity_backends, min_delta })
 }
 
 fn choose_classes(shape: Shape, settings: &LayoutSettings) -> Result<Classes> {
-    let cold_r = shape.precoded().div_ceil(shape.spares / (shape.min_delta - 1));
+    let cold_r = shape.precoded().div_ceil(shape.parity_backends / (shape.min_delta - 1));
     let mut defaults = vec![
-        (HOT, Some(cold_r.min(2)), (shape.spares + 1).min(3).max(shape.min_delta)),
+        (HOT, Some(cold_r.min(2)), (shape.parity_backends + 1).min(3).max(shape.min_delta)),
         (WARM, Some(cold_r.div_ceil(2).max(3).min(cold_r)), 2),
         (COLD, Some(cold_r), 2),
     ];
@@ -205,7 +205,7 @@ mod tests {
         ] {
             let layout = Layout::new(backends, &LayoutSettings::default()).unwrap();
             assert_eq!((layout.tolerate, layout.shape.tolerance()), (tolerate, tolerate));
-            assert_eq!((layout.shape.k, layout.shape.globals, layout.shape.spares), shape);
+            assert_eq!((layout.shape.k, layout.shape.globals, layout.shape.parity_backends), shape);
             for (name, expected) in [COLD, WARM, HOT].into_iter().zip(classes) {
                 let class = layout.classes.get(name);
                 let space = (layout.space(layout.shape, class.name) * 100.0).round() / 100.0;
@@ -237,7 +237,13 @@ mod tests {
             if let Ok(layout) = Layout::new(backends, &LayoutSettings { tolerate, data, classes }) {
                 assert!(layout.shape.k >= 1 && layout.shape.width() <= backends);
                 assert_eq!(layout.shape.tolerance(), layout.tolerate);
-                assert!(layout.classes.all().iter().all(|c| c.delta <= layout.shape.spares + 1));
+                assert!(
+                    layout
+                        .classes
+                        .all()
+                        .iter()
+                        .all(|c| c.delta <= layout.shape.parity_backends + 1)
+                );
             }
         }
     }

@@ -136,7 +136,7 @@ pub struct Stripe {
     pub salt: u64,
     pub shape: Shape,
     pub geometry: Geometry,
-    /// The backend of each precoded shard, then the spares. All differ.
+    /// The backend of each precoded shard, then the parity backends. All differ.
     pub backends: Vec<BackendId>,
     /// The class of each data shard when `groups` was chosen.
     pub classes: Vec<ClassName>,
@@ -208,11 +208,11 @@ impl Stripe {
         classes: Vec<ClassName>,
         mut next_id: GroupId,
     ) -> Self {
-        // Taking spares in turn keeps a group's parities apart, and uses all before sharing one.
-        let mut spares = self.backends[self.shape.precoded()..].iter().copied().cycle();
+        // Taking parity backends in turn keeps a group's parities apart, and uses all before sharing one.
+        let mut parity_backends = self.backends[self.shape.precoded()..].iter().copied().cycle();
         let groups = (grouping::group(all_classes, self.shape, &classes).into_iter())
             .map(|(class, members)| {
-                let parities: Vec<_> = spares.by_ref().take(class.delta - 1).collect();
+                let parities: Vec<_> = parity_backends.by_ref().take(class.delta - 1).collect();
                 let same =
                     self.groups.iter().find(|g| g.members == members && g.parities == parities);
                 let id = same.map_or(next_id, |group| group.id);
@@ -234,12 +234,12 @@ impl Stripe {
 
     /// Whether a description read from a backend is safe to compute with, its sizes aside.
     pub fn has_valid_grouping(&self) -> bool {
-        let Shape { k, globals, spares, min_delta } = self.shape;
-        [k, globals, spares].iter().all(|&count| count <= MAX_BACKENDS)
+        let Shape { k, globals, parity_backends, min_delta } = self.shape;
+        [k, globals, parity_backends].iter().all(|&count| count <= MAX_BACKENDS)
             && self.shape.precoded() <= MAX_PRECODED
-            && (2..=spares + 1).contains(&min_delta)
+            && (2..=parity_backends + 1).contains(&min_delta)
             && self.classes.len() == k
-            && self.groups.iter().all(|group| group.parities.len() <= spares)
+            && self.groups.iter().all(|group| group.parities.len() <= parity_backends)
             && self.code().is_ok_and(|code| code.precoded() == self.shape.precoded())
     }
 

@@ -23,16 +23,17 @@ pub fn of_mds(width: usize, tolerate: usize) -> Vec<f64> {
 /// For each number of a stripe's backends, in how many ways it can lose them and be decoded.
 pub fn of_stripe(stripe: &Stripe) -> Vec<f64> {
     let (shape, globals) = (stripe.shape, stripe.shape.globals);
-    let spares = &stripe.backends[shape.precoded()..];
+    let parity_backends = &stripe.backends[shape.precoded()..];
     let mut survived = vec![0.0; shape.width() + 1];
-    // Groups share spares only, so once it is fixed which of those are lost, they are independent.
-    for lost_spares in 0..1u32 << spares.len() {
+    // Groups share parity backends only, so once it is fixed which of those are lost, they are independent.
+    for lost_parity_backends in 0..1u32 << parity_backends.len() {
         let is_left = |backend: &&BackendId| {
-            (0..spares.len()).any(|at| spares[at] == **backend && lost_spares >> at & 1 == 0)
+            (0..parity_backends.len())
+                .any(|at| parity_backends[at] == **backend && lost_parity_backends >> at & 1 == 0)
         };
         // By the backends lost, and then by the rank lost, which `globals` can make up for.
         let mut ways = vec![vec![0.0; globals + 1]; shape.width() + 1];
-        ways[lost_spares.count_ones() as usize][0] = 1.0;
+        ways[lost_parity_backends.count_ones() as usize][0] = 1.0;
         for group in &stripe.groups {
             let (r, parities_left) =
                 (group.members.len(), group.parities.iter().filter(is_left).count());

@@ -127,12 +127,16 @@ impl Members {
 
     fn charge(&self, member: &Member, error: &io::Error, blame: Blame) {
         if blame == Blame::Writing && member.is_attached() {
-            member.state().write_error = Some(error.to_string());
+            member.state_mut().write_error = Some(error.to_string());
         }
         if backend::is_full(error) {
-            return member.state().space.free_bytes = 0;
+            return member.state_mut().space.free_bytes = 0;
         }
-        member.state().has_denied_read |= blame != Blame::Writing && backend::is_denied(error);
+        let is_own_fault = error.kind() != ErrorKind::NotFound && !backend::is_local_limit(error);
+        if is_own_fault && member.is_attached() {
+            member.state_mut().counters.io_errors += 1;
+        }
+        member.state_mut().has_denied_read |= blame != Blame::Writing && backend::is_denied(error);
         let blame = match error {
             _ if backend::is_unrenewed(error) => Blame::Writing,
             _ if backend::is_unreachable(error) => Blame::Backend,
@@ -269,7 +273,7 @@ impl Members {
         let features = self.features();
         let start = |member: &Arc<Member>| {
             let blank = Label::blank(self.pool, member.id);
-            let mut label = member.state().label.clone().unwrap_or(blank);
+            let mut label = member.state_mut().label.clone().unwrap_or(blank);
             edit(&mut label);
             label.features |= features;
             let label = label.renewed(self.key.as_deref());
@@ -280,7 +284,7 @@ impl Members {
         let calls: Vec<_> = members.iter().map(start).collect();
         let finished = members.iter().zip(calls).filter_map(|(member, (label, call))| {
             call.wait().ok()?;
-            member.state().label = Some(label);
+            member.state_mut().label = Some(label);
             Some(Arc::clone(member))
         });
         finished.collect()
@@ -309,14 +313,20 @@ impl Members {
             // Keeps admission and placement honest until the next probe.
             let device = member.state().space.device;
             for sharer in self.sharers(member, device) {
-                let space = &mut sharer.state().space;
+                let space = &mut sharer.state_mut().space;
                 space.free_bytes = space.free_bytes.saturating_sub(length as u64);
                 space.free_objects = space.free_objects.saturating_sub(objects);
             }
             self.traffic.written_bytes.fetch_add(length as u64, Ordering::Relaxed);
         }
         let written = Arc::clone(member);
-        self.change(member, length, move |backend| call(backend).inspect(|()| written.note_awake()))
+        self.change(member, length, move |backend| {
+            let (answer, time) = progress::timed(|| call(backend));
+            answer?;
+            written.note_write_time(time);
+            written.note_awake();
+            Ok(())
+        })
     }
 
     fn change(

@@ -1,5 +1,6 @@
 //! One backend of the pool: what is known of it, and the timers around its [`Trust`].
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::backoff::{self, Backoff};
 use super::label::{Enrolment, Feature, Head, Label};
 use super::site::Site;
+use super::traffic::MemberCounters;
 use super::trust::{Action, Event, Outage, Standing, TreeCopy, Trust};
 use crate::backend::{Lease, Space};
 use crate::ids::BackendId;
@@ -28,6 +30,7 @@ pub struct MemberState {
     pub label: Option<Label>,
     pub inventory: InventoryState,
     pub space: Space,
+    pub counters: MemberCounters,
     /// This user has lacked the permission to read something on it, since the last command.
     pub(super) has_denied_read: bool,
     /// Why a write last failed on it.
@@ -62,12 +65,12 @@ pub struct InventoryState {
 }
 
 impl InventoryState {
-    pub fn request(&mut self) {
+    pub(super) fn request(&mut self) {
         self.request_count += 1;
         (self.requested, self.folders_done, self.looks) = (Some(Instant::now()), 0, 0);
     }
 
-    pub fn finish(&mut self, kept_strays: u64) {
+    fn finish(&mut self, kept_strays: u64) {
         self.kept_strays = kept_strays;
         (self.requested, self.is_verified, self.expects_losses) = (None, true, false);
     }
@@ -82,6 +85,7 @@ impl Member {
             label: None,
             inventory: InventoryState::default(),
             space: Space::default(),
+            counters: MemberCounters::default(),
             has_denied_read: false,
             write_error: None,
             read_time: None,
@@ -94,8 +98,45 @@ impl Member {
         Self { id, site, state: Mutex::new(state) }
     }
 
-    pub fn state(&self) -> MutexGuard<'_, MemberState> {
+    /// For looking. Every change from another layer is an operation of the member.
+    pub fn state(&self) -> impl Deref<Target = MemberState> {
         self.state.lock()
+    }
+
+    pub(super) fn state_mut(&self) -> MutexGuard<'_, MemberState> {
+        self.state.lock()
+    }
+
+    /// One that is under way goes on from where it is.
+    pub fn ensure_inventory(&self) {
+        let inventory = &mut self.state_mut().inventory;
+        if inventory.requested.is_none() {
+            inventory.request();
+        }
+    }
+
+    /// This and `finish_inventory` do nothing if another has been requested since that one.
+    pub fn advance_inventory(&self, request: u64, folders_done: u64, looks: u64) {
+        let inventory = &mut self.state_mut().inventory;
+        if inventory.request_count == request {
+            (inventory.folders_done, inventory.looks) = (folders_done, looks);
+        }
+    }
+
+    pub fn finish_inventory(&self, request: u64, kept_strays: u64) {
+        let inventory = &mut self.state_mut().inventory;
+        if inventory.request_count == request {
+            inventory.finish(kept_strays);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn skip_inventory(&self) {
+        self.state_mut().inventory.finish(0);
+    }
+
+    pub fn note_checksum_errors(&self, blocks: usize) {
+        self.state_mut().counters.checksum_errors += blocks as u64;
     }
 
     pub fn location(&self) -> String {
@@ -104,7 +145,7 @@ impl Member {
 
     /// The only way in which its trust changes.
     pub fn apply(&self, event: Event) {
-        let state = &mut *self.state();
+        let state = &mut *self.state_mut();
         let actions;
         (state.trust, actions) = state.trust.after(event);
         actions.into_iter().for_each(|action| state.act(action));
@@ -212,9 +253,17 @@ impl Member {
     }
 
     pub(super) fn note_read_time(&self, took: Duration) {
-        let mut state = self.state();
+        let mut state = self.state_mut();
         let before = state.read_time.map_or(Duration::ZERO, |(time, _)| time);
         state.read_time = Some(((before * 3 + took) / 4, Instant::now()));
+        state.counters.timed_reads += 1;
+        state.counters.read_seconds += took.as_secs_f64();
+    }
+
+    pub(super) fn note_write_time(&self, took: Duration) {
+        let counters = &mut self.state_mut().counters;
+        counters.timed_writes += 1;
+        counters.write_seconds += took.as_secs_f64();
     }
 
     /// Whether its shards can be read, and have yet to be compared with the tree.
@@ -230,7 +279,7 @@ impl Member {
     pub(super) fn attach(&self, label: Option<Label>, anchor: String, space: Space) {
         let has_head = label.as_ref().is_some_and(|label| label.head.is_some());
         {
-            let mut state = self.state();
+            let mut state = self.state_mut();
             (state.label, state.space, state.unchanged) = (label, space, None);
             state.write_error = None;
             state.enrolment.anchor = anchor;

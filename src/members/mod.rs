@@ -15,6 +15,7 @@ mod rejoin;
 mod roster;
 mod scan;
 mod site;
+mod traffic;
 mod trust;
 mod votes;
 
@@ -34,6 +35,7 @@ pub use outsiders::Outsider;
 pub use rejoin::{Recreation, Return};
 pub use scan::{Page, Scan};
 pub use site::{Pending, Site};
+pub use traffic::{MemberCounters, Traffic};
 pub use trust::{Event, Outage, Standing, TreeCopy, Trust};
 
 use self::quorum::Rule;
@@ -65,15 +67,6 @@ pub struct Members {
     io_timeout: Duration,
     quiet_period: Duration,
     is_released: AtomicBool,
-}
-
-/// Bytes of shards, journals and checkpoints. Probes do not count.
-#[derive(Default)]
-pub struct Traffic {
-    pub read_bytes: AtomicU64,
-    pub written_bytes: AtomicU64,
-    /// Of shards only.
-    pub reads: AtomicU64,
 }
 
 impl Members {
@@ -227,7 +220,7 @@ impl Members {
     /// Has every member looked at and tried again at once.
     pub fn reset_backoff(&self) {
         for member in self.all().iter() {
-            let mut state = member.state();
+            let mut state = member.state_mut();
             (state.backoff, state.probed_at, state.has_denied_read) = Default::default();
         }
     }

@@ -39,7 +39,7 @@ impl Members {
             }
             Some(_) => self.io_timeout / 2,
         };
-        let mut state = member.state();
+        let mut state = member.state_mut();
         let is_due = state.probed_at.is_none_or(|at| at.elapsed() >= pause);
         if is_due {
             state.probed_at = Some(Instant::now());
@@ -93,7 +93,7 @@ impl Members {
                     let sharers = self.sharers(member, space.device);
                     let sites = sharers.iter().flat_map(|it| &it.site);
                     let arriving_bytes = sites.map(|site| site.arriving_bytes()).sum();
-                    member.state().space = Space {
+                    member.state_mut().space = Space {
                         free_bytes: space.free_bytes.saturating_sub(arriving_bytes),
                         ..space
                     };

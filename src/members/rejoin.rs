@@ -82,7 +82,7 @@ impl Members {
         }
         // A write from before the loss must not land after the member is back.
         if site.is_writing() {
-            member.state().probed_at = None;
+            member.state_mut().probed_at = None;
             return Return::Soon;
         }
         // Holding on would keep its disk from being unmounted.
@@ -91,7 +91,7 @@ impl Members {
         let is_worth_asking = sighting.is_some() || !member.state().trust().is_out_of_reach();
         let fingerprint = || self.call(member, Blame::Object, |it| it.fingerprint()).wait().ok();
         let Some(fingerprint) = is_worth_asking.then(fingerprint).flatten() else {
-            member.state().unchanged = None;
+            member.state_mut().unchanged = None;
             member.apply(Event::ShardsUnseen);
             return Return::No;
         };
@@ -101,7 +101,7 @@ impl Members {
             None => Return::No,
             Some(sighting) if is_quiet => self.try_to_attach(member, sighting, vet),
             Some(_) => {
-                member.state().probed_at = None;
+                member.state_mut().probed_at = None;
                 Return::Soon
             }
         };
@@ -134,7 +134,7 @@ impl Members {
             Ok((Ok(()), (anchor, space))) => {
                 tracing::info!(backend = ?member.location(), recreated = label.is_none(), "attached");
                 let has_lost_files = label.is_none() || member.is_missing();
-                member.state().inventory.expects_losses |= has_lost_files;
+                member.state_mut().inventory.expects_losses |= has_lost_files;
                 member.attach(label, anchor, space);
                 return Return::Attached;
             }
@@ -142,7 +142,7 @@ impl Members {
             Err(error) if backend::is_local_limit(&error) => {}
             Err(error) => member.apply(offline(error.to_string())),
         }
-        member.state().backoff.note_failure(Instant::now(), LONGEST_PAUSE);
+        member.state_mut().backoff.note_failure(Instant::now(), LONGEST_PAUSE);
         Return::No
     }
 
@@ -198,7 +198,7 @@ impl Members {
         if member.state().unchanged.is_some_and(|(before, _)| before != fingerprint) {
             member.apply(Event::ShardsUnseen);
         }
-        let mut state = member.state();
+        let mut state = member.state_mut();
         let unchanged = state.unchanged.filter(|&(before, _)| before == fingerprint);
         let (_, since) =
             *state.unchanged.insert(unchanged.unwrap_or((fingerprint, Instant::now())));

@@ -71,7 +71,7 @@ impl Members {
         let Some(site) = &member.site else { return Err(Error::Invalid) };
         self.check_vacant(site)?;
         let sighting = self.call(member, Blame::Object, site::look(&self.key)).wait()?;
-        member.state().enrolment = enrol(member.id, site, sighting.survey.anchor);
+        member.state_mut().enrolment = enrol(member.id, site, sighting.survey.anchor);
         member.apply(Event::Deleted);
         Ok(())
     }

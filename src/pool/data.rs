@@ -1,6 +1,7 @@
 //! The contents of files: read, write, allocate and seek.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
@@ -101,6 +102,7 @@ impl Pool {
         stored.retain(|wanted| !runs.iter().any(|run| run.serve(&self.store, wanted, &mut take)));
         self.store.read_for_user(caching, &stored, take)?;
         let length = end.saturating_sub(offset) as usize;
+        self.file_traffic.read_bytes.fetch_add(length as u64, Ordering::Relaxed);
         if let Some((_, whole)) = parts.pop_if(|(_, bytes)| bytes.len() == length) {
             return Ok(whole);
         }
@@ -127,6 +129,7 @@ impl Pool {
         let extent = state.tree.buffer_write(ino, offset, bytes);
         state.emit(Record::Map { ino, extent })?;
         state.touch(ino, Timestamp::now())?;
+        self.file_traffic.written_bytes.fetch_add(extent.length, Ordering::Relaxed);
         // Looking for a full stripe costs a pass over the buffer, so it is asked for only so often.
         let step_bytes = self.store.capacity().stripe_bytes as u64 / 2;
         if state.tree.buffer.next_address() % step_bytes < extent.length {

@@ -1,10 +1,6 @@
 //! File operations on a pool, and making them durable. Usable without a mount.
 //!
-//! Locks, outermost first. Those of `upkeep` come before all of them.
-//!
-//! 1. `reading_back`, `membership`, `journal`, `placing`, `collecting`: held across I/O.
-//! 2. `streams`, `state`, `heat`, `doubt`, `access`: never held across I/O.
-//! 3. Those within `store` and `members`, under which no other of this module is taken.
+//! docs/contributing.md has the order of the locks.
 
 mod acl;
 mod admit;
@@ -62,7 +58,7 @@ pub use garbage::Pin;
 pub use heat::Reading;
 pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
-pub use pack::{Batch, Goal, pack_together};
+pub use pack::{Goal, StripePieces, pack_together};
 pub use snapshots::{SnapshotReport, utc_text};
 pub use state::State;
 pub use stream::FRAGMENT_BYTES;
@@ -80,6 +76,7 @@ pub struct Pool {
     pub config: Config,
     pub members: Arc<Members>,
     pub store: Store,
+    pub file_traffic: FileTraffic,
     heat: Mutex<heat::HeatMap>,
     heat_clock: heat::Clock,
     access: Mutex<Access>,
@@ -109,6 +106,13 @@ pub struct Pool {
     /// Rings when the buffer has gained a stripe's worth.
     pub stripe_ready: Wakeup,
     pub reclaimer: OnceLock<Weak<dyn Reclaim>>,
+}
+
+/// What programs have asked of the pool since it was opened.
+#[derive(Default)]
+pub struct FileTraffic {
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
 }
 
 /// Gives the backend that an entry of the configuration names.

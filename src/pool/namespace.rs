@@ -28,6 +28,13 @@ pub enum Rename {
     Exchange,
 }
 
+/// How a name goes. A rename over it acts as one of these.
+#[derive(Clone, Copy)]
+enum Removal {
+    Unlink,
+    Rmdir,
+}
+
 impl State {
     pub fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
         if name.len() > MAX_NAME_BYTES {
@@ -62,12 +69,11 @@ impl State {
         self.find(directory, name)
     }
 
-    /// Checks that `ino` may lose its name to `unlink` or `rmdir`, or to a rename of that kind.
-    fn check_removable(&self, ino: Ino, as_directory: bool) -> Result<()> {
-        match (self.tree.get(ino)?.is_directory(), as_directory) {
-            (false, true) => Err(Error::NotDirectory),
-            (true, false) => Err(Error::IsDirectory),
-            (true, true) if self.tree.has_entries(ino) => Err(Error::NotEmpty),
+    fn check_removable(&self, ino: Ino, removal: Removal) -> Result<()> {
+        match (self.tree.get(ino)?.is_directory(), removal) {
+            (false, Removal::Rmdir) => Err(Error::NotDirectory),
+            (true, Removal::Unlink) => Err(Error::IsDirectory),
+            (true, Removal::Rmdir) if self.tree.has_entries(ino) => Err(Error::NotEmpty),
             _ => Ok(()),
         }
     }
@@ -155,10 +161,18 @@ impl Pool {
         state.hold(ino)
     }
 
-    pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+    pub fn unlink(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.remove(directory, name, Removal::Unlink)
+    }
+
+    pub fn rmdir(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.remove(directory, name, Removal::Rmdir)
+    }
+
+    fn remove(&self, directory: Ino, name: &[u8], removal: Removal) -> Result<()> {
         let mut state = self.admit_edit(|state| state.holders((directory, name)).collect())?;
         let ino = state.find_source(directory, name)?;
-        state.check_removable(ino, as_directory)?;
+        state.check_removable(ino, removal)?;
         state.remove_name(directory, name, ino, Timestamp::now())?;
         self.note_moved_name(&mut state, ino, Some(directory), None);
         Ok(())
@@ -197,7 +211,11 @@ impl Pool {
                 return Err(Error::Invalid);
             }
             (Some(target), Rename::Replace) => {
-                state.check_removable(target, state.tree.get(source)?.is_directory())?;
+                let is_directory = state.tree.get(source)?.is_directory();
+                state.check_removable(
+                    target,
+                    if is_directory { Removal::Rmdir } else { Removal::Unlink },
+                )?;
             }
             _ => {}
         }

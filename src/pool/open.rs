@@ -270,6 +270,7 @@ impl Pool {
             placing: Default::default(),
             collecting: Default::default(),
             streams: Default::default(),
+            file_traffic: Default::default(),
             read_ahead_bytes: Default::default(),
             seal_ended: Default::default(),
             sync_advanced: Default::default(),

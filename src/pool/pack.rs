@@ -21,12 +21,12 @@ pub enum Goal {
     Seal,
 }
 
-/// The pieces of one stripe, in order.
-pub type Batch = Vec<(Piece, Handling)>;
+/// In order.
+pub type StripePieces = Vec<(Piece, Handling)>;
 
 #[derive(Default)]
 pub(super) struct Packing {
-    pub stripes: Vec<Batch>,
+    pub stripes: Vec<StripePieces>,
     /// What stays in the buffer.
     pub kept: Vec<Piece>,
 }
@@ -40,14 +40,18 @@ pub(super) fn is_from(address: u64, piece: &Piece) -> bool {
 }
 
 /// Packs pieces of any files into as few stripes as will hold them.
-pub fn pack_together(pieces: Batch, classes: &Classes, stripe_bytes: usize) -> Vec<Batch> {
+pub fn pack_together(
+    pieces: StripePieces,
+    classes: &Classes,
+    stripe_bytes: usize,
+) -> Vec<StripePieces> {
     let (mut batches, last) = split(sorted_by_class(pieces, classes), stripe_bytes);
     batches.extend((!last.is_empty()).then_some(last));
     batches
 }
 
 /// Hot bytes side by side make the fewest shards hot. Those to be compressed share their pieces.
-fn sorted_by_class(mut pieces: Batch, classes: &Classes) -> Batch {
+fn sorted_by_class(mut pieces: StripePieces, classes: &Classes) -> StripePieces {
     pieces.sort_by_cached_key(|(piece, it)| {
         (classes.rank(&it.class), it.compresses, piece.ino, piece.offset)
     });
@@ -55,7 +59,7 @@ fn sorted_by_class(mut pieces: Batch, classes: &Classes) -> Batch {
 }
 
 /// Where each run of a file in a batch was, and where it is in the batch's stripe.
-pub(super) fn moves(batch: &Batch, id: StripeId) -> Vec<(Ino, Extent, Place)> {
+pub(super) fn moves(batch: &StripePieces, id: StripeId) -> Vec<(Ino, Extent, Place)> {
     let (mut moves, mut place) = (Vec::<(_, Extent, _)>::new(), Place::Stripe(id, 0));
     for (piece, _) in batch {
         let extent = piece.extent();
@@ -71,8 +75,8 @@ pub(super) fn moves(batch: &Batch, id: StripeId) -> Vec<(Ino, Extent, Place)> {
 }
 
 /// Splits pieces into batches of `stripe_bytes`, and a shorter rest.
-fn split(pieces: Batch, stripe_bytes: usize) -> (Vec<Batch>, Batch) {
-    let (mut full, mut batch, mut room) = (Vec::new(), Batch::new(), stripe_bytes);
+fn split(pieces: StripePieces, stripe_bytes: usize) -> (Vec<StripePieces>, StripePieces) {
+    let (mut full, mut batch, mut room) = (Vec::new(), StripePieces::new(), stripe_bytes);
     for (mut piece, handling) in pieces {
         while !piece.bytes.is_empty() {
             let part = piece.split_to(piece.bytes.len().min(room));
@@ -114,7 +118,8 @@ impl Pool {
         let mut pieces = state.seals.untaken(state.tree.buffered_pieces(0));
         pieces.sort_by_key(|piece| (piece.ino, piece.offset));
         let layout = self.store.layout();
-        let (mut stripes, mut small, mut rest) = (Vec::new(), Batch::new(), Batch::new());
+        let (mut stripes, mut small, mut rest) =
+            (Vec::new(), StripePieces::new(), StripePieces::new());
         for file in pieces.chunk_by(|one, other| one.ino == other.ino) {
             let handling = self.handling_of(state, &layout.classes, file[0].ino);
             let handled = file.iter().map(|piece| (piece.clone(), handling)).collect();
@@ -148,7 +153,7 @@ impl Pool {
 
     /// Makes the bytes of a batch's stripe. If those are the pieces' own, back to back, the pieces use that
     /// copy from now on.
-    pub(super) fn prepare(&self, batch: &mut Batch) -> Result<Prepared> {
+    pub(super) fn prepare(&self, batch: &mut StripePieces) -> Result<Prepared> {
         let (mut contents, mut runs) =
             (Vec::with_capacity(total_bytes(batch.iter().map(|it| &it.0))), Vec::new());
         for file in batch.chunk_by(|one, next| (one.0.ino, one.1) == (next.0.ino, next.1)) {

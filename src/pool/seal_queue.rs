@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
-use super::pack::Batch;
+use super::pack::StripePieces;
 use crate::error::Error;
 use crate::meta::{Piece, Place, Record};
 
@@ -13,7 +13,7 @@ pub struct Ticket(u64);
 
 #[derive(Default)]
 pub(super) struct SealQueue {
-    waiting: VecDeque<(Ticket, Batch)>,
+    waiting: VecDeque<(Ticket, StripePieces)>,
     running: BTreeSet<Ticket>,
     next: Ticket,
     /// The end of each run of addresses in those batches, by its start.
@@ -80,7 +80,7 @@ impl SealQueue {
     }
 
     /// Returns the ticket that follows theirs.
-    pub fn add(&mut self, batches: Vec<Batch>) -> Ticket {
+    pub fn add(&mut self, batches: Vec<StripePieces>) -> Ticket {
         for batch in batches {
             for (piece, _) in &batch {
                 let Range { start, end } = addresses(piece);
@@ -93,13 +93,13 @@ impl SealQueue {
         self.next
     }
 
-    pub fn start_before(&mut self, end: Ticket) -> Option<(Ticket, Batch)> {
+    pub fn start_before(&mut self, end: Ticket) -> Option<(Ticket, StripePieces)> {
         self.waiting.front().filter(|(ticket, _)| *ticket < end)?;
         self.waiting.pop_front().inspect(|(ticket, _)| _ = self.running.insert(*ticket))
     }
 
     /// Gives the batch's bytes back. Returns where its outcome goes, if a commit has adopted it.
-    pub fn finish(&mut self, ticket: Ticket, batch: &Batch) -> Option<&mut Adopted> {
+    pub fn finish(&mut self, ticket: Ticket, batch: &StripePieces) -> Option<&mut Adopted> {
         self.running.remove(&ticket);
         for (piece, _) in batch {
             self.taken.remove(&addresses(piece).start);
@@ -132,7 +132,7 @@ mod tests {
         Piece { ino: Ino(2), offset: own.start + 1000, place: Place::Buffer(own.start), bytes }
     }
 
-    fn batch(runs: impl IntoIterator<Item = Range<u64>>) -> Batch {
+    fn batch(runs: impl IntoIterator<Item = Range<u64>>) -> StripePieces {
         let handling =
             crate::store::Handling { class: COLD.try_into().unwrap(), compresses: false };
         runs.into_iter().map(|run| (piece(run), handling)).collect()

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use parking_lot::MutexGuard;
 
-use super::pack::{self, Batch, Goal};
+use super::pack::{self, Goal, StripePieces};
 use super::seal_queue::{Adopted, Ticket};
 use super::{Pool, State};
 use crate::error::Result;
@@ -16,7 +16,7 @@ impl State {
     /// A commit journals and reports what it has adopted. Any other seal is a change like a user's.
     fn finish_seal(
         &mut self,
-        (ticket, batch): (Ticket, Batch),
+        (ticket, batch): (Ticket, StripePieces),
         sealed: Result<Vec<Record>>,
     ) -> Result<()> {
         let outcome = match self.seals.finish(ticket, &batch) {
@@ -71,7 +71,7 @@ impl Pool {
     pub(super) fn seal_up_to_cut(
         &self,
         mut state: MutexGuard<'_, State>,
-        stripes: Vec<Batch>,
+        stripes: Vec<StripePieces>,
     ) -> Adopted {
         let end = state.seals.add(stripes);
         state.seals.adopt();

@@ -74,16 +74,15 @@ impl State {
         Ok(())
     }
 
-    fn add_snapshot(
-        &mut self,
-        name: Option<&str>,
-        created: Timestamp,
-        is_scheduled: bool,
-    ) -> Result<Arc<Snapshot>> {
+    /// The next one, as an administrator's.
+    fn draft_snapshot(&self, name: Option<&str>, created: Timestamp) -> Result<Snapshot> {
         self.check_new_snapshot(name).and(self.check_snapshot_id())?;
         let name = name.map_or_else(|| self.default_snapshot_name(created), Into::into);
-        let id = self.tree.snapshots.era().now;
-        let snapshot = Arc::new(Snapshot { id, name, created, is_scheduled });
+        Ok(Snapshot { id: self.tree.snapshots.era().now, name, created, is_scheduled: false })
+    }
+
+    fn add_snapshot(&mut self, snapshot: Snapshot) -> Result<Arc<Snapshot>> {
+        let snapshot = Arc::new(snapshot);
         self.emit(Record::Snapshot(Arc::clone(&snapshot)))?;
         self.unsaved_snapshots.push_back(self.emitted);
         Ok(snapshot)
@@ -107,7 +106,9 @@ impl Pool {
     pub fn take_snapshot(&self, name: Option<&str>) -> Result<Arc<Snapshot>> {
         self.state.lock().check_new_snapshot(name)?;
         self.require_feature(Feature::SNAPSHOTS)?;
-        self.admit(Need::Metadata)?.add_snapshot(name, Timestamp::now(), false)
+        let mut state = self.admit(Need::Metadata)?;
+        let draft = state.draft_snapshot(name, Timestamp::now())?;
+        state.add_snapshot(draft)
     }
 
     /// Takes one for the schedule, and deletes those that it replaces. A full pool must allow that, or
@@ -126,7 +127,8 @@ impl Pool {
                 state.emit(Record::DropSnapshot(id))?;
             }
         }
-        state.add_snapshot(None, now, true)
+        let draft = state.draft_snapshot(None, now)?;
+        state.add_snapshot(Snapshot { is_scheduled: true, ..draft })
     }
 
     /// Deletes all of them or none, and makes that durable.

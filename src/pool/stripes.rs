@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLockReadGuard;
 
-use super::{Batch, Pin, Pool, pack};
+use super::{Pin, Pool, StripePieces, pack};
 use crate::error::Result;
 use crate::id_set::IdSet;
 use crate::ids::StripeId;
@@ -96,7 +96,7 @@ impl Pool {
 
     /// Stores bytes of other stripes in a new one, and repoints all that points at them by then. So
     /// what is shared stays shared, even with a clone that was made meanwhile.
-    pub fn seal_again(&self, mut batch: Batch, origin: Origin) -> Result<()> {
+    pub fn seal_again(&self, mut batch: StripePieces, origin: Origin) -> Result<()> {
         let (prepared, _placing) = (self.prepare(&mut batch)?, self.begin_placing());
         let stripe = Arc::new(self.store.seal(&prepared, origin)?);
         let mut copies = BTreeMap::<_, Vec<_>>::new();

@@ -228,7 +228,7 @@ fn copies_follow_their_bytes_and_go_with_them() {
     let mut bench = Bench::new("");
     let [kept, deleted] = [1, 1].map(|stripes| bench.write(stripes));
     bench.upkeep.pool.write(kept.ino, 0, kept.bytes().into()).unwrap();
-    bench.upkeep.pool.remove(Ino::ROOT, b"2", false).unwrap();
+    bench.upkeep.pool.unlink(Ino::ROOT, b"2").unwrap();
     assert_eq!(bench.cached_shards(deleted), 4);
     bench.read(kept, 1);
     bench.wait();

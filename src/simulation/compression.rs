@@ -148,6 +148,6 @@ fn holes_in_compressed_pieces_promise_no_room() {
 fn a_file_without_a_name_has_only_its_own_setting() {
     let pool = Scene::new(3).with("compression = 'zstd'").mount();
     let file = create(&pool, b"file").unwrap();
-    pool.remove(Ino::ROOT, b"file", false).unwrap();
+    pool.unlink(Ino::ROOT, b"file").unwrap();
     assert_eq!(pool.compression_of(&pool.state(), file).name(), "off");
 }

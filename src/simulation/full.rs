@@ -62,7 +62,7 @@ fn assert_can_be_emptied(scene: &Scene, expected: &[Box<[u8]>]) {
     let pool = scene.mount();
     assert!(pool.members.all().iter().all(|member| member.can_write()));
     assert!(names(&pool) == expected);
-    expected.iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
+    expected.iter().for_each(|name| pool.unlink(Ino::ROOT, name).unwrap());
     let again = create(&pool, b"again").unwrap();
     pool.write(again, 0, vec![1; 100_000].into()).unwrap();
     pool.sync().unwrap();
@@ -105,7 +105,7 @@ fn every_change_that_grows_the_tree_is_refused_in_time() {
         let pool = scene.mount();
         pool.write(create(&pool, &name(0, 6)).unwrap(), 0, vec![1; 100_000].into()).unwrap();
         let count = until_full(|index| create(&pool, &name(index + 1, 6)));
-        (count - 100..count).for_each(|it| pool.remove(Ino::ROOT, &name(it, 6), false).unwrap());
+        (count - 100..count).for_each(|it| pool.unlink(Ino::ROOT, &name(it, 6)).unwrap());
         assert!(until_full(|index| grow(&pool, index)) > 0);
         assert_can_be_emptied(&scene, &crash(pool));
     }
@@ -163,7 +163,7 @@ fn a_full_disk_that_missed_deletions_catches_up_with_a_larger_tree() {
     fill(pool, b"large");
     absent.lock().is_mounted = false;
     pool.tend_backends(Heal::Auto);
-    pool.remove(Ino::ROOT, b"large", false).unwrap();
+    pool.unlink(Ino::ROOT, b"large").unwrap();
     until_full(|index| create(pool, &name(index, 255)));
     leave_free(&mut absent.lock(), 100_000);
     absent.lock().is_mounted = true;
@@ -192,7 +192,7 @@ fn a_disk_too_small_for_the_names_counts_as_lost_until_they_are_fewer() {
     let unmounted = open(&unmounted.config, &unmounted.disks, Access::ReadOnly).unwrap();
     assert_eq!(Status::of(&Upkeep::new(unmounted)).can_lose, 0);
 
-    names(pool).iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
+    names(pool).iter().for_each(|name| pool.unlink(Ino::ROOT, name).unwrap());
     assert_eq!(settled(&upkeep), (Health::Healthy, 1));
 }
 
@@ -244,7 +244,7 @@ fn deleted_space_is_there_at_once_even_if_a_reader_is_still_at_work() {
     let file = create(&pool, b"file").unwrap();
     fill(&pool, b"large");
     let pin = pool.state().pin();
-    pool.remove(Ino::ROOT, b"large", false).unwrap();
+    pool.unlink(Ino::ROOT, b"large").unwrap();
     std::thread::scope(|scope| {
         scope.spawn(move || {
             std::thread::sleep(Duration::from_millis(100));

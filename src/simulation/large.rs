@@ -193,7 +193,7 @@ fn garbage_is_deleted_in_pieces() {
     let pool = scene.mount();
     let names =
         Vec::from_iter(pool.state().tree.entries(Ino::ROOT, 0).unwrap().map(|it| it.1.to_vec()));
-    names.iter().for_each(|name| pool.remove(Ino::ROOT, name, false).unwrap());
+    names.iter().for_each(|name| pool.unlink(Ino::ROOT, name).unwrap());
     pool.sync().unwrap();
     assert_eq!(
         std::iter::from_fn(|| pool.collect_garbage().then_some(())).count(),
@@ -210,7 +210,7 @@ fn a_write_waits_for_the_room_that_an_earlier_mount_did_not_get_to_free() {
     };
     let pool = scene.mount();
     let fitted = fill(&pool);
-    pool.remove(Ino::ROOT, b"file", false).and_then(|()| pool.sync()).unwrap();
+    pool.unlink(Ino::ROOT, b"file").and_then(|()| pool.sync()).unwrap();
     drop(pool);
     let again = fill(&Upkeep::new(scene.mount()).pool);
     assert!(again > fitted * 9 / 10, "{again} of {fitted}");
@@ -251,7 +251,7 @@ fn the_inventory_finds_the_shards_and_the_orphans_in_buckets() {
         first.pool.write(create(&first.pool, name).unwrap(), 0, vec![1; 1 << 20].into()).unwrap();
         first.pool.flush(Goal::Seal).unwrap();
     }
-    first.pool.remove(Ino::ROOT, b"gone", false).and_then(|()| first.pool.sync()).unwrap();
+    first.pool.unlink(Ino::ROOT, b"gone").and_then(|()| first.pool.sync()).unwrap();
     drop(first);
     let upkeep = open();
     upkeep.settle(Heal::Auto, &mut |_| true).unwrap();
@@ -289,14 +289,13 @@ fn running_totals_agree_with_a_visit_to_every_stripe() {
                 0 => {
                     scene.disks[0].disk.lock().is_mounted = random.bool();
                     while pool.tend_backends(Heal::Auto) {}
-                    pool.members.all()[0].state().inventory.finish(0);
+                    pool.members.all()[0].skip_inventory();
                 }
                 1 => {
                     _ = pool
-                        .remove(
+                        .unlink(
                             Ino::ROOT,
                             format!("stand-in-{}", stripes[round / 20 * 64].id.0).as_bytes(),
-                            false,
                         )
                         .and_then(|()| pool.sync())
                 }

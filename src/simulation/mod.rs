@@ -20,6 +20,7 @@ mod mishaps;
 mod model;
 mod operator;
 mod pairs;
+mod reports;
 mod scene;
 mod seals;
 mod sequences;

@@ -198,7 +198,8 @@ impl Model {
             }
             (2, Some((from, ino))) => {
                 self.names.remove(&from);
-                (!self.has_entries(ino), pool.remove(from.0, &from.1, self.is_directory(ino)))
+                let remove = if self.is_directory(ino) { Pool::rmdir } else { Pool::unlink };
+                (!self.has_entries(ino), remove(pool, from.0, &from.1))
             }
             (3, Some((_, ino))) => {
                 self.names.insert(place.clone(), ino);

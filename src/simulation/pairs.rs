@@ -43,7 +43,7 @@ fn a_crash_while_a_deletion_waits_for_room_brings_the_file_back_readable() {
     upkeep.wait(&mut |_| true).unwrap();
     // Other programs take at once whatever is freed.
     scene.each_disk(|disk| disk.foreign_bytes = disk.total_bytes);
-    pool.remove(Ino::ROOT, b"file", false).unwrap();
+    pool.unlink(Ino::ROOT, b"file").unwrap();
     assert!(pool.sync().is_err() && pool.is_overdrawn());
     assert_eq!(Status::of(&upkeep).can_lose, 0);
     drop(upkeep);
@@ -157,7 +157,7 @@ fn a_dead_disk_and_a_full_one_are_replaced_by_way_of_the_only_remedy_that_is_off
         }
         upkeep.repair(quietly).unwrap();
         assert_eq!(truth::status(&upkeep).health, Health::Healthy);
-        upkeep.pool.remove(Ino::ROOT, b"late", false).unwrap();
+        upkeep.pool.unlink(Ino::ROOT, b"late").unwrap();
         assert!(model.files().all(|(ino, it)| upkeep.pool.read(ino, 0, usize::MAX).unwrap() == it));
     }
 }

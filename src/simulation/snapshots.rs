@@ -88,9 +88,9 @@ fn nothing_in_a_snapshot_can_be_changed() {
         pool.create_node(Ino::SNAPSHOTS, Some(b"new"), FILE).map(drop),
         pool.link(file, Ino::ROOT, b"new").map(drop),
         pool.link(live, root, b"new").map(drop),
-        pool.remove(root, b"file", false),
-        pool.remove(Ino::SNAPSHOTS, b"s", true),
-        pool.remove(Ino::ROOT, snapshots, true),
+        pool.unlink(root, b"file"),
+        pool.rmdir(Ino::SNAPSHOTS, b"s"),
+        pool.rmdir(Ino::ROOT, snapshots),
         pool.rename((root, b"file"), (Ino::ROOT, b"a longer name"), Rename::Replace),
         pool.rename((Ino::ROOT, b"file"), (root, b"a longer name"), Rename::Replace),
         pool.rename((Ino::ROOT, snapshots), (Ino::ROOT, b"a longer name"), Rename::Replace),
@@ -115,12 +115,12 @@ fn a_file_without_a_name_is_in_no_snapshot_of_that_time() {
         pool.write(file, 0, noise(1, MIB).into()).map(|()| file).unwrap()
     });
     pool.create_snapshot(Some("named")).unwrap();
-    pool.remove(Ino::ROOT, b"deleted", false).unwrap();
+    pool.unlink(Ino::ROOT, b"deleted").unwrap();
     let later = pool.create_snapshot(Some("later")).unwrap().id;
     pool.write(deleted, 0, noise(2, 1000).into()).unwrap();
     pool.link(unnamed, Ino::ROOT, b"linked").unwrap();
     assert!([deleted, unnamed].iter().all(|it| pool.read(it.within(later), 0, 1).is_err()));
-    pool.remove(Ino::ROOT, b"linked", false).unwrap();
+    pool.unlink(Ino::ROOT, b"linked").unwrap();
     [deleted, unnamed].into_iter().for_each(|it| _ = pool.forget(it, 2));
     settle(&upkeep);
     assert_eq!(
@@ -143,9 +143,9 @@ fn compaction_keeps_clones_and_snapshots_shared() {
     let (clone, part) = (create(pool, b"clone").unwrap(), create(pool, b"part").unwrap());
     assert_eq!(copy(pool, (original, 0), (clone, 0), u64::MAX).unwrap(), MIB as u64);
     assert_eq!(copy(pool, (original, 777), (part, 5), 9999).unwrap(), 9999);
-    pool.remove(Ino::ROOT, b"filler", false).unwrap();
+    pool.unlink(Ino::ROOT, b"filler").unwrap();
     pool.create_snapshot(Some("s")).unwrap();
-    pool.remove(Ino::ROOT, b"original", false).unwrap();
+    pool.unlink(Ino::ROOT, b"original").unwrap();
     pool.write(clone, 1000, noise(3, 100).into()).unwrap();
     settle(&upkeep);
     assert!(upkeep.tally().compacted > 0);
@@ -178,7 +178,7 @@ fn a_clone_that_is_made_during_a_compaction_follows_it() {
         [("original", 1), ("filler", 5)].map(|it| file_of(pool, it.0, &noise(1, it.1 * MIB)));
     let [early, late] = [b"a", b"b"].map(|name| create(pool, name).unwrap());
     copy(pool, (original, 0), (early, 0), u64::MAX).unwrap();
-    pool.remove(Ino::ROOT, b"filler", false).and_then(|()| pool.sync()).unwrap();
+    pool.unlink(Ino::ROOT, b"filler").and_then(|()| pool.sync()).unwrap();
     *racing.lock() = Some((Arc::clone(pool), original, late));
     while upkeep.step(Heal::Auto) {}
     assert_eq!((upkeep.tally().compacted > 0, used_bytes(pool)), (true, MIB));
@@ -199,7 +199,7 @@ fn shared_bytes_take_the_hottest_live_class_and_those_of_snapshots_are_cold() {
     copy(pool, (cold, 0), (hot, 0), u64::MAX).unwrap();
     pool.create_snapshot(None).unwrap();
     assert_eq!(class(), HOT);
-    pool.remove(Ino::ROOT, b"hot", false).unwrap();
+    pool.unlink(Ino::ROOT, b"hot").unwrap();
     assert_eq!(class(), COLD);
 }
 
@@ -347,7 +347,7 @@ fn a_long_checkpoint_is_not_verified_or_left_until_each_copy_has_been_read_to_it
     let name = &checkpoints(&scene)[5];
     Arc::make_mut(scene.disks[5].disk.lock().objects.get_mut(name).unwrap()).pop();
     let upkeep = Upkeep::new(scene.mount());
-    upkeep.pool.members.all().iter().for_each(|it| it.state().inventory.finish(0));
+    upkeep.pool.members.all().iter().for_each(|it| it.skip_inventory());
     assert!(!upkeep.has_taken_stock() && checkpoints(&scene)[5] == *name);
     upkeep.close().unwrap();
     assert!(checkpoints(&scene)[5] != *name);

@@ -24,6 +24,8 @@ use crate::workers::Permit;
 const POLLING_TIME: Duration = Duration::from_micros(300);
 const SHORT_READ_BYTES: usize = 128 << 10;
 const LONG_READ_BYTES: usize = 512 << 10;
+/// A backend is read around if it takes longer than this, and the others take an eighth as long.
+pub(super) const SLOW_READ: Duration = Duration::from_millis(50);
 
 /// A whole shard to be written.
 pub(super) struct Outgoing {
@@ -69,6 +71,14 @@ impl Store {
     /// Whether a shard's backend is silent, and worth waiting for only if nothing else will do.
     pub(super) fn is_late(&self, shard: Shard) -> bool {
         self.members.get(shard.backend).is_some_and(|member| member.is_late())
+    }
+
+    pub fn is_remote(&self, shard: Shard) -> bool {
+        self.members.get(shard.backend).is_some_and(|member| member.is_remote())
+    }
+
+    pub(super) fn read_time(&self, shard: Shard) -> Duration {
+        self.members.get(shard.backend).map_or(Duration::ZERO, |member| member.read_time())
     }
 
     /// Reads the same whole blocks of several shards in parallel. Whatever goes wrong with a shard
@@ -225,10 +235,11 @@ impl Store {
         let (blocks, flaw) = match answer {
             Ok(blocks) if blocks.is_whole() => return Ok(blocks),
             Ok(blocks) => {
-                count(
-                    &self.counters.checksum_errors,
-                    blocks.is_good.iter().filter(|good| !**good).count(),
-                );
+                let bad_blocks = blocks.is_good.iter().filter(|good| !**good).count();
+                count(&self.counters.checksum_errors, bad_blocks);
+                if let Some(member) = self.members.get(shard.backend) {
+                    member.note_checksum_errors(bad_blocks);
+                }
                 (blocks, Flaw::Rotten)
             }
             Err(error) if backend::is_local_limit(&error) => return Err(error.into()),

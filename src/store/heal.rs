@@ -3,6 +3,7 @@
 use super::blocks::Blocks;
 use super::copies::Sources;
 use super::fetch::Outgoing;
+use super::rebuild::RepairCost;
 use super::{Flaw, Reserve, Store};
 use crate::error::{Error, Result};
 use crate::ids::BackendId;
@@ -12,8 +13,7 @@ use crate::members::Naming;
 pub struct Healed {
     /// By number.
     pub shards: Vec<usize>,
-    /// What was read to rebuild them.
-    pub read_bytes: usize,
+    pub cost: RepairCost,
 }
 
 impl Store {
@@ -100,6 +100,6 @@ impl Store {
         if is_final && !damage.is_flawed(stripe.id) {
             damage.forget_unreadable(stripe.id);
         }
-        outcome.map(|()| Healed { shards: numbers, read_bytes: read.repair_bytes.unwrap_or(0) })
+        outcome.map(|()| Healed { shards: numbers, cost: read.repair.unwrap_or_default() })
     }
 }

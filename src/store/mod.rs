@@ -83,6 +83,8 @@ pub struct Counters {
     pub global_repairs: AtomicU64,
     /// Read in order to rebuild others.
     pub repair_reads: AtomicU64,
+    /// What Reed-Solomon would have read instead.
+    pub reed_solomon_reads: AtomicU64,
     pub checksum_errors: AtomicU64,
     /// Rebuilt only because their backend was slow.
     pub slow_bypasses: AtomicU64,

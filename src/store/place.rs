@@ -141,7 +141,7 @@ impl Store {
         let owed: Vec<_> =
             others.iter().map(|m| m.id).take(shape.width() - backends.len()).collect();
         if owed.is_empty() {
-            assign_roles(&mut backends, shape.spares, &rooms, id);
+            assign_roles(&mut backends, shape.parity_backends, &rooms, id);
         }
         backends.extend(&owed);
         if backends.len() < shape.width() {
@@ -158,13 +158,13 @@ impl Store {
 
 /// Puts last the backends for local parities, which hold the most shards. They are chosen by free space
 /// too, but in turns, so that even a few stripes in a row keep all disks equally busy.
-fn assign_roles(backends: &mut [BackendId], spares: usize, rooms: &[Room], id: StripeId) {
+fn assign_roles(backends: &mut [BackendId], parity_backends: usize, rooms: &[Room], id: StripeId) {
     // Multiples of the golden ratio are the most evenly spread.
     let share = id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) as f64 / u64::MAX as f64;
     let room = |id: &BackendId| {
         rooms.iter().find(|it| it.backend == *id).map_or(0.0, |it| it.bytes as f64)
     };
-    for taken in 0..spares.min(backends.len()) {
+    for taken in 0..parity_backends.min(backends.len()) {
         let left = backends.len() - taken;
         let left = &mut backends[..left];
         left.sort_unstable();

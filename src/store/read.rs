@@ -1,14 +1,13 @@
 //! Reads the stored bytes of stripes, rebuilding whatever is missing, rotten or slow on the way.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::blocks::Blocks;
 use super::copies::Sources;
-use super::fetch::Fetch;
-use super::rebuild::Effort;
+use super::fetch::{Fetch, SLOW_READ};
+use super::rebuild::{Effort, RepairCost};
 use super::{Store, count};
 use crate::error::{Error, Result};
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
@@ -18,8 +17,6 @@ use crate::members::Caching;
 const LOCAL_GAP_BYTES: usize = 8 << 10;
 const REMOTE_GAP_BYTES: usize = 256 << 10;
 const PARALLEL_SPANS: usize = 16;
-/// A backend is read around if it takes longer than this, and the others take an eighth as long.
-pub(super) const SLOW_READ: Duration = Duration::from_millis(50);
 
 pub(super) struct StoredRun<'a> {
     pub stripe: &'a Stripe,
@@ -55,8 +52,8 @@ enum Source<'a> {
 pub(super) struct ShardsRead {
     /// As complete as the code can make them.
     pub shards: Vec<Blocks>,
-    /// What was read to rebuild them. `None` if nothing had to be.
-    pub repair_bytes: Option<usize>,
+    /// `None` if nothing had to be rebuilt.
+    pub repair: Option<RepairCost>,
 }
 
 impl Store {
@@ -174,14 +171,6 @@ impl Store {
         spans
     }
 
-    pub fn is_remote(&self, shard: Shard) -> bool {
-        self.members.get(shard.backend).is_some_and(|member| member.is_remote())
-    }
-
-    pub(super) fn read_time(&self, shard: Shard) -> Duration {
-        self.members.get(shard.backend).map_or(Duration::ZERO, |member| member.read_time())
-    }
-
     fn is_worth_bypassing(&self, span: &Span<'_>) -> bool {
         let own_time = self.read_time(span.shard);
         // Never through remote backends, whose reads cost money.
@@ -247,19 +236,19 @@ impl Store {
         let mut shards: Vec<Blocks> =
             fetches.into_iter().zip(copies).map(finish).collect::<Result<_>>()?;
         let is_whole = shards.iter().all(Blocks::is_whole);
-        let repair_bytes =
+        let repair =
             (!is_whole).then(|| self.complete(stripe, wanted, &mut shards, from)).transpose()?;
-        Ok(ShardsRead { shards, repair_bytes })
+        Ok(ShardsRead { shards, repair })
     }
 
-    /// Rebuilds the lost blocks in the same range of some shards, and returns the bytes read.
+    /// Rebuilds the lost blocks in the same range of some shards.
     fn complete(
         &self,
         stripe: &Stripe,
         numbers: &[usize],
         shards: &mut [Blocks],
         from: Sources,
-    ) -> Result<usize> {
+    ) -> Result<RepairCost> {
         let (range, mut effort) = (shards[0].range(), Effort::using(from));
         let (mut at_hand, mut lost_numbers, mut lost, mut rotten) =
             (vec![], vec![], vec![], vec![]);
@@ -299,6 +288,7 @@ impl Store {
         count(&self.counters.local_repairs, effort.local_blocks);
         count(&self.counters.global_repairs, effort.global_blocks);
         count(&self.counters.repair_reads, effort.read_blocks);
-        Ok(effort.read_bytes)
+        count(&self.counters.reed_solomon_reads, effort.reed_solomon_blocks);
+        Ok(effort.cost)
     }
 }

@@ -8,8 +8,7 @@ use std::sync::Arc;
 use super::Store;
 use super::blocks::Blocks;
 use super::copies::Sources;
-use super::fetch::Fetch;
-use super::read::SLOW_READ;
+use super::fetch::{Fetch, SLOW_READ};
 use crate::code::{Code, Plan};
 use crate::error::Result;
 use crate::layout::{BLOCK_BYTES, Shard, Stripe};
@@ -22,18 +21,33 @@ const LOCAL_COST: usize = 100;
 const REMOTE_COST: usize = 1_000_000;
 const SLOW_COST: usize = 10_000_000;
 
+#[derive(Clone, Copy, Default)]
+pub struct RepairCost {
+    pub read_bytes: usize,
+    /// What that code would have read: the same range of `k` shards, once for all that are lost.
+    pub reed_solomon_bytes: usize,
+}
+
 /// Where some rebuilding may read, and what it has read and achieved.
 pub(super) struct Effort {
     sources: Sources,
-    pub read_bytes: usize,
+    pub cost: RepairCost,
     pub read_blocks: usize,
+    pub reed_solomon_blocks: usize,
     pub local_blocks: usize,
     pub global_blocks: usize,
 }
 
 impl Effort {
     pub fn using(sources: Sources) -> Self {
-        Self { sources, read_bytes: 0, read_blocks: 0, local_blocks: 0, global_blocks: 0 }
+        Self {
+            sources,
+            cost: RepairCost::default(),
+            read_blocks: 0,
+            reed_solomon_blocks: 0,
+            local_blocks: 0,
+            global_blocks: 0,
+        }
     }
 }
 
@@ -51,6 +65,8 @@ impl Store {
         if wanted.is_empty() {
             return Ok(Vec::new());
         }
+        effort.cost.reed_solomon_bytes += stripe.shape.k * range.len();
+        effort.reed_solomon_blocks += stripe.shape.k * range.len().div_ceil(BLOCK_BYTES);
         let code = stripe.code()?;
         let rows = stripe.geometry.widen(range, code.planes() * stripe.geometry.plane_bytes);
         let (shards, fetched, range) = (stripe.shards().collect(), BTreeMap::new(), range.clone());
@@ -173,7 +189,7 @@ impl<'a> Rebuild<'a> {
         for (_, blocks) in &found {
             let good_blocks = blocks.goodness_in(&window).iter().filter(|good| **good).count();
             self.effort.read_blocks += good_blocks;
-            self.effort.read_bytes += (good_blocks * BLOCK_BYTES).min(window.len());
+            self.effort.cost.read_bytes += (good_blocks * BLOCK_BYTES).min(window.len());
         }
         self.fetched.extend(found);
         Ok(())

@@ -54,9 +54,9 @@ impl Store {
     ) -> Result<Vec<Vec<u8>>> {
         // An old parity may be all that stands in for a rotten block, so every block is verified.
         let precoded: Vec<usize> = (0..old.shape.precoded()).collect();
-        let ShardsRead { shards: sources, repair_bytes } =
+        let ShardsRead { shards: sources, repair } =
             self.read_for_upkeep(old, &precoded, Sources::BackendsOnly)?;
-        if repair_bytes.is_some() {
+        if repair.is_some() {
             self.damage.lock().requested.insert(old.id);
             return Err(Error::Failed(format!("stripe {} must be healed first", old.id.0)));
         }

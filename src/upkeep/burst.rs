@@ -62,7 +62,7 @@ impl Burst<'_> {
     }
 
     /// Does `work` on the first stripe, and on more, up to `width` at a time, while `is_well` says so of
-    /// each outcome. It takes no stripe without working on it. Outcomes come in any order.
+    /// each outcome. That hears of all. It takes no stripe without working on it. Outcomes come in any order.
     pub fn run<O: Send>(
         self,
         width: usize,
@@ -71,7 +71,11 @@ impl Burst<'_> {
         mut is_well: impl FnMut(&O) -> bool,
     ) -> Vec<(StripeId, O)> {
         let Some(first) = stripes.next() else { return Vec::new() };
-        let Some(idle_count) = self.idle_count else { return vec![(first, work(first))] };
+        let Some(idle_count) = self.idle_count else {
+            let outcome = work(first);
+            is_well(&outcome);
+            return vec![(first, outcome)];
+        };
         let (pool, began, has_trouble) = (self.pool, Instant::now(), AtomicBool::new(false));
         let (backlog, shrank) = (Mutex::new(Backlog::default()), Condvar::new());
         let least_bytes = FEWEST_STRIPES * pool.store.capacity().stripe_bytes;

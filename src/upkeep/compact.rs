@@ -14,7 +14,7 @@ use super::{STRIPES_PER_STEP, Tally, rewrite};
 use crate::ids::{BackendId, StripeId};
 use crate::members::Member;
 use crate::meta::Stripes;
-use crate::pool::{Batch, Copying, Pool};
+use crate::pool::{Copying, Pool, StripePieces};
 use crate::ranking::Ranking;
 use crate::store::Origin;
 use crate::totals::Totals;
@@ -99,7 +99,7 @@ impl Compactor {
 
     fn merge(&mut self, pool: &Pool, pace: Pace, tally: &Mutex<Tally>) -> bool {
         let victims = self.short.choose(&pool.store.capacity(), pace.rest_for_stripes(pool));
-        let mut pieces = Batch::new();
+        let mut pieces = StripePieces::new();
         for &id in &victims {
             let Ok(live) = rewrite::read_live(pool, id) else {
                 // The rest may be too few to gain by it, so they are chosen anew.
@@ -112,7 +112,7 @@ impl Compactor {
     }
 
     fn compact(&mut self, pool: &Pool, victims: Vec<StripeId>, tally: &Mutex<Tally>) -> bool {
-        let mut pieces = Batch::new();
+        let mut pieces = StripePieces::new();
         for &id in &victims {
             match rewrite::read_live(pool, id) {
                 Ok(live) => pieces.extend(live),
@@ -127,7 +127,7 @@ impl Compactor {
         &mut self,
         pool: &Pool,
         victims: Vec<StripeId>,
-        pieces: Batch,
+        pieces: StripePieces,
         tally: &Mutex<Tally>,
     ) -> bool {
         if victims.is_empty() {
@@ -198,7 +198,7 @@ impl Compactor {
 }
 
 /// The copies can be the larger, if their files have become hotter.
-fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &Batch) -> Origin {
+fn origin_of(pool: &Pool, victims: &[StripeId], pieces: &StripePieces) -> Origin {
     let (layout, mut by_class) = (pool.store.layout(), Totals::default());
     pieces.iter().for_each(|(piece, it)| by_class.add(it.class, piece.bytes.len() as i64));
     let taken: f64 =

@@ -235,11 +235,18 @@ fn heal_in_place(pool: &Pool, stripe: &Stripe, tally: &Mutex<Tally>) -> Result<(
     let healed = pool.store.heal(stripe)?;
     let mut tally = tally.lock();
     tally.rebuilding.note((healed.shards.len() * stripe.geometry.shard_bytes) as u64);
+    // Shards that are rebuilt together share their reads, by what each would have needed alone.
+    let k = stripe.shape.k;
+    let reads_alone =
+        |&number: &usize| stripe.group_of(number).map_or(k, |it| it.members.len().min(k));
+    let all_alone: usize = healed.shards.iter().map(reads_alone).sum();
     for &number in &healed.shards {
         let class = stripe.group_of(number).map_or("", |group| &group.class);
         let rebuilt = tally.rebuilds.entry(class.to_owned()).or_default();
         rebuilt.rebuilt_bytes += stripe.geometry.shard_bytes as u64;
-        rebuilt.read_bytes += (healed.read_bytes / healed.shards.len()) as u64;
+        rebuilt.read_bytes +=
+            (healed.cost.read_bytes * reads_alone(&number) / all_alone.max(1)) as u64;
+        rebuilt.reed_solomon_bytes += (healed.cost.reed_solomon_bytes / healed.shards.len()) as u64;
     }
     Ok(())
 }

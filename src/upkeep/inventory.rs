@@ -126,10 +126,7 @@ impl Pass {
             self.compare(pool, folder, found);
             self.folders_done += 1;
         }
-        let inventory = &mut self.listing.member.state().inventory;
-        if inventory.request_count == self.request_count {
-            (inventory.folders_done, inventory.looks) = (self.folders_done, self.looks);
-        }
+        self.listing.member.advance_inventory(self.request_count, self.folders_done, self.looks);
     }
 
     fn compare(&mut self, pool: &Pool, folder: Folder, mut found: BTreeSet<ShardId>) {
@@ -170,10 +167,7 @@ impl Pass {
         let member = &self.listing.member;
         pool.confirm_checkpoint(member);
         member.expect_unlisted(0);
-        let inventory = &mut member.state().inventory;
-        if inventory.request_count == self.request_count {
-            inventory.finish(self.kept_strays);
-        }
+        member.finish_inventory(self.request_count, self.kept_strays);
     }
 }
 

@@ -93,8 +93,8 @@ impl Upkeep {
             let count = visits.len();
             for (id, visited) in visits {
                 // The others may have held the room for a while.
-                let is_crowded_out = count > 1 && matches!(visited, Err(Error::NoSpace));
-                match if is_crowded_out { visit(id) } else { visited } {
+                let may_fit_alone = count > 1 && matches!(visited, Err(Error::NoSpace));
+                match if may_fit_alone { visit(id) } else { visited } {
                     // What can be moved is moved all the same.
                     stuck if is_stuck(&stuck) => outcome = stuck,
                     other => other?,
@@ -166,7 +166,7 @@ impl Upkeep {
                 Ok(())
             };
             match self.migrate("evacuate", &stripes, visit, watcher) {
-                // What has moved since may have freed the room. A narrow copy can free it on a full spare.
+                // What has moved since may have freed the room. A narrow copy can free it on a full parity backend.
                 Err(Error::NoSpace)
                     if bytes_left() < bytes_before || self.reclaim_all(watcher)? => {}
                 Err(Error::Unreadable(_)) => return Err(self.held_up_by_losses()),

@@ -30,6 +30,7 @@ mod selection;
 mod stuck;
 mod threads;
 
+use std::ops::Deref;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Once, OnceLock, Weak};
@@ -39,6 +40,7 @@ use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 pub use assess::Assessor;
+pub use meter::Meter;
 pub use outlook::Outlook;
 pub use replace::Replacement;
 pub use scrub::Scrubbed;
@@ -64,8 +66,7 @@ const MOST_ROUNDS: u32 = 32;
 
 pub struct Upkeep {
     pub pool: Arc<Pool>,
-    // Locks, outermost first: `administration`, `migration`, `inventories`, `tasks`, `compactor`, `assessor`,
-    // `filler`, and those of the pool. Nothing is taken under `suspects`, `replacements`, `schedule_failure` or `tally`.
+    // docs/contributing.md has the order of the locks.
     inventories: Mutex<Vec<inventory::Pass>>,
     /// Stripes that an earlier mount found past mending. Status must know of them again.
     suspects: Mutex<Vec<StripeId>>,
@@ -120,13 +121,21 @@ pub struct Tally {
     pub promotion_budget_bytes: u64,
     /// Of shards that are healed, or moved off a backend that is leaving.
     #[serde(skip)]
-    pub rebuilding: meter::Meter,
+    pub rebuilding: Meter,
+    #[serde(skip)]
+    pub scrubbing: Meter,
+    /// Of the shards that a pass has yet to check, while it is being worked on.
+    #[serde(skip)]
+    pub scrub_left_bytes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Rebuilt {
     pub rebuilt_bytes: u64,
     pub read_bytes: u64,
+    /// What that code would have read instead.
+    #[serde(default)]
+    pub reed_solomon_bytes: u64,
 }
 
 /// How far a long command has come.
@@ -243,7 +252,7 @@ impl Upkeep {
     }
 
     /// The damage that is known. It does no I/O, and takes in no more than a step's worth.
-    pub fn assessment(&self) -> MutexGuard<'_, Assessor> {
+    pub fn assessment(&self) -> impl Deref<Target = Assessor> {
         let mut assessor = self.assessor.lock();
         assessor.step(&self.pool);
         assessor
@@ -311,13 +320,7 @@ impl Upkeep {
     fn settle_at(&self, pace: Pace, heal: Heal, watcher: Watcher<'_>) -> Result<()> {
         let pool = &*self.pool;
         pool.members.reset_backoff();
-        for member in pool.members.all().iter() {
-            let mut state = member.state();
-            // One that is under way goes on from where it is.
-            if state.inventory.requested.is_none() {
-                state.inventory.request();
-            }
-        }
+        pool.members.all().iter().for_each(|member| member.ensure_inventory());
         self.compactor.lock().retry();
         let (done_before, first_round) = (self.work_progress(0).done, Once::new());
         let mut rounds_left = MOST_ROUNDS;

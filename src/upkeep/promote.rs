@@ -78,9 +78,9 @@ impl Promoter {
                     && self.admit_risen(pool, now)
             }
         };
-        let mut tally = tally.lock();
+        let (budget_bytes, mut tally) = (budget::budget_bytes(pool) as u64, tally.lock());
         tally.promotion_bytes = self.ledger.as_ref().map_or(0, |ledger| ledger.bytes as u64);
-        tally.promotion_budget_bytes = budget::budget_bytes(pool) as u64;
+        tally.promotion_budget_bytes = budget_bytes;
         has_worked || self.pruning.is_some()
     }
 

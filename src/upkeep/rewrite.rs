@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::ids::StripeId;
 use crate::layout::Stripe;
 use crate::meta::{Piece, Place, Use};
-use crate::pool::{self, Batch, Goal, Pin, Pool, State};
+use crate::pool::{self, Goal, Pin, Pool, State, StripePieces};
 use crate::store::{Handling, Origin, Wanted};
 
 /// Emptied stripes hold their space until a commit, so one is made when this many are waiting.
@@ -46,7 +46,7 @@ impl Reading {
         Self { uses: parts, _pin: state.pin() }
     }
 
-    pub fn finish(self, pool: &Pool) -> Result<Batch> {
+    pub fn finish(self, pool: &Pool) -> Result<StripePieces> {
         // Keeps the uses apart, so that each part can be traced to its own.
         let stride = self.uses.iter().map(|(_, it, _)| it.content_bytes()).max().unwrap_or(1);
         let want = |(index, (used, stripe, _)): (usize, &(Use, Arc<Stripe>, _))| Wanted {
@@ -98,7 +98,7 @@ impl Taken {
 }
 
 /// The live bytes of a stripe.
-pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
+pub fn read_live(pool: &Pool, id: StripeId) -> Result<StripePieces> {
     let state = pool.state();
     let reading = Reading::of(pool, &state, state.tree.uses_of(id));
     drop(state);
@@ -106,7 +106,7 @@ pub fn read_live(pool: &Pool, id: StripeId) -> Result<Batch> {
 }
 
 /// Packs the pieces into new stripes, and frees some of those that this empties.
-pub fn store_again(pool: &Pool, pieces: Batch, origin: Origin) -> Result<()> {
+pub fn store_again(pool: &Pool, pieces: StripePieces, origin: Origin) -> Result<()> {
     pool.seal_before_taking(pieces.iter().map(|(piece, _)| piece.bytes.len()).sum());
     let (layout, capacity) = (pool.store.layout(), pool.store.capacity());
     for batch in pool::pack_together(pieces, &layout.classes, capacity.stripe_bytes) {

@@ -1,5 +1,6 @@
 //! Scrubbing: a pass over all stripes and all copies of the metadata. The tree keeps its place.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::burst::Burst;
 use super::threads::Throttle;
-use super::{Progress, Tally, Tasks, Upkeep, Watcher, heal, report};
+use super::{Progress, STRIPES_PER_STEP, Tally, Tasks, Upkeep, Watcher, heal, report};
 use crate::config::Heal;
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
@@ -38,9 +39,55 @@ pub struct Scrubbed {
 pub struct Scrubber {
     mark: ScrubMark,
     marked: Instant,
-    /// The last stripe of the pass under way. Writers may add later ones faster than it goes.
-    last: Option<StripeId>,
+    pass: Option<Pass>,
     scrubbed: Scrubbed,
+}
+
+/// The extent of the pass that is under way.
+struct Pass {
+    /// Writers may add later stripes faster than it goes.
+    last: StripeId,
+    total_bytes: u64,
+    /// With those that an earlier mount has checked.
+    done_bytes: u64,
+    /// The stripes of that mount which `done_bytes` still lacks.
+    uncounted: Range<StripeId>,
+}
+
+impl Pass {
+    fn starting_at(pool: &Pool, first: StripeId) -> Self {
+        let (total_bytes, last) =
+            (pool.shard_bytes().values().sum(), pool.state().tree.stripes.last_id());
+        Self { last, total_bytes, done_bytes: 0, uncounted: StripeId::FIRST..first }
+    }
+
+    /// False once all are counted.
+    fn count_some(&mut self, pool: &Pool) -> bool {
+        let Range { start, end } = self.uncounted;
+        let mut earlier = pool.stripes_from(start).map(|(it, _)| it).take_while(|it| it.id < end);
+        let some = earlier.by_ref().take(STRIPES_PER_STEP);
+        self.done_bytes += some.map(|it| stored_bytes(&it)).sum::<u64>();
+        self.uncounted.start = earlier.next().map_or(end, |it| it.id);
+        !self.uncounted.is_empty()
+    }
+
+    fn note_checked(&mut self, bytes: u64, tally: &Mutex<Tally>) {
+        self.done_bytes += bytes;
+        let mut tally = tally.lock();
+        tally.scrubbing.note(bytes);
+        tally.scrub_left_bytes = Some(self.total_bytes.saturating_sub(self.done_bytes));
+    }
+
+    fn progress(&self) -> Progress {
+        let (done, total) = (self.done_bytes.min(self.total_bytes), self.total_bytes);
+        Progress { task: "scrub".into(), done, total, is_bytes: true }
+    }
+}
+
+impl Tally {
+    fn end_scrubbing(&mut self) {
+        (self.scrubbing, self.scrub_left_bytes) = Default::default();
+    }
 }
 
 fn stored_bytes(stripe: &Stripe) -> u64 {
@@ -59,7 +106,13 @@ impl Scrubber {
     pub fn restored(pool: &Pool) -> Self {
         let mark = pool.state().tree.scrub.clone();
         let scrubbed = Scrubbed { was_resumed: mark.next.is_some(), ..Scrubbed::default() };
-        Self { mark, marked: Instant::now(), last: None, scrubbed }
+        Self { mark, marked: Instant::now(), pass: None, scrubbed }
+    }
+
+    /// Starts a pass, unless one is under way.
+    fn start(&mut self) {
+        self.scrubbed = Scrubbed { was_resumed: self.mark.next.is_some(), ..Scrubbed::default() };
+        self.mark.next.get_or_insert(StripeId(0));
     }
 
     /// A few stripes of a scheduled pass.
@@ -82,21 +135,26 @@ impl Scrubber {
     }
 
     /// Checks the next stripes or, after the last, the metadata. Starts a pass if none is under way.
-    /// Meanwhile `goes_on` hears how many bytes have been checked.
+    /// Meanwhile `goes_on` hears how far it has come.
     fn advance(
         &mut self,
         pool: &Pool,
         mending: Mending,
         burst: Burst<'_>,
         tally: &Mutex<Tally>,
-        mut goes_on: impl FnMut(u64) -> bool,
+        mut goes_on: impl FnMut(Progress) -> bool,
     ) -> Result<()> {
         let mending = if pool.members.can_commit() { mending } else { Mending::Barred };
         if self.mark.next.is_none() {
             self.scrubbed = Scrubbed::default();
         }
         let from = *self.mark.next.get_or_insert(StripeId(0));
-        let last = *self.last.get_or_insert_with(|| pool.state().tree.stripes.last_id());
+        let pass = self.pass.get_or_insert_with(|| Pass::starting_at(pool, from));
+        if pass.count_some(pool) {
+            return Ok(());
+        }
+        pass.note_checked(0, tally);
+        let last = pass.last;
         let first_from = |id| pool.state().tree.stripes.from(id).next().map(|entry| entry.id());
         let ids = std::iter::successors(first_from(from), |id| first_from(id.following()?));
         let verify = |id| {
@@ -105,11 +163,10 @@ impl Scrubber {
             };
             pool.live_stripe(id).map(verify).transpose()
         };
-        let mut bytes = self.scrubbed.bytes;
         let is_well = |outcome: &Result<Option<(_, Arc<Stripe>)>>| match outcome {
-            Ok(Some((Verdict::Sound, stripe))) => {
-                bytes += stored_bytes(stripe);
-                goes_on(bytes)
+            Ok(Some((verdict, stripe))) => {
+                pass.note_checked(stored_bytes(stripe), tally);
+                goes_on(pass.progress()) && *verdict == Verdict::Sound
             }
             other => matches!(other, Ok(None)),
         };
@@ -122,7 +179,8 @@ impl Scrubber {
             }
             self.mark.suspects.retain(|&id| pool.live_stripe(id).is_some());
             (self.mark.next, self.mark.finished) = (None, Some(Timestamp::now()));
-            self.last = None;
+            self.pass = None;
+            tally.lock().end_scrubbing();
             tracing::info!(scrubbed = ?self.scrubbed, "scrub finished");
             return self.save(pool);
         }
@@ -187,44 +245,38 @@ impl Upkeep {
     pub fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
         let pool = &*self.pool;
         unless_unsaved(self.settle(Heal::Auto, watcher))?;
-        let from = {
-            let scrubber = &mut self.claim_tasks().scrubber;
-            scrubber.scrubbed =
-                Scrubbed { was_resumed: scrubber.mark.next.is_some(), ..Scrubbed::default() };
-            *scrubber.mark.next.get_or_insert(StripeId(0))
-        };
-        let total = pool.shard_bytes().values().sum();
-        let checked = pool.stripes_from(StripeId::FIRST).take_while(|(stripe, _)| stripe.id < from);
-        let done_before: u64 = checked.map(|(stripe, _)| stored_bytes(&stripe)).sum();
-        let progress = |bytes: u64| {
-            let done = (done_before + bytes).min(total);
-            Progress { task: "scrub".into(), done, total, is_bytes: true }
-        };
-        let mut throttle = Throttle::new(self);
-        let scrubbed = loop {
+        let outcome = self.finish_pass(watcher);
+        // If the schedule goes on with it, its next step says so.
+        self.tally.lock().end_scrubbing();
+        let scrubbed = outcome?;
+        unless_unsaved(self.settle(Heal::Auto, watcher))?;
+        pool.rescue_tree().map(|()| scrubbed)
+    }
+
+    fn finish_pass(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
+        let (pool, mut throttle) = (&*self.pool, Throttle::new(self));
+        self.claim_tasks().scrubber.start();
+        loop {
             let mut tasks = self.work()?;
             let Tasks { scrubber, idleness, .. } = &mut *tasks;
             // A scheduled pass may have taken the last step.
             if scrubber.mark.next.is_none() {
-                break scrubber.scrubbed.clone();
+                return Ok(scrubber.scrubbed.clone());
             }
             let burst = idleness.burst(pool, &self.rivals);
             let mut reported = Ok(());
-            scrubber.advance(pool, Mending::Allowed, burst, &self.tally, |bytes| {
+            scrubber.advance(pool, Mending::Allowed, burst, &self.tally, |progress| {
                 if reported.is_ok() {
-                    reported = report(watcher, progress(bytes));
+                    reported = report(watcher, progress);
                 }
                 reported.is_ok()
             })?;
-            let bytes = scrubber.scrubbed.bytes;
             drop(tasks);
-            if let Err(stopped) = reported.and_then(|()| report(watcher, progress(bytes))) {
+            if let Err(stopped) = reported {
                 self.work()?.scrubber.save(pool)?;
                 return Err(stopped);
             }
             throttle.pause();
-        };
-        unless_unsaved(self.settle(Heal::Auto, watcher))?;
-        pool.rescue_tree().map(|()| scrubbed)
+        }
     }
 }

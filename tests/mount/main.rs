@@ -27,6 +27,7 @@ mod media;
 mod membership;
 mod monitoring;
 mod network;
+mod page;
 mod pairs;
 mod posix;
 mod programs;

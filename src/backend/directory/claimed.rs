@@ -30,7 +30,7 @@ pub struct Claimed {
     pub root: Arc<Root>,
     pub lease: Option<Arc<Lease>>,
     resolved: PathBuf,
-    pub medium: Mutex<Medium>,
+    medium: Mutex<Medium>,
     pub watch: Arc<Watch>,
     pub covering: Covering,
     pub readers: Readers,
@@ -91,6 +91,10 @@ impl Claimed {
             let _ = self.root.unlink(&name, AtFlags::empty());
             progress::note();
         }
+    }
+
+    pub fn medium(&self) -> Medium {
+        self.medium.lock().clone()
     }
 
     /// A directory is ours to change once we have labelled it.

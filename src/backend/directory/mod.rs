@@ -274,7 +274,7 @@ impl Backend for Directory {
     }
 
     fn medium(&self) -> Option<Medium> {
-        self.claimed.read().as_ref().map(|claimed| claimed.medium.lock().clone())
+        self.claimed.read().as_ref().map(|claimed| claimed.medium())
     }
 
     fn set_owner(&self, owner: Option<Owner>) {
@@ -301,7 +301,7 @@ impl Backend for Directory {
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
             // Filesystems without a limit report no inodes at all.
             free_objects: if found.f_files == 0 { u64::MAX } else { found.f_favail },
-            device: crate::wire::checksum(claimed.medium.lock().filesystem.as_bytes()),
+            device: crate::wire::checksum(claimed.medium().filesystem.as_bytes()),
             is_read_only: found.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY),
         })
     }

@@ -95,8 +95,8 @@ pub fn read_directly(
     elevator: Option<&Elevator>,
 ) -> io::Result<(Vec<u8>, usize)> {
     let file = open(path, OFlags::DIRECT)?;
-    let lead = offset as usize % DIRECT_ALIGNMENT;
-    let span = (lead + length).next_multiple_of(DIRECT_ALIGNMENT);
+    let skipped = offset as usize % DIRECT_ALIGNMENT;
+    let span = (skipped + length).next_multiple_of(DIRECT_ALIGNMENT);
     let mut bytes = Vec::<u8>::with_capacity(span + DIRECT_ALIGNMENT);
     let start = bytes.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT;
     bytes.resize(start, 0);
@@ -110,7 +110,7 @@ pub fn read_directly(
     let mut filled = 0;
     for piece in room.chunks_mut(piece_bytes) {
         let (at, wanted) =
-            (offset - lead as u64 + filled as u64, piece.len().min(lead + length - filled));
+            (offset - skipped as u64 + filled as u64, piece.len().min(skipped + length - filled));
         if rustix::io::pread(&file, piece, at)?.0.len() < wanted {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
@@ -118,11 +118,11 @@ pub fn read_directly(
         progress::note();
     }
     #[allow(unsafe_code)]
-    // SAFETY: the reads have filled at least `lead + length` bytes after the first `start`.
+    // SAFETY: the reads have filled at least `skipped + length` bytes after the first `start`.
     unsafe {
-        bytes.set_len(start + lead + length)
+        bytes.set_len(start + skipped + length)
     };
-    Ok((bytes, start + lead))
+    Ok((bytes, start + skipped))
 }
 
 /// Takes what the page cache has. On a miss the kernel starts the read, and does not wait for it.

@@ -204,7 +204,7 @@ fn examine(backend: &dyn Backend, own: &str, folder: &str) -> io::Result<Result<
         [LABEL, backend::STAGING, backend::LOST_AND_FOUND, folder].contains(&&**name)
     };
     let other_pool = label.strip_prefix(LABEL_START.as_bytes()).filter(|_| parts.is_empty());
-    let stranger = if parts.iter().any(|it| it == backend::METADATA)
+    let contents = if parts.iter().any(|it| it == backend::METADATA)
         || Label::decode(&label, None) != Err(LabelError::Damaged)
     {
         "it is a backend"
@@ -219,5 +219,5 @@ fn examine(backend: &dyn Backend, own: &str, folder: &str) -> io::Result<Result<
     } else {
         "it holds other files"
     };
-    Ok(Err(Problem::Foreign(stranger.into())))
+    Ok(Err(Problem::Foreign(contents.into())))
 }

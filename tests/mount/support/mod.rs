@@ -1,5 +1,6 @@
 //! A throwaway pool, and ways to fill and check it.
 
+pub mod browser;
 mod fake;
 pub mod garage;
 pub mod moto;
@@ -22,6 +23,7 @@ pub const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-grou
 /// The end of a configuration. The key is the same in each, and in no file.
 pub const ENCRYPTED: &str = "[encryption]\nkey_command = ['printf', '%s-%s', 'open', 'sesame']";
 pub const KEY: &str = "open-sesame";
+pub const CURL: &str = "curl -sS --noproxy '*'";
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
