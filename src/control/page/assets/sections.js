@@ -83,15 +83,17 @@ function backend(it, latency) {
     "rotten shard": it.rotten_shards,
   };
   const errors = Object.entries(counts).filter(([, count]) => count > 0).map(([noun, count]) => counted(count, noun));
-  const others = Math.max(0, it.total_bytes - it.free_bytes - it.shard_bytes);
+  const used = it.total_bytes - it.free_bytes;
+  // Those that belong on it may not all be there.
+  const shards = Math.min(used, it.shard_bytes);
   return element(
     "tr",
     element("td.path", it.path, it.reason && quiet(sentence(it.reason))),
     element("td", signed(it.state)),
     element(
       "td.fill",
-      it.total_bytes > 0 && bar(it.total_bytes, it.shard_bytes, others),
-      quiet(`${bytes(it.shard_bytes)} of shards`, it.total_bytes > 0 && `, ${bytes(it.free_bytes)} free`),
+      it.total_bytes > 0 && bar(it.total_bytes, shards, used - shards),
+      quiet(`${bytes(it.shard_bytes)} ${it.state === "online" ? "of shards" : "when whole"}`, it.total_bytes > 0 && `, ${bytes(it.free_bytes)} free`),
     ),
     errors.length ? element("td.poor", errors.join(", ")) : element("td.quiet", it.is_readable ? "no errors" : "–"),
     element("td.quiet", `read ${milliseconds(latency?.read_seconds)}, write ${milliseconds(latency?.write_seconds)}`),
