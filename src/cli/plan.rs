@@ -23,7 +23,6 @@ struct Plan {
     k: usize,
     global_parities: usize,
     /// The backends of a stripe that hold its local parities.
-    /// Those for local parity, not those that stand by.
     #[serde(rename = "spares")]
     parity_backends: usize,
     /// The classes, hottest first, then `reed-solomon` and `replication`.

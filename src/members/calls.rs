@@ -273,7 +273,7 @@ impl Members {
         let features = self.features();
         let start = |member: &Arc<Member>| {
             let blank = Label::blank(self.pool, member.id);
-            let mut label = member.state_mut().label.clone().unwrap_or(blank);
+            let mut label = member.state().label.clone().unwrap_or(blank);
             edit(&mut label);
             label.features |= features;
             let label = label.renewed(self.key.as_deref());

@@ -24,6 +24,10 @@ fn open_with(scene: &Scene, key: &'static str, access: Access) -> Result<Pool> {
     open(&with_key(scene.config.clone(), key), &scene.disks, access)
 }
 
+fn refusal(scene: &Scene, key: &'static str, access: Access) -> String {
+    open_with(scene, key, access).err().unwrap().to_string()
+}
+
 fn opens(scene: &Scene, key: &'static str, model: &Model) -> bool {
     match open_with(scene, key, Access::ReadOnly) {
         Ok(pool) => assert!(Model::of(&pool).unwrap() == *model),
@@ -105,13 +109,7 @@ fn backends_that_were_away_bring_no_removed_slot_back() {
         open_with(&scene, NEW_KEY, Access::ReadWrite).unwrap().backends_with_other_keys(),
         [""; 0]
     );
-    assert!(
-        open_with(&scene, KEY, Access::ReadOnly)
-            .err()
-            .unwrap()
-            .to_string()
-            .contains("opens no slot")
-    );
+    assert!(refusal(&scene, KEY, Access::ReadOnly).contains("opens no slot"));
 }
 
 #[test]
@@ -158,13 +156,7 @@ fn forged_slots_and_plain_labels_neither_open_a_pool_nor_keep_it_shut() {
     forge(0, 8, wire::encode(&(id, &slots[..], Salt::fresh())));
     forge(1, 0, wire::encode(&(id, 1, u32::MAX, None::<u8>)));
     assert!(opens(&scene, KEY, &model));
-    assert!(
-        open_with(&scene, NEW_KEY, Access::ReadWrite)
-            .err()
-            .unwrap()
-            .to_string()
-            .contains("2 more past the limits")
-    );
+    assert!(refusal(&scene, NEW_KEY, Access::ReadWrite).contains("2 more past the limits"));
     assert!(open_with(&scene, "the forger's", Access::Salvage).is_err());
     assert!(scene.mount().backends_with_other_keys().len() <= 2);
 

@@ -63,6 +63,9 @@ impl Pass {
 
     /// False once all are counted.
     fn count_some(&mut self, pool: &Pool) -> bool {
+        if self.uncounted.is_empty() {
+            return false;
+        }
         let Range { start, end } = self.uncounted;
         let mut earlier = pool.stripes_from(start).map(|(it, _)| it).take_while(|it| it.id < end);
         let some = earlier.by_ref().take(STRIPES_PER_STEP);

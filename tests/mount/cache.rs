@@ -268,7 +268,7 @@ fn the_backends_see_no_io_while_only_cached_files_are_used() {
         rig.sh(&format!(
             "[ {round} != 1 ] || echo 3 >/proc/sys/vm/drop_caches
             ls -lR mnt; stat mnt/small/*; df mnt; cat mnt/small/* | wc -c; udlrcfs status mnt; udlrcfs inspect mnt/hot
-            curl -sS --noproxy '*' --fail http://127.0.0.1:{port}/{{metrics,status.json}}"
+            {CURL} --fail http://127.0.0.1:{port}/{{metrics,status.json}}"
         ))
         .says("udlrcfs_cache_miss_bytes_total 0\n");
         assert_holds(&rig.at("hot"), &noise(1, FILE_BYTES));

@@ -19,7 +19,7 @@ fn metrics_are_on_loopback_and_escape_their_labels() {
     garage::give_up(taken);
     rig.mount();
     rig.sh("rm -r a; udlrcfs wait mnt");
-    let page = rig.sh(&format!("curl -sS --noproxy '*' --fail http://127.0.0.1:{port}/metrics"));
+    let page = rig.sh(&format!("{CURL} --fail http://127.0.0.1:{port}/metrics"));
     let page = page
         .says("udlrcfs_health{state=\"degraded\"} 1\n")
         .says("# TYPE udlrcfs_local_repairs_total counter");

@@ -21,7 +21,7 @@ fn with_metrics() -> Rig {
 }
 
 fn scrape(rig: &Rig) -> Ran {
-    rig.try_sh("curl -sS --noproxy '*' --fail http://127.0.0.1:9464/metrics")
+    rig.try_sh(&format!("{CURL} --fail http://127.0.0.1:9464/metrics"))
 }
 
 fn cap_memory(rig: &Rig) {
