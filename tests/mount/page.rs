@@ -56,7 +56,8 @@ fn the_data_names_no_file_even_when_files_are_lost() {
     fs::write(rig.at("telltale-file"), noise(1, 9 * MIB)).unwrap();
     rig.sh("mkdir mnt/telltale-folder; udlrcfs snapshot create mnt telltale-snapshot; udlrcfs wait mnt");
     rig.delete([0, 1, 2]);
-    rig.try_sh("cat mnt/telltale-file >/dev/null; udlrcfs status mnt").says("telltale-folder");
+    rig.try_sh("cat mnt/telltale-file >/dev/null || true; udlrcfs status mnt")
+        .says("telltale-folder");
     eventually("it shows", || overview(&rig)["health"] == "data-unreadable");
     let (overview, status) = (overview(&rig), rig.status());
     assert!(status["unreadable"].to_string().contains("telltale-file"));
