@@ -305,7 +305,7 @@ pub struct Ignored {
     type_name: Option<String>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[group(required = true, multiple = false)]
 pub struct PoolName {
     /// The mount point

@@ -1,6 +1,7 @@
 //! `status --watch`.
 
 use std::io::{self, Write};
+use std::sync::mpsc;
 use std::time::Duration;
 
 use console::{Term, measure_text_width};
@@ -15,21 +16,39 @@ use crate::meta::Timestamp;
 use crate::pool::utc_text;
 
 const PAUSE: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Outlasts the daemon, and goes on with the next.
 pub fn watch(out: Output, pool: &PoolName) -> Result<Exit> {
-    let (screen, mut answer) = (Term::stdout(), Ok(ask(pool)?));
+    let (screen, answers) = (Term::stdout(), keep_asking(pool.clone())?);
+    let next = || answers.recv_timeout(PAUSE + PATIENCE).ok();
+    // Only at first does an error end it.
+    let mut answer = next().transpose()?.map(Ok);
     loop {
         let time = utc_text(Timestamp::now().seconds);
-        match answer {
+        match answer.unwrap_or_else(|| Err(stuck())) {
             Ok(status) if out.is_json => writeln!(io::stdout(), "{}", serde_json::json!(status))?,
             Ok(status) => draw(&screen, time, status::describe_urgent_first(&status))?,
             Err(error) if out.is_json => output::note(&gone(&error)),
             Err(error) => draw(&screen, time, gone(&error).lines().map(Into::into).collect())?,
         }
-        std::thread::sleep(PAUSE);
-        answer = ask(pool);
+        answer = next();
     }
+}
+
+/// On a thread of its own, so that a daemon which hangs cannot leave "healthy" on the screen.
+fn keep_asking(pool: PoolName) -> io::Result<mpsc::Receiver<Result<Status>>> {
+    let (sender, answers) = mpsc::sync_channel(0);
+    std::thread::Builder::new().spawn(move || {
+        while sender.send(ask(&pool)).is_ok() {
+            std::thread::sleep(PAUSE);
+        }
+    })?;
+    Ok(answers)
+}
+
+fn stuck() -> Error {
+    Error::Failed("it has been asked, and may be stopped or stuck; see its log".into())
 }
 
 fn gone(error: &Error) -> String {

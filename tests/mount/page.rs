@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::browser::Browser;
@@ -140,6 +141,21 @@ fn watching_outlasts_the_daemon_and_keeps_no_mount_out() {
     let screen = Vec::from_iter(lines.take(14));
     assert!(screen[0].starts_with("\x1b[H") && screen[13].starts_with("\x1b[H"), "{screen:#?}");
     assert!(screen.concat().contains("Next: ") && screen[12] == "(more below)", "{screen:#?}");
+}
+
+#[test]
+fn watching_says_so_when_the_daemon_hangs() {
+    let rig = Rig::mounted(3, "");
+    let mut command = Command::new("timeout");
+    command.args(["60", UDLRCFS, "status", "--watch", "mnt"]).current_dir(&rig.root);
+    let mut watch = Helper(command.stdout(Stdio::piped()).spawn().unwrap());
+    let mut lines = BufReader::new(watch.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let mut comes = |words: &str| lines.any(|it| it.contains(words));
+    assert!(comes("healthy"));
+    rig.signal(Signal::STOP);
+    let has_said = comes("No answer from the daemon");
+    rig.signal(Signal::CONT);
+    assert!(has_said && comes("healthy"));
 }
 
 #[test]
