@@ -10,7 +10,7 @@ use super::output::{self, Output, bytes, row};
 use super::target::Target;
 use crate::config::{Config, KeySource, forbid_core_dumps};
 use crate::control::{KeyList, Request};
-use crate::crypto::{MAX_SLOTS, Secret};
+use crate::crypto::{KeyRing, Secret};
 use crate::error::{Error, Result, ensure_config};
 use crate::mounts;
 use crate::pool::{Access, utc_text};
@@ -43,10 +43,8 @@ fn add(out: Output, pool: &PoolName, source: Option<KeySource>) -> Result<()> {
     forbid_core_dumps()?;
     let generated = Secret::generate();
     let list: KeyList = pool.with(Access::ReadWrite, |target| {
-        ensure_config!(
-            keys_to_change(target)?.keys.len() < MAX_SLOTS,
-            "the pool has {MAX_SLOTS} keys, which is the most; remove one with `udlrcfs key remove`"
-        );
+        // Before the passphrase is asked for.
+        KeyRing::check_room(keys_to_change(target)?.keys.len())?;
         let key = match &source {
             Some(source) => source.read_new("New passphrase:")?,
             None => Secret::read(generated.as_bytes())?,

@@ -97,16 +97,20 @@ impl KeyRing {
         self.slots.is_empty()
     }
 
-    fn check_room(&self) -> Result<()> {
+    pub fn check_room(slots: usize) -> Result<()> {
         ensure_config!(
-            self.slots.len() < MAX_SLOTS && self.next_number < u32::MAX,
+            slots < MAX_SLOTS,
             "the pool has {MAX_SLOTS} keys, which is the most; remove one with `udlrcfs key remove`"
         );
         Ok(())
     }
 
     pub fn with(mut self, slot: Slot) -> Result<Self> {
-        self.check_room()?;
+        Self::check_room(self.slots.len())?;
+        ensure_config!(
+            self.next_number < u32::MAX,
+            "the pool has used up its slot numbers; copy the files to a new pool"
+        );
         self.slots.push(Slot { number: self.next_number, ..slot });
         self.next_number += 1;
         Ok(self)
