@@ -79,8 +79,8 @@ def rebuild(rates: Rates, mib: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--mib", type=int, default=1024, help="the size of each file")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--mib", type=int, default=512, help="the size of each file")
     options = parser.parse_args()
     rates: Rates = defaultdict(list)
     for _ in range(options.rounds):

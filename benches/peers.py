@@ -64,7 +64,7 @@ def draw(rates: Rates, names: list[str], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=512, help="the size of the large file")
     parser.add_argument("--files", type=int, default=1500, help="the number of small files")
     parser.add_argument("--no-fuse-peers", action="store_true", help="leave out the two slow ones")

@@ -2,8 +2,10 @@
 # Runs one benchmark, installing what it needs. docs/performance.md describes each.
 #
 #   scripts/bench.sh [peers|disks|faults|scale|snapshots|cache|transforms|large|job|heat|buckets|code] [OPTIONS]
+#   scripts/bench.sh all
 #
 # The default is peers. All but buckets and code take --help. `buckets --cache` measures only the cache.
+# `all` makes the figures of that page in about two hours, and redraws its charts.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -15,6 +17,16 @@ fi
 need_udlrcfs
 
 case $name in
+  all)
+    status=0
+    for line in 'peers --chart docs/peers.svg' faults 'heat --chart docs/heat.svg' disks job scale snapshots \
+      'large --stripes 6000000 --brief' large cache transforms buckets 'buckets --cache' code; do
+      printf '## %s, from %(%T)T\n\n' "$line" -1
+      read -ra words <<<"$line"
+      scripts/bench.sh "${words[@]}" || status=1
+    done
+    exit "$status"
+    ;;
   code)
     need_packages nasm autoconf automake libtool libclang-dev make
     exec cargo bench --quiet --manifest-path benches/isal/Cargo.toml --target-dir "$target_dir"
@@ -30,7 +42,7 @@ case $name in
   disks | transforms) need_packages btrfs-progs e2fsprogs iproute2 libfuse3-dev pkg-config ;;
   cache | large | job) need_packages attr e2fsprogs iproute2 libfuse3-dev pkg-config ;;
   scale | snapshots | heat) need_packages iproute2 ;;
-  *) die "no benchmark is called $name; choose peers, disks, faults, scale, snapshots, cache, transforms, large, job, heat, buckets or code" ;;
+  *) die "no benchmark is called $name; choose all, peers, disks, faults, scale, snapshots, cache, transforms, large, job, heat, buckets or code" ;;
 esac
 need_packages python3 python3-matplotlib
 unit_tests=
