@@ -20,7 +20,7 @@ case $name in
   all)
     status=0
     for line in 'peers --chart docs/peers.svg' faults 'heat --chart docs/heat.svg' disks job scale snapshots \
-      'large --stripes 6000000 --brief' large cache transforms buckets 'buckets --cache' code; do
+      'large --stripes 6000000 --brief' large cache transforms buckets code; do
       printf '## %s, from %(%T)T\n\n' "$line" -1
       read -ra words <<<"$line"
       scripts/bench.sh "${words[@]}" || status=1
