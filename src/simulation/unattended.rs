@@ -54,6 +54,10 @@ impl<'a> Life<'a> {
         let loses_power = event == 0 && !self.may_lose;
         let (mut written, has_quorum) = (Ok(()), upkeep.pool.members.can_commit());
         let mut meddle = |_| {
+            // A writer that lacks room waits for the burst to end, which on one thread is for ever.
+            if event == 3 && reports + 1 == moment && upkeep.is_at_work() {
+                return true;
+            }
             reports += 1;
             match event {
                 _ if reports != moment => {}

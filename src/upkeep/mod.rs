@@ -231,6 +231,11 @@ impl Upkeep {
         tasks
     }
 
+    #[cfg(test)]
+    pub fn is_at_work(&self) -> bool {
+        self.tasks.is_locked()
+    }
+
     /// The right to do one unit of a command's work.
     fn work(&self) -> Result<MutexGuard<'_, Tasks>> {
         let tasks = self.claim_tasks();
