@@ -15,13 +15,13 @@ mkdir -p "$root"/{DEBIAN,usr/sbin} "$share"/{man/man1,bash-completion/completion
   "$share"/{zsh/vendor-completions,fish/vendor_completions.d,doc/udlrcfs/examples}
 
 install -D -s "$target_dir/release/udlrcfs" "$root/usr/bin/udlrcfs"
-for helper in {mount,umount}.{,fuse.}udlrcfs; do ln -s ../bin/udlrcfs "$root/usr/sbin/$helper"; done
+for helper in {mount,umount}.{,fuse.,fuseblk.}udlrcfs; do ln -s ../bin/udlrcfs "$root/usr/sbin/$helper"; done
 udlrcfs manual "$share/man/man1"
 gzip -9n "$share"/man/man1/*
 udlrcfs completions bash >"$share/bash-completion/completions/udlrcfs"
 udlrcfs completions zsh >"$share/zsh/vendor-completions/_udlrcfs"
 udlrcfs completions fish >"$share/fish/vendor_completions.d/udlrcfs.fish"
-cp -r README.md docs "$share/doc/udlrcfs"
+cp -r README.md CHANGELOG.md docs "$share/doc/udlrcfs"
 cp examples/*.toml examples/alerts.yml "$share/doc/udlrcfs/examples"
 cp LICENSE "$share/doc/udlrcfs/copyright"
 

@@ -38,6 +38,7 @@ mod id_set;
 mod ids;
 mod mounts;
 mod planted;
+mod priority;
 mod processes;
 mod ranking;
 mod shell;

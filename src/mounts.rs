@@ -12,6 +12,9 @@ use rustix::fs::{AtFlags, CWD, StatxFlags};
 const NETWORK_FILESYSTEMS: &str = "nfs nfs4 cifs smb3 9p virtiofs afs ceph ceph-fuse lustre gfs2 \
     ocfs2 gpfs beegfs glusterfs sshfs rclone s3fs gcsfuse juicefs mfs seaweedfs";
 
+/// The type of a pool's mount that `sync` reaches, and that of any other.
+pub const POOL_TYPES: [&str; 2] = ["fuseblk.udlrcfs", "fuse.udlrcfs"];
+
 #[derive(Clone, Default)]
 pub struct Mount {
     /// Unique over all namespaces.
@@ -32,6 +35,10 @@ pub struct Mount {
 }
 
 impl Mount {
+    pub fn is_pool(&self) -> bool {
+        POOL_TYPES.contains(&&*self.filesystem)
+    }
+
     pub fn is_networked(&self) -> bool {
         let name = self.filesystem.strip_prefix("fuse.").unwrap_or(&self.filesystem);
         NETWORK_FILESYSTEMS.split(' ').any(|known| known == name)

@@ -94,9 +94,9 @@ pub fn serve(
     let threads = Threads::start(&upkeep, point)?;
     metrics.map(|metrics| metrics.serve(Arc::clone(&upkeep))).transpose()?;
     let mounted = Mounted::new(Arc::clone(&upkeep.pool), point, options)?;
-    let server = Server::start(Arc::clone(&upkeep), &mounted, notify(|| Event::Stop))?;
-    fstab::introduce(&mounted.mount, &upkeep.pool.config);
-    let detach_mount = mounted.serve(notify(|| Event::Unmounted))?;
+    let server = Server::start(Arc::clone(&upkeep), &mounted.attached, notify(|| Event::Stop))?;
+    fstab::introduce(&mounted.attached.mount, &upkeep.pool.config);
+    let mut served = mounted.serve(notify(|| Event::Unmounted))?;
     control::watch_health(Arc::clone(&upkeep))?;
     if should_detach {
         leave_terminal()?;
@@ -105,7 +105,10 @@ pub fn serve(
 
     if received.recv() == Ok(Event::Stop) {
         server.note_stopping();
-        detach_mount();
+        if let Err(error) = upkeep.pool.collect_pages() {
+            tracing::warn!(%error, "cannot store all mapped pages");
+        }
+        served.detach();
         // Files that are still open keep the session alive, and get errors from now on.
         let deadline = std::time::Instant::now() + RELEASE_PATIENCE;
         while received.recv_deadline(deadline) == Ok(Event::Stop) {}
@@ -115,6 +118,7 @@ pub fn serve(
         tracing::error!(%error, "unmounted without saving the latest changes");
         Error::Failed(format!("unmounted, but the latest changes are lost: {error}"))
     });
+    drop(served);
     server.announce_exit(&outcome);
     outcome.inspect(|()| tracing::info!("unmounted")).map(|()| Exit::Done)
 }

@@ -5,13 +5,14 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::config::Config;
-use crate::control::FILESYSTEM_TYPE;
 use crate::fuse::Options;
 use crate::mounts::{self, Mount};
 use crate::processes::Process;
 use crate::workers;
 
 const ORDERINGS: [&str; 4] = ["after", "requires", "requires-mounts-for", "wants-mounts-for"];
+/// What follows `umount.` in the helper's name, whichever type the mount has.
+const HELPER: &str = "fuse.udlrcfs";
 const HELPER_FOLDERS: [&str; 3] = ["/sbin", "/sbin/fs.d", "/sbin/fs"];
 /// A disk may hang, and what is learnt from it here is only advice.
 const DISK_PATIENCE: Duration = Duration::from_millis(300);
@@ -109,7 +110,7 @@ fn needs_network(config: &Config) -> bool {
 /// Enters a mount in the table of util-linux. Without an entry, `umount /path` asks the kernel for the
 /// type, hears `fuse`, and never finds the helper. systemd reads `_netdev` there too.
 pub fn introduce(mount: &Mount, config: &Config) {
-    let helper = |folder: &str| Path::new(folder).join(format!("umount.{FILESYSTEM_TYPE}"));
+    let helper = |folder: &str| Path::new(folder).join(format!("umount.{HELPER}"));
     if !rustix::process::geteuid().is_root() || !HELPER_FOLDERS.iter().any(|it| helper(it).exists())
     {
         return;
@@ -122,16 +123,16 @@ pub fn introduce(mount: &Mount, config: &Config) {
     if std::fs::read(UTAB).unwrap_or_default().split(|&byte| byte == b'\n').any(is_entry) {
         return;
     }
-    let options = if needs_network(config) { "x-udlrcfs,_netdev" } else { "x-udlrcfs" };
+    let options = format!("helper={HELPER}{}", if needs_network(config) { ",_netdev" } else { "" });
     let mut command = Command::new("mount");
     command.args([
         "--internal-only",
         "--fake",
         "--no-canonicalize",
         "-t",
-        FILESYSTEM_TYPE,
+        &mount.filesystem,
         "-o",
-        options,
+        &options,
     ]);
     let ran = command.arg(&mount.source).arg(&mount.point).stdin(Stdio::null()).output();
     if !ran.is_ok_and(|it| it.status.success()) {

@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::control::{self, Metrics, Warning};
 use crate::error::{Error, Result, ensure_config};
 use crate::pool::{Access, Creation, Pool};
-use crate::{fuse, mounts, processes};
+use crate::{fuse, mounts, priority, processes};
 
 pub fn mount(arguments: &Mount) -> Result<Exit> {
     let options = fuse::Options::parse(&arguments.options)?;
@@ -27,6 +27,7 @@ pub fn mount(arguments: &Mount) -> Result<Exit> {
     if !arguments.foreground && !arguments.detach {
         return daemon::start(arguments);
     }
+    priority::claim();
     options.warnings.iter().for_each(|it| warn(it));
     let config = Config::load(&arguments.backends)?;
     let point = vet_mount_point(&config, &arguments.directory)?;

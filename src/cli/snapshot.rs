@@ -8,7 +8,6 @@ use super::output::{self, Output, bytes, counted};
 use crate::config::check_snapshot_name;
 use crate::control::{self, CreatedSnapshot, DeletedSnapshots, Request, SnapshotList};
 use crate::error::{Error, Result, ensure_config};
-use crate::fuse;
 use crate::pool::{Access, utc_text};
 use crate::shell::quoted;
 
@@ -30,8 +29,6 @@ fn create(out: Output, operands: SnapshotOperands) -> Result<()> {
     );
     let name = names.pop();
     name.as_deref().map_or(Ok(()), check_snapshot_name)?;
-    // Pages that were written through a mapping are with the kernel until then.
-    pool.mounted_at().iter().for_each(|point| fuse::write_back(point));
     let created: CreatedSnapshot = pool.ask(Request::CreateSnapshot { name }, Access::ReadWrite)?;
     created.warning.iter().for_each(|text| output::warn(text));
     out.report(&created, |it| vec![it.name.clone()])

@@ -1,7 +1,7 @@
 //! Reaches a pool: through its daemon if it is mounted, and otherwise by opening it.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -30,16 +30,6 @@ impl PoolName {
             self.mount_point.as_deref(),
             self.backends.as_deref().unwrap_or(Path::new("")),
         )
-    }
-
-    /// `None` if it is not mounted, or not in this namespace.
-    pub fn mounted_at(&self) -> Option<PathBuf> {
-        let Some(file) = &self.backends else {
-            return control::mount_holding(self.mount_point.as_ref()?).ok().map(|it| it.point);
-        };
-        let daemon = Daemon::holding(&Config::load(file).ok()?)?;
-        let mount = control::mount_at(&daemon.mount_point)?;
-        (mount.device == daemon.device).then_some(mount.point)
     }
 
     /// `access` is what the request needs if the pool has to be opened for it.

@@ -8,7 +8,7 @@ use super::{Exit, output};
 use crate::config::Config;
 use crate::control::{self, Daemon, Request};
 use crate::error::{Error, Result};
-use crate::mounts::{self, Mount};
+use crate::mounts::{self, Mount, POOL_TYPES};
 use crate::{fuse, shell};
 
 pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
@@ -20,7 +20,7 @@ pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
                 Ok(daemon) => (daemon, Some(mount)),
                 Err(_) if control::is_dead(&mount) => return clear(&mount),
                 Err(error) if is_forced => {
-                    fuse::unmount_lazily(&mount.point)?;
+                    fuse::cut_off(&mount.point)?;
                     output::warn(&format!("detached the mount, but {error}"));
                     return Ok(Exit::Done);
                 }
@@ -38,7 +38,6 @@ pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
         )));
     }
     // While it is mounted, what cannot be saved is at least still there.
-    mount.iter().for_each(|mount| fuse::write_back(&mount.point));
     if !is_forced {
         save(&daemon, "--force")?;
     }
@@ -76,7 +75,8 @@ pub fn save(daemon: &Daemon, force: &str) -> Result<()> {
 pub fn mount_at(directory: &Path) -> Result<Mount> {
     control::mount_at(&mounts::resolve(directory)?).ok_or_else(|| {
         Error::Config(format!(
-            "{directory:?} is not a udlrcfs mount point; `findmnt -t fuse.udlrcfs` lists them"
+            "{directory:?} is not a udlrcfs mount point; `findmnt -t {}` lists them",
+            POOL_TYPES.join(",")
         ))
     })
 }
@@ -85,7 +85,8 @@ pub fn mount_at(directory: &Path) -> Result<Mount> {
 fn by_backends(file: &Path) -> Result<(Daemon, Option<Mount>)> {
     let daemon = Daemon::holding(&Config::load(file)?).ok_or_else(|| {
         Error::Config(format!(
-            "no daemon serves the pool of {file:?}; `findmnt -t fuse.udlrcfs` lists the mounts"
+            "no daemon serves the pool of {file:?}; `findmnt -t {}` lists the mounts",
+            POOL_TYPES.join(",")
         ))
     })?;
     let is_on_top = |it: &Mount| mounts::device_of(&it.point).is_some_and(|it| it == daemon.device);

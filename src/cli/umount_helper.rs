@@ -56,7 +56,6 @@ impl Arguments {
         let Some((daemon, mount)) = mount.and_then(|it| Some((Daemon::of(&it).ok()?, it))) else {
             return self.unmount(&point);
         };
-        fuse::write_back(&mount.point);
         let saved = umount::save(&daemon, "-l");
         if saved.is_err() && !self.force && !self.lazy && is_last(&mount)? {
             return saved;

@@ -149,7 +149,8 @@ fn ask(prompt: &str) -> io::Result<Secret> {
 
 fn run(command: &mut Command) -> io::Result<Secret> {
     // `mount` waits until the daemon's standard error is closed, so no other process may inherit that.
-    let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let spawned =
+        crate::priority::as_ordinary(command).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     let mut child =
         spawned.map_err(|error| io::Error::other(format!("its program cannot be run: {error}")))?;
     let relay = |mut from| workers::spawn(move || io::copy(&mut from, &mut io::stderr())).ok();

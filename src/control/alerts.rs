@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Health, Status, word};
 use crate::error::Result;
+use crate::priority;
 use crate::upkeep::Upkeep;
 
 const LOOK_PAUSE: Duration = Duration::from_millis(250);
@@ -49,7 +50,7 @@ fn alert(upkeep: &Upkeep, before: Health, status: &Status) {
             ("UDLRCFS_BACKENDS", serde_json::to_string(&status.backends).unwrap_or_default()),
         ],
     );
-    let run = command.spawn().and_then(|mut child| {
+    let run = priority::as_ordinary(&mut command).spawn().and_then(|mut child| {
         let deadline = Instant::now() + COMMAND_PATIENCE;
         while child.try_wait()?.is_none() && Instant::now() < deadline {
             std::thread::sleep(LOOK_PAUSE / 5);

@@ -36,7 +36,7 @@ pub use inspect::{Inspection, ShardReport};
 pub use keys::KeyList;
 pub use protocol::{Description, Request};
 pub use remaining::Remaining;
-pub use roll_call::{FILESYSTEM_TYPE, is_dead, mount_at, mount_holding};
+pub use roll_call::{is_dead, mount_at, mount_holding};
 pub use server::Server;
 pub use service::{ScrubReport, execute};
 pub use snapshots::{CreatedSnapshot, DeletedSnapshots, SnapshotList};

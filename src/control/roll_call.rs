@@ -14,7 +14,6 @@ use crate::mounts::{self, Mount};
 use crate::processes::{self, Process};
 use crate::workers;
 
-pub const FILESYSTEM_TYPE: &str = "fuse.udlrcfs";
 const PATIENCE: Duration = Duration::from_secs(10);
 /// The daemon of some other pool may be stopped, or a disk hung, and must not hold up this pool.
 const BYSTANDER_PATIENCE: Duration = Duration::from_secs(2);
@@ -23,7 +22,7 @@ const DISK_PATIENCE: Duration = Duration::from_millis(500);
 /// The mount of a pool that holds `path`. It asks nothing of that mount.
 pub fn mount_holding(path: &Path) -> Result<Mount> {
     let mount = mounts::holder_of(path)?;
-    (mount.filesystem == FILESYSTEM_TYPE).then_some(mount).ok_or_else(|| {
+    mount.is_pool().then_some(mount).ok_or_else(|| {
         Error::Config(format!(
             "{path:?} is not on a udlrcfs mount; give a mount point, or --backends for a pool \
              that is not mounted"
@@ -125,7 +124,7 @@ impl Daemon {
 }
 
 fn owner(mount: &Mount) -> Option<u32> {
-    mount.option("user_id=").filter(|_| mount.filesystem == FILESYSTEM_TYPE)?.parse().ok()
+    mount.option("user_id=").filter(|_| mount.is_pool())?.parse().ok()
 }
 
 /// This network namespace, and then each other that one of `processes` is in.

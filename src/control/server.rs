@@ -13,7 +13,7 @@ use super::protocol::{self, Description, MAX_REQUEST_BYTES, Reply, Request};
 use super::service::json;
 use super::sockets::{self, Peer};
 use crate::error::{Error, Result};
-use crate::fuse::{Connection, Mounted};
+use crate::fuse::{Attached, Connection};
 use crate::pool::Access;
 use crate::upkeep::{Progress, Upkeep};
 
@@ -35,7 +35,7 @@ impl Server {
     /// Serves until the process ends.
     pub fn start(
         upkeep: Arc<Upkeep>,
-        mounted: &Mounted,
+        mounted: &Attached,
         stop: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         let (mount, connection) = (&mounted.mount, Arc::clone(&mounted.connection));

@@ -55,7 +55,10 @@ pub fn execute(upkeep: &Upkeep, request: Request, watcher: Watcher<'_>) -> Resul
                     .collect::<Vec<_>>(),
             );
         }
-        Request::Sync => return json(pool.prepare_to_close()?),
+        Request::Sync => {
+            let collected = pool.collect_pages();
+            return json(pool.prepare_to_close().and(collected)?);
+        }
         Request::AwaitExit | Request::Stop | Request::Describe | Request::Remount { .. } => {
             return Err(Error::Invalid);
         }

@@ -143,10 +143,11 @@ impl Status {
     fn from(upkeep: &Upkeep, assessment: Assessment) -> Self {
         let pool = &*upkeep.pool;
         let (shape, usage) = (pool.store.layout().shape, pool.usage());
+        let waiting_bytes = pool.waiting_page_bytes();
         let state = pool.state();
         let census = state.tree.stripes.census();
         let (stripes, current_stripes) = (census.stripe_count(), census.shapes.get(&shape));
-        let buffered_bytes = state.tree.buffer.footprint_bytes() as u64;
+        let buffered_bytes = (state.tree.buffer.footprint_bytes() + waiting_bytes) as u64;
         let last_scrub = state.tree.scrub.finished.map(|time| time.seconds);
         let snapshots = state.tree.snapshots.len() as u64;
         let compression_saved_bytes = state.tree.stripes.saved_bytes();

@@ -48,6 +48,7 @@ impl Warning {
             ),
             paths: versioned,
         }));
+        warnings.extend(Self::of_waiting_pages(pool));
         warnings.extend(Self::of_spares(pool));
         warnings.extend(Self::of_hidden_snapshots(pool));
         warnings.extend(Self::of_full_snapshots(pool));
@@ -87,6 +88,19 @@ impl Warning {
     pub(super) fn of_schedule(failure: &str) -> Self {
         let text = format!("the schedule cannot take its snapshot: {failure}");
         Self { kind: "schedule".into(), paths: Vec::new(), text }
+    }
+
+    fn of_waiting_pages(pool: &Pool) -> Option<Self> {
+        let bytes @ 1.. = pool.waiting_page_bytes() else { return None };
+        let remedy = match pool.members.can_commit() {
+            true => "the pool is full. Delete files or snapshots, or add a backend",
+            false => "there is no quorum. Bring backends back",
+        };
+        let text = format!(
+            "{} that programs have written through mappings are only in memory, as {remedy}",
+            bytesize::ByteSize(bytes as u64)
+        );
+        Some(Self { kind: "waiting-pages".into(), paths: Vec::new(), text })
     }
 
     fn of_spares(pool: &Pool) -> Option<Self> {

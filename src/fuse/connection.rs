@@ -11,11 +11,18 @@ pub struct Connection {
     device: OnceLock<OwnedFd>,
     open_files: AtomicU64,
     syncs_directories: AtomicBool,
+    hears_sync: AtomicBool,
 }
 
 impl Connection {
-    pub(super) fn watch(&self, device: OwnedFd) {
+    pub(super) fn watch(&self, device: OwnedFd, hears_sync: bool) {
         let _ = self.device.set(device);
+        self.hears_sync.store(hears_sync, Ordering::Relaxed);
+    }
+
+    /// Whether `sync` and `sync -f` wait for a commit.
+    pub(super) fn hears_sync(&self) -> bool {
+        self.hears_sync.load(Ordering::Relaxed)
     }
 
     /// False from the moment that its last mount has gone, in any namespace.

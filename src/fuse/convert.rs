@@ -1,6 +1,6 @@
 //! The pool's errors and attributes in the kernel's terms, and back.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
 
@@ -8,8 +8,15 @@ use crate::error::{Error, Result};
 use crate::meta::{Kind, Timestamp};
 use crate::pool::{Allocate, NewNode, Rename, Stat, XattrMode};
 
+pub const CACHED: &Duration = &Duration::from_secs(24 * 3600);
 /// Programs size their buffers by this, and each request has a fixed cost.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+/// For how long the kernel may believe it. Every change to a file passes through the kernel, but the
+/// end of a mapping is none.
+pub fn lifetime(stat: &Stat) -> &'static Duration {
+    if stat.is_provisional { &Duration::ZERO } else { CACHED }
+}
 
 pub fn errno(error: Error) -> Errno {
     Errno::from_i32(error.errno())
@@ -42,7 +49,7 @@ pub fn attr(stat: &Stat) -> FileAttr {
     FileAttr {
         ino: INodeNo(stat.ino.0),
         size: stat.size,
-        blocks: stat.mapped_bytes.div_ceil(512),
+        blocks: stat.allocated_bytes.div_ceil(512),
         atime: stat.attributes.accessed.into(),
         mtime: stat.attributes.modified.into(),
         ctime: stat.attributes.changed.into(),
@@ -64,7 +71,16 @@ pub fn attr(stat: &Stat) -> FileAttr {
 /// An entry with inode 0 lets the kernel remember that a name does not exist.
 pub fn absent() -> FileAttr {
     let (ino, kind, attributes) = (crate::ids::Ino(0), Kind::File, Default::default());
-    attr(&Stat { ino, kind, attributes, size: 0, mapped_bytes: 0, links: 0 })
+    attr(&Stat {
+        ino,
+        kind,
+        attributes,
+        size: 0,
+        mapped_bytes: 0,
+        allocated_bytes: 0,
+        is_provisional: false,
+        links: 0,
+    })
 }
 
 pub fn time(time: TimeOrNow) -> Timestamp {
@@ -99,11 +115,11 @@ pub fn xattr_mode(flags: i32) -> Result<XattrMode> {
 
 pub fn allocate(mode: i32) -> Result<Allocate> {
     let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-    match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Allocate { zeroes: false, keeps_size }),
-        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-            Ok(Allocate { zeroes: true, keeps_size })
-        }
-        _ => Err(Error::Unsupported),
-    }
+    let (zeroes, preallocates) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => (false, true),
+        libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+        libc::FALLOC_FL_ZERO_RANGE => (true, true),
+        _ => return Err(Error::Unsupported),
+    };
+    Ok(Allocate { zeroes, preallocates, keeps_size })
 }

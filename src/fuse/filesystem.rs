@@ -5,29 +5,36 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use fuser::*;
 
 use super::busy_poll::BusyPoll;
 use super::connection::Connection;
-use super::convert::{self, attr, errno};
+use super::convert::{self, CACHED, attr, errno, lifetime};
 use super::handles::Handles;
-use super::privileges::{CACHED, Privileges};
-use super::stale::StaleFiles;
+use super::pages::Pages;
+use super::privileges::Privileges;
 use super::waiting::Waiting;
+use super::write_back::Write;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Kind, Name};
-use crate::pool::{self, AttributeChanges, CopyRange, NewNode, Pool, Reading, Seek, Stat};
+use crate::pool::{
+    self, AttributeChanges, CopyRange, NewNode, Pool, Reading, Seek, Sequence, Stat,
+};
 use crate::processes::Process;
 
 const BLOCK_BYTES: u32 = 4096;
 const SHORT_READ_BYTES: u32 = 64 << 10;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// The reply has 32 bits for it.
-const MAX_COPY_BYTES: u64 = 1 << 31;
+/// Write-back that waits for room must leave the kernel free to send reads and releases.
+const MAX_BACKGROUND_REQUESTS: u16 = u16::MAX;
+/// With this many of them unanswered, the kernel starts no more read-ahead or write-back of its own.
+const CONGESTED_REQUESTS: u16 = 12;
+/// Some C libraries cut the result to an `int`. This is a whole number of pages of any size.
+const MAX_COPY_BYTES: u64 = (1 << 31) - (1 << 20);
 
 pub struct Filesystem {
     pool: Arc<Pool>,
@@ -36,29 +43,29 @@ pub struct Filesystem {
     pub busy_poll: Arc<BusyPoll>,
     pub connection: Arc<Connection>,
     pub privileges: Arc<Privileges>,
+    pub pages: Arc<Pages>,
     waiting: Waiting,
-    files: Handles<Reading>,
-    stale: Arc<StaleFiles>,
+    files: Arc<Handles<Reading>>,
 }
 
 impl Filesystem {
-    pub fn new(pool: Arc<Pool>) -> Self {
-        Self {
+    pub fn new(pool: Arc<Pool>) -> io::Result<Self> {
+        Ok(Self {
             generation: Generation(pool.members.pool.0 >> 32),
+            pages: Pages::new(Arc::clone(&pool))?,
             pool,
             connection: Arc::default(),
             busy_poll: Arc::default(),
             privileges: Arc::default(),
             waiting: Waiting::default(),
-            files: Handles::default(),
-            stale: Arc::default(),
-        }
+            files: Arc::default(),
+        })
     }
 
     fn entry_reply(&self, reply: ReplyEntry) -> impl FnOnce(Result<Stat>) + Send + use<> {
         let generation = self.generation;
         move |outcome| match outcome {
-            Ok(stat) => reply.entry(CACHED, &attr(&stat), generation),
+            Ok(stat) => reply.entry(lifetime(&stat), &attr(&stat), generation),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -98,14 +105,17 @@ impl Filesystem {
         &self,
         at: (INodeNo, Option<&OsStr>),
         mode: (u32, u32),
-        owner: Owner,
+        (owner, flags): (Owner, i32),
         reply: ReplyCreate,
     ) {
         let (handle, generation) = (self.files.open(), self.generation);
-        let connection = Arc::clone(&self.connection);
+        let (connection, pages) = (Arc::clone(&self.connection), Arc::clone(&self.pages));
         self.make(at, Kind::File, mode, owner, move |outcome| match outcome {
             Ok(it) => {
                 connection.note_open();
+                if is_mappable(flags) {
+                    pages.open(it.ino);
+                }
                 reply.created(CACHED, &attr(&it), generation, handle, FopenFlags::FOPEN_KEEP_CACHE);
             }
             Err(error) => reply.error(errno(error)),
@@ -124,9 +134,9 @@ impl Filesystem {
         self.change_names(remove, |outcome| reply_empty(outcome, reply));
     }
 
-    fn sync(&self, reply: ReplyEmpty) {
+    fn sync(&self, call: fn(&Pool) -> Result<()>, reply: ReplyEmpty) {
         self.busy_poll.vacate();
-        self.change(|pool| match pool.sync() {
+        self.change(move |pool| match call(pool) {
             // From fsync, EROFS means that there is nothing to sync, and programs ignore it.
             Err(Error::ReadOnly(_)) => reply.error(Errno::EIO),
             outcome => reply_empty(outcome, reply),
@@ -138,13 +148,18 @@ fn ino(number: INodeNo) -> Ino {
     Ino(number.0)
 }
 
+/// Whether a handle with these flags can be mapped for writing.
+fn is_mappable(flags: i32) -> bool {
+    flags & libc::O_ACCMODE == libc::O_RDWR
+}
+
 fn owned(name: &OsStr) -> Name {
     name.as_bytes().into()
 }
 
 fn reply_attr(outcome: Result<Stat>, reply: ReplyAttr) {
     match outcome {
-        Ok(stat) => reply.attr(CACHED, &attr(&stat)),
+        Ok(stat) => reply.attr(lifetime(&stat), &attr(&stat)),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -152,6 +167,13 @@ fn reply_attr(outcome: Result<Stat>, reply: ReplyAttr) {
 fn reply_empty(outcome: Result<()>, reply: ReplyEmpty) {
     match outcome {
         Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_written(outcome: Result<usize>, reply: ReplyWrite) {
+    match outcome {
+        Ok(length) => reply.written(length as u32),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -185,11 +207,19 @@ impl fuser::Filesystem for Filesystem {
             let _ = config.add_capabilities(wanted);
         }
         let _ = config.set_max_write(MAX_REQUEST_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        let _ = config.set_congestion_threshold(CONGESTED_REQUESTS);
         Ok(())
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.busy_poll.turn(request.pid());
+        if ino(parent) == Ino::ROOT && let Some(target) = self.pages.flushers.target_of(request.pid()) {
+            return match target.map(|file| self.pool.look_up(file, b".")) {
+                Some(Ok(Some(stat))) => reply.entry(&Duration::ZERO, &attr(&stat), self.generation),
+                _ => reply.error(Errno::ENOENT),
+            };
+        }
         // A command can bring these names about at any time.
         let is_volatile = ino(parent) == Ino::SNAPSHOTS
             || (ino(parent) == Ino::ROOT && name == &*self.pool.config.snapshots.directory);
@@ -205,9 +235,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
-        if self.pool.forget(ino(node), holds) == 0 {
-            self.stale.remove(node);
-        }
+        self.pool.forget(ino(node), holds);
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -226,11 +254,18 @@ impl fuser::Filesystem for Filesystem {
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
+        let sets_time = matches!(mtime, Some(TimeOrNow::SpecificTime(_)));
+        let (pages, sent) = (Arc::clone(&self.pages), Sequence(request.unique().0));
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
         let (caller, is_in_group) = (request.uid().unwrap_or(0), membership(request));
-        self.change(move |pool| reply_attr(pool.set_attributes_as(ino(node), changes, caller, is_in_group), reply));
+        self.change(move |pool| {
+            if sets_time {
+                pages.before_setting_time(ino(node), sent);
+            }
+            reply_attr(pool.set_attributes_as(ino(node), changes, caller, is_in_group), reply);
+        });
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -268,18 +303,18 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn create(
-        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
-        self.make_file((parent, Some(name)), (mode, umask), owner, reply);
+        self.make_file((parent, Some(name)), (mode, umask), (owner, flags), reply);
     }
 
     fn tmpfile(
-        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
+        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file((parent, None), (mode, umask), owner, reply);
+        self.make_file((parent, None), (mode, umask), (owner, flags), reply);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -314,11 +349,14 @@ impl fuser::Filesystem for Filesystem {
         let may_write = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
         if let Err(error) = self.pool.check_open(ino(node), may_write) {
             return reply.error(errno(error));
-        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY {
+        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY && self.pages.flushers.target_of(request.pid()).is_none() {
             self.pool.note_open(ino(node));
         }
+        if is_mappable(flags.0) {
+            self.pages.open(ino(node));
+        }
         self.connection.note_open();
-        reply.opened(self.files.open(), self.stale.open(node));
+        reply.opened(self.files.open(), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
     fn read(
@@ -331,29 +369,35 @@ impl fuser::Filesystem for Filesystem {
             self.busy_poll.vacate();
         }
         let _turn = is_alone.then(|| self.busy_poll.turn(request.pid()));
-        // Before the reply, after which the handle may be released.
-        self.files.with(handle, |reading| self.pool.note_read(ino(node), reading, offset, size));
-        let runs = self.pool.read_ahead(handle.0, ino(node), offset, size);
-        let pool = Arc::clone(&self.pool);
-        self.waiting.run(move || match pool.read_using(&runs, ino(node), offset, size as usize) {
-            Ok(bytes) => reply.data(&bytes),
-            Err(error) => reply.error(errno(error)),
+        let (pool, files) = (Arc::clone(&self.pool), Arc::clone(&self.files));
+        self.waiting.read(request.pid(), move || {
+            // Before the reply, after which the handle may be released.
+            files.with(handle, |reading| pool.note_read(ino(node), reading, offset, size));
+            let runs = pool.read_ahead(handle.0, ino(node), offset, size);
+            move || match pool.read_using(&runs, ino(node), offset, size as usize) {
+                Ok(bytes) => reply.data(&bytes),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
     fn write(
-        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags,
-        _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
+        flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let (length, sent) = (bytes.len(), Sequence(request.unique().0));
+        let write = Write { ino: ino(node), offset, bytes: Bytes::copy_from_slice(bytes), sent };
+        if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return self.pages.take_back(write, move |outcome| reply_written(outcome.map(|()| length), reply));
+        }
         let _turn = self.busy_poll.turn(request.pid());
-        let (length, bytes) = (bytes.len(), Bytes::copy_from_slice(bytes));
-        let stale = Arc::clone(&self.stale);
-        self.change(move |pool| match pool.write(ino(node), offset, bytes) {
-            Ok(()) => reply.written(length as u32),
-            Err(error) => {
-                stale.insert(node);
-                reply.error(errno(error));
-            }
+        let pages = Arc::clone(&self.pages);
+        self.change(move |pool| {
+            let outcome = match pool.write(write.ino, offset, write.bytes.clone()) {
+                Err(error) if flags.0 & libc::O_DIRECT == 0 => Some(pages.settle_refusal(write)).filter(|it| *it > 0).ok_or(error),
+                outcome => outcome.map(|()| length),
+            };
+            reply_written(outcome, reply);
         });
     }
 
@@ -363,26 +407,32 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn release(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, flags: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
         self.files.release(handle);
+        if is_mappable(flags.0) {
+            self.pool.release_mappable(ino(node));
+        }
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && !self.connection.hears_sync() {
+            self.pool.file_closed.ring();
+        }
         self.connection.note_release();
         self.pool.end_stream(handle.0);
         reply.ok();
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(reply);
+        self.sync(Pool::sync_received, reply);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(reply);
+        self.sync(Pool::sync_received, reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(reply);
+        self.sync(Pool::sync_all, reply);
     }
 
     fn fallocate(
@@ -411,10 +461,8 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let (from, to) = ((ino(from), from_offset), (ino(to), to_offset));
         let (length, page_bytes) = (length.min(MAX_COPY_BYTES), rustix::param::page_size() as u64);
-        self.change(move |pool| match pool.copy_range(CopyRange { from, to, length, page_bytes }) {
-            Ok(length) => reply.written(length as u32),
-            Err(error) => reply.error(errno(error)),
-        });
+        let copy = CopyRange { from, to, length, page_bytes };
+        self.change(move |pool| reply_written(pool.copy_range(copy).map(|it| it as usize), reply));
     }
 
     fn readdir(
@@ -447,7 +495,7 @@ impl fuser::Filesystem for Filesystem {
         let usage = self.pool.usage();
         let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES.into()), usage.free_bytes / u64::from(BLOCK_BYTES));
         let (files, name_bytes) = (usage.inodes + usage.free_inodes, pool::MAX_NAME_BYTES as u32);
-        reply.statfs(used + free, free, free, files, usage.free_inodes, BLOCK_BYTES, name_bytes, BLOCK_BYTES);
+        reply.statfs(used.saturating_add(free), free, free, files, usage.free_inodes, BLOCK_BYTES, name_bytes, BLOCK_BYTES);
     }
 
     fn setxattr(

@@ -1,16 +1,25 @@
-//! Translates between the kernel and a pool. No logic of its own.
+//! Translates between the kernel and a pool, and keeps the kernel's cache in step with it.
 
+mod block_mount;
 mod busy_poll;
 mod connection;
 mod convert;
 mod filesystem;
+mod flusher;
 mod handles;
+mod isolated;
+mod loop_device;
+mod notifier;
 mod options;
+mod pages;
 mod privileges;
 mod session;
-mod stale;
+mod sync_trap;
+mod unmount;
 mod waiting;
+mod write_back;
 
 pub use connection::Connection;
 pub use options::Options;
-pub use session::{Mounted, busy, check_device, remount, unmount, unmount_lazily, write_back};
+pub use session::{Attached, Mounted, check_device};
+pub use unmount::{busy, cut_off, remount, unmount, unmount_lazily};

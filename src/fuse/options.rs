@@ -22,7 +22,7 @@ const FLAGS: [(MountFlags, &str, &str); 7] = [
 const NEEDLESS: &str = "defaults default_permissions noatime nodiratime norelatime nostrictatime \
     nolazytime noiversion nomand nonempty silent loud seclabel auto noauto nofail _netdev user users \
     nouser nousers owner noowner group nogroup";
-const NEEDLESS_PREFIXES: &str = "x- X- comment= user= helper= uhelper= user_id= group_id=";
+const NEEDLESS_PREFIXES: &str = "x- X- comment= user= helper= uhelper= user_id= group_id= blksize=";
 const CONTEXT_PREFIXES: &str = "context= fscontext= defcontext= rootcontext=";
 
 #[derive(Clone, Debug)]
@@ -116,6 +116,13 @@ impl Options {
     /// for writes, but not for names.
     pub fn syncs_directories(&self) -> bool {
         self.flags.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC)
+    }
+
+    /// Those that are no flags, as mount(2) takes them.
+    pub(super) fn for_kernel(&self) -> String {
+        let others = self.admits_others().then_some("allow_other");
+        let words = others.into_iter().chain(self.contexts.iter().map(String::as_str));
+        Vec::from_iter(words.chain(["default_permissions"])).join(",")
     }
 
     pub(super) fn for_fuser(&self) -> impl Iterator<Item = MountOption> {

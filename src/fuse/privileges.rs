@@ -4,13 +4,12 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use super::convert;
 use crate::ids::Ino;
 use crate::meta::Kind;
 use crate::mounts;
 use crate::pool::Stat;
 
-/// Every change to a file passes through the kernel, so what it has cached of one stays true.
-pub const CACHED: &Duration = &Duration::from_secs(24 * 3600);
 const SET_ID_BITS: u16 = 0o6000;
 const CAPABILITIES_XATTR: &[u8] = b"security.capability";
 
@@ -27,9 +26,9 @@ impl Privileges {
     /// What the kernel is told of an inode, and for how long it may believe that.
     pub fn present(&self, mut stat: Stat) -> (Stat, &'static Duration) {
         // Snapshots come and go, and mount options change, without the kernel's asking.
-        let ask_again = &Duration::ZERO;
+        let (ask_again, lifetime) = (&Duration::ZERO, convert::lifetime(&stat));
         match &mut stat.kind {
-            _ if stat.ino.is_live() => return (stat, CACHED),
+            _ if stat.ino.is_live() => return (stat, lifetime),
             _ if stat.ino == Ino::SNAPSHOTS || stat.ino.live() == Ino::ROOT => {}
             Kind::File if stat.attributes.permissions & SET_ID_BITS != 0 => {
                 if self.is_allowed(&self.has_suid, "nosuid") {
@@ -42,7 +41,7 @@ impl Privileges {
                     (*device, stat.attributes.permissions) = (0, 0);
                 }
             }
-            _ => return (stat, CACHED),
+            _ => return (stat, lifetime),
         }
         (stat, ask_again)
     }

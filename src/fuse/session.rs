@@ -1,31 +1,39 @@
-//! Mounting and unmounting.
+//! Mounts a pool, and serves it.
 
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::time::Duration;
 
-use fuser::{MountOption, Session};
-use rustix::io::Errno;
+use fuser::{MountOption, Session, SessionUnmounter};
 use rustix::mount::{MountFlags, UnmountFlags};
 
+use super::block_mount::BlockMount;
 use super::filesystem::Filesystem;
 use super::waiting::THREADS;
-use super::{Connection, Options};
+use super::{Connection, Options, cut_off, isolated, remount};
 use crate::error::{Error, Result};
-use crate::mounts::Mount;
+use crate::mounts::{self, Mount};
 use crate::pool::Pool;
-use crate::{mounts, processes, workers};
 
 const READ_AHEAD_KIB: usize = 2048;
-const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Mounted {
+    pub attached: Attached,
+    session: Session<Filesystem>,
+}
+
+/// The mount, from the daemon's side. Dropping it removes a mount that is still in place.
+pub struct Attached {
     pub mount: Mount,
     pub connection: Arc<Connection>,
-    session: Session<Filesystem>,
+    way: Way,
+}
+
+enum Way {
+    Block(BlockMount),
+    /// For whoever may not have a loop device.
+    Plain(SessionUnmounter),
 }
 
 /// Refuses early, before a pool is created that could not be mounted.
@@ -40,135 +48,129 @@ pub fn check_device() -> Result<()> {
 
 impl Mounted {
     pub fn new(pool: Arc<Pool>, point: &Path, options: &Options) -> Result<Self> {
+        let source = crate::config::tidy(&pool.config.file);
         let mut config = fuser::Config::default();
         (config.acl, config.n_threads) = (options.acl, Some(THREADS));
         config.mount_options = vec![
-            MountOption::FSName(crate::config::tidy(&pool.config.file).to_string_lossy().into()),
+            MountOption::FSName(source.to_string_lossy().into()),
             MountOption::CUSTOM("subtype=udlrcfs".into()),
             MountOption::DefaultPermissions,
         ];
         config.mount_options.extend(options.for_fuser());
-        let filesystem = Filesystem::new(pool);
+        let filesystem = Filesystem::new(Arc::clone(&pool))?;
         let busy_poll = Arc::clone(&filesystem.busy_poll);
         let connection = Arc::clone(&filesystem.connection);
         let privileges = Arc::clone(&filesystem.privileges);
+        let pages = Arc::clone(&filesystem.pages);
         connection.set_syncs_directories(options.syncs_directories());
-        let session = Session::new(filesystem, point, &config).map_err(|error| {
-            Error::Failed(format!(
-                "cannot mount on {}: {}; an ordinary user needs fuse3 installed and a mount point \
-                 of their own",
-                point.display(),
-                error.to_string().trim_end()
-            ))
-        })?;
+
+        let is_root = rustix::process::geteuid().is_root();
+        let block = is_root.then(|| BlockMount::new(&pool, &source, point, options));
+        let (session, way) = match block.and_then(|it| it.inspect_err(warn_of_no_sync).ok()) {
+            Some((block, device)) => {
+                (Session::from_fd(filesystem, device, options.acl, config)?, Way::Block(block))
+            }
+            None => {
+                let mut session = mount_plainly(filesystem, point, options, &config)?;
+                let unmounter = session.unmount_callable();
+                (session, Way::Plain(unmounter))
+            }
+        };
         busy_poll.watch(session.as_fd().try_clone_to_owned()?);
-        connection.watch(session.as_fd().try_clone_to_owned()?);
-        // The first mount has no way to ask for it.
-        if options.flags.contains(MountFlags::NOSYMFOLLOW) {
-            remount(point, options)?;
+        connection.watch(session.as_fd().try_clone_to_owned()?, matches!(way, Way::Block(_)));
+        let attached = Attached { mount: mounts::holder_of(point)?, connection, way };
+        if let Way::Block(BlockMount { trap: Some(trap), .. }) = &attached.way {
+            trap.arm()?;
         }
-        let mount = mounts::holder_of(point)?;
-        widen_read_ahead(&mount.device);
-        let _ = privileges.device.set(mount.device.clone());
-        Ok(Self { mount, connection, session })
+        pages.attach(&attached.mount, session.as_fd())?;
+        attached.widen_read_ahead();
+        let _ = privileges.device.set(attached.mount.device.clone());
+        Ok(Self { attached, session })
     }
 
-    /// Serves requests on other threads, and calls `ended` once the kernel has let go. Returns
-    /// what detaches the mount, even while it is in use, unless its path has come to lead elsewhere.
-    pub fn serve(mut self, ended: impl FnOnce() + Send + 'static) -> io::Result<impl FnOnce()> {
-        let mut unmounter = self.session.unmount_callable();
+    /// Serves requests on other threads, and calls `ended` once the kernel has let go.
+    pub fn serve(self, ended: impl FnOnce() + Send + 'static) -> io::Result<Attached> {
         std::thread::Builder::new().name("fuse".into()).spawn(move || {
             if let Err(error) = self.session.run() {
                 tracing::error!(%error, "the FUSE session failed");
             }
             ended();
         })?;
-        Ok(move || {
-            let Mount { point, device, .. } = &self.mount;
-            // The device of a mount that has gone may be another's by now.
-            if !mounts::holder_of(point).is_ok_and(|it| it.device == *device)
-                || !self.connection.is_alive()
-            {
-                return;
-            }
-            write_back(point);
-            if let Err(error) = unmounter.unmount() {
-                tracing::warn!(?point, %error, "cannot unmount");
-            }
-        })
+        Ok(self.attached)
     }
 }
 
-/// FUSE starts with 128 KiB. More makes for fewer requests, and only root may allow that. With much
-/// more, pages leave the processor's cache before the program reads them.
-fn widen_read_ahead(device: &str) {
-    let setting = format!("/sys/class/bdi/{device}/read_ahead_kb");
-    let _ = std::fs::write(setting, READ_AHEAD_KIB.to_string());
+fn warn_of_no_sync(error: &io::Error) {
+    tracing::warn!(
+        %error,
+        "cannot mount on a loop device, so `sync` and `sync -f` will not wait for this pool; load the \
+         loop module, or give the container loop devices"
+    );
 }
 
-/// Gives a mount other flags. The kernel refuses `ro` while a file is open for writing.
-pub fn remount(point: &Path, options: &Options) -> Result<()> {
-    rustix::mount::mount_remount(point, options.flags, "").map_err(|error| {
-        let problem = match error {
-            Errno::BUSY => {
-                format!(
-                    "{}; close the files that are open for writing, or deleted",
-                    who_uses(point)
-                )
-            }
-            other => other.to_string(),
-        };
-        Error::Failed(format!("cannot change the options of {}: {problem}", point.display()))
-    })
-}
-
-/// Why the kernel has refused an unmount.
-pub fn busy(point: &Path) -> Error {
-    let (shown, users) = (point.display(), who_uses(point));
-    Error::Failed(format!(
-        "cannot unmount {shown}: {users}; end its users, and unmount what is mounted in it"
-    ))
-}
-
-fn who_uses(point: &Path) -> String {
-    let users = mounts::holder_of(point).map(|mount| processes::suspects(&mount.device));
-    match users.unwrap_or_default() {
-        users if users.is_empty() => "it is busy".into(),
-        users => format!("it is busy, in use by {}", processes::listed(&users)),
+fn mount_plainly(
+    filesystem: Filesystem,
+    point: &Path,
+    options: &Options,
+    config: &fuser::Config,
+) -> Result<Session<Filesystem>> {
+    let session = Session::new(filesystem, point, config).map_err(|error| {
+        Error::Failed(format!(
+            "cannot mount on {}: {}; an ordinary user needs fuse3 installed and a mount point of \
+             their own",
+            point.display(),
+            error.to_string().trim_end()
+        ))
+    })?;
+    // fuser has no way to ask for it.
+    if options.flags.contains(MountFlags::NOSYMFOLLOW) {
+        remount(point, options)?;
     }
+    Ok(session)
 }
 
-/// Has the kernel send the daemon what programs have written through mappings.
-pub fn write_back(point: &Path) {
-    let point = point.to_owned();
-    let sync = move || std::fs::File::open(point).and_then(|root| Ok(rustix::fs::syncfs(root)?));
-    let _ = workers::spawn(sync).map(|done| done.recv_timeout(WRITE_BACK_PATIENCE));
-}
-
-/// Unmounts from outside the daemon. A mount that is in use is refused.
-pub fn unmount(point: &Path) -> Result<()> {
-    unmount_with(point, UnmountFlags::empty(), "-u")
-}
-
-/// Like `unmount`, even while it is in use.
-pub fn unmount_lazily(point: &Path) -> Result<()> {
-    unmount_with(point, UnmountFlags::DETACH, "-uz")
-}
-
-fn unmount_with(point: &Path, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
-    let problem = match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
-        Ok(()) => return Ok(()),
-        Err(Errno::PERM) => {
-            let mut helper = Command::new("fusermount3");
-            helper.arg(helper_flags).arg("--").arg(point).stdin(Stdio::null());
-            match helper.output() {
-                Ok(output) if output.status.success() => return Ok(()),
-                Ok(output) => String::from_utf8_lossy(&output.stderr).trim_end().to_owned(),
-                Err(error) => format!("cannot run fusermount3: {error}"),
-            }
+impl Attached {
+    /// Even while it is in use, unless its path has come to lead elsewhere.
+    pub fn detach(&mut self) {
+        if !self.is_in_place() {
+            return;
         }
-        Err(Errno::BUSY) => return Err(busy(point)),
-        Err(error) => error.to_string(),
-    };
-    Err(Error::Failed(format!("cannot unmount {}: {problem}", point.display())))
+        let point = self.mount.point.clone();
+        let outcome = match &mut self.way {
+            Way::Plain(unmounter) => unmounter.unmount(),
+            Way::Block(_) => {
+                let flags = UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
+                #[allow(unsafe_code)]
+                // SAFETY: it uses no descriptor.
+                let ended =
+                    unsafe { isolated::spawn(None, move || rustix::mount::unmount(point, flags)) };
+                ended.and_then(|it| Ok(it.recv().map_err(io::Error::other)??))
+            }
+        };
+        if let Err(error) = outcome {
+            tracing::warn!(point = ?self.mount.point, %error, "cannot unmount");
+        }
+    }
+
+    fn is_in_place(&self) -> bool {
+        // The device of a mount that has gone may be another's by now.
+        mounts::holder_of(&self.mount.point).is_ok_and(|it| it.device == self.mount.device)
+            && self.connection.is_alive()
+    }
+
+    /// FUSE starts with 128 KiB. More makes for fewer requests, and only root may allow that. With much
+    /// more, pages leave the processor's cache before the program reads them.
+    fn widen_read_ahead(&self) {
+        let suffix = if matches!(self.way, Way::Block(_)) { "-fuseblk" } else { "" };
+        let setting = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", self.mount.device);
+        let _ = std::fs::write(setting, READ_AHEAD_KIB.to_string());
+    }
+}
+
+impl Drop for Attached {
+    fn drop(&mut self) {
+        if matches!(self.way, Way::Block(_)) && self.is_in_place() {
+            let _ = cut_off(&self.mount.point);
+        }
+    }
 }

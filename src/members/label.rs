@@ -24,7 +24,8 @@ const KNOWN_FEATURES: u64 = Feature::SNAPSHOTS.0
     | Feature::CLONES.0
     | EARLIER_CHECKPOINT
     | ENCRYPTED
-    | Feature::COMPRESSION.0;
+    | Feature::COMPRESSION.0
+    | Feature::PREALLOCATION.0;
 /// The head's `earlier_checkpoint` follows the label. Unlike the other flags, it goes when that does.
 const EARLIER_CHECKPOINT: u64 = 4;
 const ENCRYPTED: u64 = 8;
@@ -38,6 +39,7 @@ impl Feature {
     /// Several extents may point at the same bytes.
     pub const CLONES: Self = Self(2);
     pub const COMPRESSION: Self = Self(16);
+    pub const PREALLOCATION: Self = Self(32);
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -261,7 +263,7 @@ mod tests {
             |version, features| Label::decode(&envelope(version, features, &[7, 2, 3, 0]), None);
         assert_eq!(decode(1, 0), Ok(LABEL));
         assert_eq!(decode(2, 0), Err(LabelError::Newer("format version 2".into())));
-        assert_eq!(decode(1, 32), Err(LabelError::Newer("feature flags 0x20".into())));
+        assert_eq!(decode(1, 64), Err(LabelError::Newer("feature flags 0x40".into())));
     }
 
     #[test]

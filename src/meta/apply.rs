@@ -94,7 +94,9 @@ impl Tree {
             }
             Record::Resize { ino, size } => {
                 require(size <= MAX_FILE_BYTES)?;
-                self.replace(ino, size..u64::MAX, None, |_| size)?;
+                // A file that grows keeps what is preallocated beyond its end.
+                let grows = size > self.live(ino)?.size();
+                self.replace(ino, size..if grows { size } else { u64::MAX }, None, |_| size)?;
             }
             Record::Map { ino, extent } => {
                 require(self.is_sound(extent))?;
@@ -135,6 +137,10 @@ impl Tree {
             Record::Keys(ref ring) => {
                 require((1..=MAX_SLOTS).contains(&ring.slots.len()))?;
                 self.keys = KeyRing::clone(ring);
+            }
+            Record::Preallocate { ino, offset, length } => {
+                let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES)?;
+                self.preallocate(ino, offset..end)?;
             }
         }
         Some(())
@@ -252,6 +258,7 @@ impl Tree {
         let inode = self.live(ino)?;
         let Body::File(mut sizes) = inode.body else { return None };
         let keeper = keeper(inode, self);
+        self.preallocations.release(ino, hole.clone());
         for mut part in self.extents.punch(ino, hole) {
             sizes.mapped_bytes -= part.extent().length;
             let Some(last) = keeper.filter(|&last| part.version.is_in(last)) else {
@@ -268,6 +275,17 @@ impl Tree {
         }
         sizes.size = resize(sizes.size);
         self.edit(ino, |inode| inode.body = Body::File(sizes))
+    }
+
+    fn preallocate(&mut self, ino: Ino, range: Range<u64>) -> Option<()> {
+        require(matches!(self.live(ino)?.body, Body::File(_)))?;
+        let mut start = range.start;
+        for data in self.extents.in_layer(ino, range.clone()).map(|it| it.extent().range()) {
+            self.preallocations.add(ino, start..data.start);
+            start = data.end;
+        }
+        self.preallocations.add(ino, start..range.end);
+        Some(())
     }
 
     fn map(&mut self, mapping: Mapping) {

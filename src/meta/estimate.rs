@@ -13,6 +13,7 @@ use crate::wire;
 const INODE_BYTES: u64 = 64;
 const NAME_BYTES: u64 = 14;
 pub const EXTENT_BYTES: u64 = 32;
+pub const PREALLOCATION_BYTES: u64 = 24;
 pub const HEAT_BYTES: u64 = 32;
 pub const SLOT_BYTES: u64 = 100;
 const SNAPSHOT_BYTES: u64 = 20;

@@ -7,6 +7,7 @@ use itertools::Itertools;
 use super::coverage::{Coverage, Users};
 use super::entries::Entries;
 use super::extents::Extents;
+use super::preallocations::Run;
 use super::record::{Ended, Part};
 use super::table::Table;
 use super::tree::StoredHeat;
@@ -22,6 +23,7 @@ pub struct Image {
     inodes: Versions<Inode>,
     entries: Entries,
     extents: Extents,
+    preallocations: Table<Run>,
     pub snapshots: Snapshots,
     heat: Vec<(Ino, StoredHeat)>,
     scrub: ScrubMark,
@@ -38,6 +40,7 @@ impl Image {
             inodes: tree.inodes.clone(),
             entries: tree.entries.clone(),
             extents: tree.extents.clone(),
+            preallocations: tree.preallocations.runs().clone(),
             snapshots: tree.snapshots.clone(),
             heat: tree.heat.iter().map(|(&ino, &heat)| (ino, heat)).collect(),
             scrub: tree.scrub.clone(),
@@ -73,9 +76,13 @@ impl Image {
         let heat = self.heat.iter().flat_map(|&(ino, StoredHeat { uses, time, level })| {
             [Record::Heat { ino, uses, time }, Record::Promote { ino, level }]
         });
+        let preallocations = self.preallocations.iter().map(|&Run { ino, start, end }| {
+            Record::Preallocate { ino, offset: start, length: end - start }
+        });
         std::iter::once(Record::NextIno(self.next_ino))
             .chain((!self.keys.is_empty()).then(|| Record::Keys(self.keys.clone().into())))
             .chain(self.with_stripes(self.live_records()))
+            .chain(preallocations)
             .chain(heat)
             .chain([Record::Scrub(self.scrub.clone())])
             .chain(self.snapshot_records())

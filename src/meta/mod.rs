@@ -17,6 +17,7 @@ mod inode;
 mod journal;
 mod load;
 mod log;
+mod preallocations;
 mod record;
 mod recover;
 mod snapshots;

@@ -107,6 +107,12 @@ pub enum Record {
     TransformedStripe(#[serde(with = "with_transform")] Arc<Stripe>),
     /// Replaces the key slots. It comes before any stripe.
     Keys(Box<KeyRing>),
+    /// Promises room for the holes in a range, until they are written, punched or cut off.
+    Preallocate {
+        ino: Ino,
+        offset: u64,
+        length: u64,
+    },
 }
 
 mod with_transform {

@@ -37,6 +37,7 @@ fn sample() -> Vec<Record> {
         },
         Record::Punch { ino, offset: 0, length: 3 },
         Record::Resize { ino, size: 9 },
+        Record::Preallocate { ino, offset: 1, length: 11 },
         Record::SetXattr { ino, name: [b'n'].into(), value: Some([b'v'].into()) },
         Record::Heat { ino, uses: 2.0, time: Timestamp::default() },
     ]
@@ -103,6 +104,7 @@ fn the_sample_replays_to_what_it_says() {
     apply_all(&mut tree, &encoded(sample().into_iter())).unwrap();
     let extents: Vec<_> = tree.extents(Ino(3), 0..9).map(|it| (it.offset, it.place)).collect();
     assert_eq!(extents, [(3, Place::Stripe(StripeId(0), 8)), (4, Place::Buffer(2))]);
+    assert_eq!(tree.preallocations.bytes_of(Ino(3)), 9);
     let paths = [Some("/a/a"), Some("/"), None, Some("/a")].map(|path| path.map(Vec::from));
     assert_eq!(
         (tree.paths_of(&[3, 1, 9, 2].map(Ino), b"s"), tree.stripes.live_bytes()),

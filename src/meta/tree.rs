@@ -8,6 +8,7 @@ use itertools::Either;
 use super::buffer::Buffer;
 use super::entries::Entries;
 use super::extents::{Extents, Mapping};
+use super::preallocations::Preallocations;
 use super::stripes::{Stripes, stored};
 use super::versions::{Version, Versions};
 use super::{
@@ -64,6 +65,7 @@ pub struct Tree {
     pub(super) snapshot_directory: Inode,
     pub stripes: Stripes,
     pub buffer: Buffer,
+    pub preallocations: Preallocations,
     /// Only for files that are used enough to matter.
     pub heat: BTreeMap<Ino, StoredHeat>,
     pub scrub: ScrubMark,
@@ -78,7 +80,7 @@ impl Default for Tree {
         let mut snapshot_directory = Inode::new(version, &Kind::Directory, attributes);
         snapshot_directory.add_parent(Ino::ROOT);
         let (inodes, entries, extents, next_ino, orphans) = Default::default();
-        let (snapshots, stripes, buffer, heat, scrub, keys) = Default::default();
+        let (snapshots, stripes, buffer, preallocations, heat, scrub, keys) = Default::default();
         Self {
             inodes,
             entries,
@@ -89,6 +91,7 @@ impl Default for Tree {
             snapshot_directory,
             stripes,
             buffer,
+            preallocations,
             heat,
             scrub,
             keys,
@@ -170,6 +173,7 @@ impl Tree {
                 + self.extents.rows().record_bytes()
                 + self.stripes.record_bytes
                 + self.snapshots.record_bytes
+                + estimate::PREALLOCATION_BYTES * self.preallocations.run_count()
                 + estimate::HEAT_BYTES * self.heat.len() as u64
                 + estimate::SLOT_BYTES * self.keys.slots.len() as u64,
         )
@@ -181,6 +185,7 @@ impl Tree {
             (self.snapshots.era() != Era::FIRST, Feature::SNAPSHOTS),
             (self.stripes.has_had_clones, Feature::CLONES),
             (self.stripes.has_had_compression, Feature::COMPRESSION),
+            (self.preallocations.run_count() > 0, Feature::PREALLOCATION),
         ];
         needs.into_iter().filter_map(|(is_needed, feature)| is_needed.then_some(feature))
     }

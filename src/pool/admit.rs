@@ -9,7 +9,7 @@ use super::usage::most_dead_bytes;
 use super::{Goal, Pool, Reclaim, State};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::store::Reserve;
+use crate::store::{Capacity, Reserve};
 
 /// A write that is shorter is more likely a program's that is about to sync than a copy's.
 const BULK_WRITE_BYTES: usize = 32 << 10;
@@ -20,13 +20,65 @@ const LONGEST_WAIT_FOR_SYNC: Duration = Duration::from_secs(1);
 pub(super) enum Need {
     /// It leaves the tree no larger. A full pool must still allow it.
     Nothing,
+    /// It adds a few rows, and may well free more than that.
+    Edit,
     Metadata,
     Data(usize),
+    /// Bytes that cannot be refused, and must otherwise wait in memory.
+    WriteBack(usize),
+    /// Bytes that have been promised room.
+    Preallocated(usize),
+}
+
+impl Need {
+    fn data_bytes(self) -> Option<usize> {
+        match self {
+            Self::Nothing | Self::Edit | Self::Metadata => None,
+            Self::Data(bytes) | Self::WriteBack(bytes) | Self::Preallocated(bytes) => Some(bytes),
+        }
+    }
+
+    /// The room for cold data that it may draw on, if that limits it. Ordinary writes stop short of
+    /// four stripes of headroom, into which the others reach by rank.
+    fn room_bytes(self, capacity: &Capacity) -> Option<u64> {
+        let leaving = |stripes: u64, bytes: u64| {
+            let kept_bytes = bytes.saturating_add(stripes * capacity.stripe_bytes as u64);
+            Some(capacity.storable_bytes.saturating_sub(kept_bytes))
+        };
+        match self {
+            Self::Data(_) => Some(capacity.available_bytes),
+            Self::Metadata if capacity.preallocated_bytes > 0 => {
+                leaving(3, capacity.preallocated_bytes)
+            }
+            Self::WriteBack(_) => leaving(2, capacity.preallocated_bytes),
+            Self::Preallocated(_) => leaving(1, 0),
+            Self::Nothing | Self::Edit | Self::Metadata => None,
+        }
+    }
+}
+
+impl State {
+    /// What a write needs. `unpromised` says it for the bytes that are not preallocated.
+    pub(super) fn need_for(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: usize,
+        unpromised: fn(usize) -> Need,
+    ) -> Need {
+        let promised = self.tree.preallocations.bytes_within(ino, offset..offset + length as u64);
+        match length - promised as usize {
+            0 => Need::Preallocated(length),
+            rest => unpromised(rest),
+        }
+    }
 }
 
 /// What must be done before a change can be accepted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Obstacle {
+    /// They were written first, and have the first claim on any room.
+    WaitingPages,
     NoRoom,
     ManyRecords,
     /// The journal is growing into the room for the checkpoint that must replace it.
@@ -60,6 +112,10 @@ impl Pool {
             };
             drop(state);
             match obstacle {
+                Obstacle::WaitingPages => {
+                    self.store_waiting_pages()?;
+                    waived.push(obstacle);
+                }
                 Obstacle::NoRoom => {
                     // The first try may only have waited for another thread to free something.
                     let is_futile = !self.make_room(need)?;
@@ -103,14 +159,17 @@ impl Pool {
         inos.iter().copied().try_for_each(check_live)?;
         let grows = inos.iter().any(|&ino| state.tree.is_in_snapshot(ino));
         drop(state);
-        self.admit(if grows { Need::Metadata } else { Need::Nothing })
+        self.admit(if grows { Need::Edit } else { Need::Nothing })
+    }
+
+    pub(super) fn check_not_closed(&self) -> Result<MutexGuard<'_, State>> {
+        let state = self.state.lock();
+        if state.is_closed { Err(Error::ReadOnly("it is being unmounted")) } else { Ok(state) }
     }
 
     pub(super) fn check_writable(&self) -> Result<MutexGuard<'_, State>> {
-        let state = self.state.lock();
-        if state.is_closed {
-            return Err(Error::ReadOnly("it is being unmounted"));
-        } else if self.access().is_read_only() {
+        let state = self.check_not_closed()?;
+        if self.access().is_read_only() {
             return Err(Error::ReadOnly("it is open only for reading"));
         }
         Ok(state)
@@ -122,11 +181,14 @@ impl Pool {
         let reserve = Reserve::bytes(state.tree.checkpoint_bytes(), capacity.journal_limit_bytes);
         let spare_bytes = capacity.metadata_bytes.saturating_sub(state.pending_bytes);
         let has_many_dead_bytes = stripes.dead_bytes() > most_dead_bytes(stripes, &capacity);
-        let is_data = matches!(need, Need::Data(_));
+        let is_data = need.data_bytes().is_some();
         // Twice, because hot data and narrow stripes take more room than was estimated.
-        let lacks_data_room = matches!(
-            need, Need::Data(bytes) if (2 * buffered_bytes + bytes) as u64 > capacity.available_bytes
-        );
+        let data_bytes = need.data_bytes().map(|it| it.saturating_add(2 * buffered_bytes) as u64);
+        // The capacity does not know of pending records yet. Each backend will hold them once, and
+        // reserve three times as much.
+        let k = capacity.stripe_bytes.div_ceil(capacity.shard_bytes.max(1)) as u64;
+        let taken_bytes = data_bytes.unwrap_or(1 + 4 * k * state.pending_bytes);
+        let lacks_data_room = need.room_bytes(&capacity).is_some_and(|it| taken_bytes > it);
         // Bytes that were accepted, and are too many for the journal, must still find room in stripes.
         let needed_bytes = match buffered_bytes as u64 {
             bytes if bytes > capacity.journal_limit_bytes / 2 => reserve.whole() + 2 * bytes,
@@ -136,7 +198,9 @@ impl Pool {
         let has_many_records = state.pending_bytes >= capacity.journal_limit_bytes
             || state.unsaved_creations.len() >= MOST_UNSAVED_INODES
             || state.unsaved_snapshots.len() >= MOST_UNSAVED_SNAPSHOTS;
+        let yields_to_pages = matches!(need, Need::Metadata | Need::Data(_));
         [
+            (Obstacle::WaitingPages, yields_to_pages && state.waiting_pages.bytes() > 0),
             (Obstacle::NoRoom, lacks_metadata_room || lacks_data_room),
             (Obstacle::ManyRecords, has_many_records),
             (Obstacle::JournalTooLong, spare_bytes < reserve.last()),
@@ -150,17 +214,20 @@ impl Pool {
 
     /// While programs wait in `fsync`, a copy gets one stripe for each commit.
     fn would_delay_sync(&self, state: &State, need: Need) -> bool {
-        let Need::Data(bytes) = need else { return false };
+        let Some(bytes) = need.data_bytes() else { return false };
         let stripes = if bytes < BULK_WRITE_BYTES { 2 } else { 1 };
         let share_bytes = (stripes * self.store.capacity().stripe_bytes) as u64;
         state.sync_count > 0 && state.tree.buffer.next_address() - state.cut_address >= share_bytes
     }
 
-    /// Whether even a new name would be refused, as things stand.
+    /// Whether even a change to a file that a snapshot has would be refused, as things stand.
     pub fn lacks_metadata_room(&self) -> bool {
         let is_writing = !self.access().is_read_only() && self.members.can_commit();
-        is_writing
-            && self.obstacles(&self.state.lock(), Need::Metadata).any(|it| it == Obstacle::NoRoom)
+        is_writing && !self.has_room_for(Need::Edit)
+    }
+
+    pub(super) fn has_room_for(&self, need: Need) -> bool {
+        !self.obstacles(&self.state.lock(), need).any(|it| it == Obstacle::NoRoom)
     }
 
     /// Whether any change of up to this size would be accepted with no I/O.
@@ -216,7 +283,7 @@ impl Pool {
     /// False if it has found nothing to free.
     fn make_room(&self, need: Need) -> Result<bool> {
         let has_freed = self.release_space()?;
-        let has_room = !self.obstacles(&self.state.lock(), need).any(|it| it == Obstacle::NoRoom);
+        let has_room = self.has_room_for(need);
         Ok(has_freed || has_room || self.ask_upkeep(|it| it.find_orphans() || it.reclaim()))
     }
 

@@ -18,6 +18,10 @@ pub struct Stat {
     pub size: u64,
     /// The size without holes.
     pub mapped_bytes: u64,
+    /// The same with the holes that are preallocated, which may lie beyond the end.
+    pub allocated_bytes: u64,
+    /// Holes count as allocated for now, since a mapping may have filled them.
+    pub is_provisional: bool,
     pub links: u32,
 }
 
@@ -55,7 +59,20 @@ impl State {
             _ => inode.name_count(),
         };
         let (kind, size, mapped_bytes) = (inode.kind(), inode.size(), inode.mapped_bytes());
-        Ok(Stat { ino, kind, attributes: inode.attributes, size, mapped_bytes, links })
+        let known_bytes = mapped_bytes + self.tree.preallocations.bytes_of(ino);
+        let is_provisional = known_bytes < size && self.may_have_unseen_data(ino);
+        let allocated_bytes = if is_provisional { size } else { known_bytes };
+        let attributes = inode.attributes;
+        Ok(Stat {
+            ino,
+            kind,
+            attributes,
+            size,
+            mapped_bytes,
+            allocated_bytes,
+            is_provisional,
+            links,
+        })
     }
 
     /// Like `stat`, and keeps the inode alive without a name until it is forgotten.
@@ -131,6 +148,7 @@ impl Pool {
             changed: now,
         };
         state.emit(Record::SetAttributes { ino, attributes })?;
+        changes.modified.inspect(|_| state.waiting_pages.keep_time(ino));
         state.stat(ino)
     }
 }

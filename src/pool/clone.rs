@@ -34,6 +34,8 @@ impl State {
             return Ok(0);
         } else if start.saturating_add(whole) > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
+        } else if self.waiting_pages.has(from.0) {
+            return Err(Error::Unsupported);
         }
         let bounded = |(ino, offset): (Ino, u64)| {
             let beyond = self.tree.extents(ino, offset..offset + whole).nth(MOST_EXTENTS);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Goal, Pool};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 const FINAL_COLLECTION_TIME: Duration = Duration::from_secs(1);
 
@@ -13,7 +13,24 @@ impl Pool {
         let accepted = self.state.lock().accepted;
         match self.sync() {
             Err(error) if self.state.lock().durable < accepted => Err(error),
-            _ => self.rescue_tree(),
+            _ => self.rescue_tree().and(self.check_no_page_waits()),
+        }
+    }
+
+    /// Storing them may take upkeep's help, so that is for the caller to try first.
+    fn check_no_page_waits(&self) -> Result<()> {
+        match self.waiting_page_bytes() {
+            0 => Ok(()),
+            _ if self.members.can_commit() => Err(Error::NoSpace),
+            _ => Err(self.members.why_no_quorum()),
+        }
+    }
+
+    /// Before closing: gives the pages that wait the time that unsaved changes get.
+    pub fn store_last_pages(&self) {
+        if self.store_waiting_pages().is_err() {
+            self.await_backends(self.config.heal, || self.store_waiting_pages().is_err());
+            let _ = self.store_waiting_pages();
         }
     }
 
@@ -24,7 +41,7 @@ impl Pool {
             state.is_closed = true;
             state.held.clear();
         }
-        let outcome = self.save_finally(note);
+        let outcome = self.save_finally(note).and(self.check_no_page_waits());
         let _no_checkpoint = self.membership.lock();
         self.members.release();
         outcome

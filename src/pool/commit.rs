@@ -22,6 +22,8 @@ use crate::meta::{Image, Journal, Piece, Record};
 
 /// Leaves time for the commit itself within the five seconds that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(3);
+/// Two of these are less than the 100 ms within which a closed file's commit starts.
+const WRITERS_PAUSE: Duration = Duration::from_millis(30);
 const EVICTIONS_PER_HOLD: usize = 64;
 
 /// What the state was at the cut.
@@ -138,6 +140,20 @@ impl Pool {
         if is_due { self.commit(&mut journal, Goal::Commit) } else { Ok(()) }
     }
 
+    /// Commits as soon as programs pause in making changes, or that is due anyway.
+    pub fn commit_at_pause(&self) -> Result<()> {
+        let mut seen = None;
+        while !self.is_commit_due() {
+            let accepted = Some(self.state.lock().accepted);
+            if std::mem::replace(&mut seen, accepted) == accepted {
+                break;
+            }
+            std::thread::sleep(WRITERS_PAUSE);
+        }
+        let is_owing = self.state.lock().has_unsaved_changes() && self.members.can_commit();
+        if is_owing { self.flush(Goal::Commit) } else { Ok(()) }
+    }
+
     pub fn is_commit_due(&self) -> bool {
         let state = self.state.lock();
         match state.dirty_since {
@@ -200,6 +216,7 @@ impl Pool {
 
     fn seal_cut(&self, mut state: MutexGuard<'_, State>, packing: Packing) -> Sealed {
         self.store.checkpoint_bytes.store(state.tree.checkpoint_bytes(), Ordering::Relaxed);
+        self.publish_preallocations(&state);
         let (is_dirty, cut) = (state.has_unsaved_changes(), state.cut());
         self.sync_advanced.notify_all();
         let Packing { stripes, mut kept } = packing;

@@ -3,7 +3,7 @@
 use super::{Pool, State};
 use crate::config::Compression;
 use crate::ids::Ino;
-use crate::layout::Classes;
+use crate::layout::{COLD, Classes};
 use crate::meta::Inode;
 use crate::store::Handling;
 
@@ -33,6 +33,12 @@ impl Pool {
 
     pub fn handling_of(&self, state: &State, classes: &Classes, ino: Ino) -> Handling {
         let compresses = self.compression_of(state, ino) == Compression::Zstd;
-        Handling { class: state.class_of(classes, ino).0, compresses }
+        // Preallocation counts on cold data. Regrouping adds the parity once there is room.
+        let capacity = self.store.capacity();
+        let needed_bytes = 2 * state.tree.buffer.footprint_bytes() + capacity.stripe_bytes;
+        let is_tight =
+            capacity.preallocated_bytes > 0 && capacity.available_bytes < needed_bytes as u64;
+        let class = if is_tight { classes.get(COLD).name } else { state.class_of(classes, ino).0 };
+        Handling { class, compresses }
     }
 }

@@ -14,13 +14,6 @@ use crate::layout::BLOCK_BYTES;
 use crate::meta::{Extent, MAX_FILE_BYTES, Place, Record, Timestamp};
 use crate::store::Wanted;
 
-#[derive(Clone, Copy, Debug)]
-pub struct Allocate {
-    /// Makes the range a hole.
-    pub zeroes: bool,
-    pub keeps_size: bool,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seek {
     Data,
@@ -95,6 +88,7 @@ impl Pool {
                 })?,
             }
         }
+        let waiting = Vec::from_iter(state.waiting_pages.within(ino, offset..end));
         let (caching, _pin) = (state.caching_for(ino), state.pin());
         drop(state);
 
@@ -103,7 +97,7 @@ impl Pool {
         self.store.read_for_user(caching, &stored, take)?;
         let length = end.saturating_sub(offset) as usize;
         self.file_traffic.read_bytes.fetch_add(length as u64, Ordering::Relaxed);
-        if let Some((_, whole)) = parts.pop_if(|(_, bytes)| bytes.len() == length) {
+        if let Some((_, whole)) = parts.pop_if(|(_, it)| it.len() == length && waiting.is_empty()) {
             return Ok(whole);
         }
         parts.sort_unstable_by_key(|(start, _)| *start);
@@ -113,6 +107,9 @@ impl Pool {
             out.extend_from_slice(&bytes);
         }
         out.resize(length, 0);
+        for (start, bytes) in waiting {
+            out[(start - offset) as usize..][..bytes.len()].copy_from_slice(&bytes);
+        }
         Ok(out.into())
     }
 
@@ -123,12 +120,24 @@ impl Pool {
             return Ok(());
         }
         check_live(ino)?;
-        let mut state = self.admit(Need::Data(bytes.len()))?;
+        let need = self.state.lock().need_for(ino, offset, bytes.len(), Need::Data);
+        self.add_bytes(&mut *self.admit(need)?, (ino, offset), bytes, true)
+    }
+
+    /// For bytes that have been admitted.
+    pub(super) fn add_bytes(
+        &self,
+        state: &mut State,
+        (ino, offset): (Ino, u64),
+        bytes: Bytes,
+        moves_time: bool,
+    ) -> Result<()> {
         state.file_size(ino)?;
         state.foreground_count += 1;
         let extent = state.tree.buffer_write(ino, offset, bytes);
         state.emit(Record::Map { ino, extent })?;
-        state.touch(ino, Timestamp::now())?;
+        state.emit(Record::Touch { ino, time: Timestamp::now(), modified: moves_time })?;
+        self.publish_preallocations(state);
         self.file_traffic.written_bytes.fetch_add(extent.length, Ordering::Relaxed);
         // Looking for a full stripe costs a pass over the buffer, so it is asked for only so often.
         let step_bytes = self.store.capacity().stripe_bytes as u64 / 2;
@@ -138,36 +147,6 @@ impl Pool {
         Ok(())
     }
 
-    /// Nothing is ever written in place, so no space can be set aside. An allocation only checks
-    /// that there is room now.
-    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocate) -> Result<()> {
-        let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
-        let end = end.ok_or(Error::FileTooLarge)?;
-        check_live(ino)?;
-        let mapped_bytes: u64 =
-            self.state.lock().tree.extents(ino, offset..end).map(|extent| extent.length).sum();
-        let lacks_room = || length - mapped_bytes > self.store.capacity().available_bytes;
-        if !how.zeroes && lacks_room() {
-            self.await_quorum()?;
-            self.release_space()?;
-            while lacks_room() && self.collect_garbage() {}
-            if lacks_room() {
-                return Err(Error::NoSpace);
-            }
-        }
-        // A hole may split an extent in two.
-        let mut state =
-            if how.zeroes { self.admit(Need::Metadata)? } else { self.admit_edit(|_| vec![ino])? };
-        let size = state.file_size(ino)?;
-        if how.zeroes {
-            state.emit(Record::Punch { ino, offset, length })?;
-        }
-        if end > size && !how.keeps_size {
-            state.emit(Record::Resize { ino, size: end })?;
-        }
-        state.touch(ino, Timestamp::now())
-    }
-
     /// A block that holds any data counts as data throughout, as on ext4. Programs rely on that.
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
         const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -175,6 +154,8 @@ impl Pool {
         let size = state.file_size(ino)?;
         if offset >= size {
             return Err(Error::PastEnd);
+        } else if state.may_have_unseen_data(ino) {
+            return Ok(if target == Seek::Data { offset } else { size });
         }
         let block_start = |offset: u64| offset - offset % BLOCK;
         let extents = state.tree.extents(ino, block_start(offset)..size);

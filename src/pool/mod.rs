@@ -19,10 +19,12 @@ mod garbage;
 mod heat;
 mod keys;
 mod listing;
+mod mappable;
 mod namespace;
 mod open;
 mod overdraft;
 mod pack;
+mod preallocate;
 mod read_back;
 mod remount;
 mod roster;
@@ -37,8 +39,10 @@ mod tend;
 mod unlock;
 mod usage;
 mod vet;
+mod waiting_pages;
 mod window;
 mod worth;
+mod write_back;
 mod xattrs;
 
 use std::ops::Deref;
@@ -53,16 +57,19 @@ pub use classes::{CLASS_XATTR, ClassSource, LEVELS};
 pub use clone::CopyRange;
 pub use compression::COMPRESSION_XATTR;
 pub use copying::Copying;
-pub use data::{Allocate, Seek};
+pub use data::Seek;
 pub use garbage::Pin;
 pub use heat::Reading;
+pub use mappable::Sequence;
 pub use namespace::{MAX_NAME_BYTES, NewNode, Rename};
 pub use open::{Access, Creation};
 pub use pack::{Goal, StripePieces, pack_together};
+pub use preallocate::Allocate;
 pub use snapshots::{SnapshotReport, utc_text};
 pub use state::State;
 pub use stream::FRAGMENT_BYTES;
 pub use worth::{Weight, Worth};
+pub use write_back::PageCache;
 pub use xattrs::{EFFECTIVE_CLASS_XATTR, XattrMode};
 
 use crate::config::{BackendConfig, Config};
@@ -105,7 +112,10 @@ pub struct Pool {
     sync_advanced: Condvar,
     /// Rings when the buffer has gained a stripe's worth.
     pub stripe_ready: Wakeup,
+    /// Rings when a written file has been closed, on a mount that `sync` does not reach.
+    pub file_closed: Wakeup,
     pub reclaimer: OnceLock<Weak<dyn Reclaim>>,
+    pub page_cache: OnceLock<Weak<dyn PageCache>>,
 }
 
 /// What programs have asked of the pool since it was opened.

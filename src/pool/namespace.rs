@@ -191,6 +191,8 @@ impl Pool {
         how: Rename,
         left: Option<NewNode>,
     ) -> Result<()> {
+        // A rename is never durable before the writes that preceded it.
+        self.store_waiting_pages()?;
         let is_longer = to.1.len() > from.1.len() && self.state.lock().find(to.0, to.1)?.is_none();
         let grows = is_longer || left.is_some();
         let mut state = match grows {

@@ -241,13 +241,11 @@ impl Pool {
         let members = Arc::new(members);
         let heat_clock = Clock::start();
         let journalled_address = tree.buffer.next_address();
+        let layout = config.layout.clone();
+        let store = Store::new(Arc::clone(&members), cache, layout, tree.checkpoint_bytes());
+        store.keep_room(super::preallocate::with_margin(tree.preallocations.total_bytes()));
         Ok(Self {
-            store: Store::new(
-                Arc::clone(&members),
-                cache,
-                config.layout.clone(),
-                tree.checkpoint_bytes(),
-            ),
+            store,
             heat: Mutex::new(HeatMap::restored(config.heat.half_life, &tree, heat_clock.now())),
             state: Mutex::new(State {
                 tree,
@@ -275,7 +273,9 @@ impl Pool {
             seal_ended: Default::default(),
             sync_advanced: Default::default(),
             stripe_ready: Default::default(),
+            file_closed: Default::default(),
             reclaimer: Default::default(),
+            page_cache: Default::default(),
         })
     }
 }

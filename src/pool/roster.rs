@@ -142,7 +142,9 @@ impl Pool {
             live_bytes as f64 * total / stripe.classes.len() as f64
         });
         let stored_bytes = weighted.sum::<f64>() as u64;
-        let needed = stored_bytes + self.state.lock().tree.buffer.footprint_bytes() as u64;
+        let buffered_bytes = self.state.lock().tree.buffer.footprint_bytes() as u64;
+        let needed =
+            self.store.capacity().preallocated_bytes.saturating_add(stored_bytes + buffered_bytes);
         (needed, self.store.storable_without(leaving, layout, &self.shard_bytes()))
     }
 }

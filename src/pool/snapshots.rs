@@ -105,6 +105,7 @@ impl Pool {
     /// The next commit makes it durable.
     pub fn take_snapshot(&self, name: Option<&str>) -> Result<Arc<Snapshot>> {
         self.state.lock().check_new_snapshot(name)?;
+        self.collect_pages()?;
         self.require_feature(Feature::SNAPSHOTS)?;
         let mut state = self.admit(Need::Metadata)?;
         let draft = state.draft_snapshot(name, Timestamp::now())?;
@@ -118,6 +119,7 @@ impl Pool {
         now: Timestamp,
         replaced: &[SnapshotId],
     ) -> Result<Arc<Snapshot>> {
+        self.collect_pages()?;
         self.require_feature(Feature::SNAPSHOTS)?;
         let mut state =
             self.admit(if replaced.is_empty() { Need::Metadata } else { Need::Nothing })?;

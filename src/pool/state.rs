@@ -5,8 +5,10 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::garbage::{Garbage, Pin};
+use super::mappable::Mappable;
 use super::seal_queue::SealQueue;
 use super::siblings::Siblings;
+use super::waiting_pages::WaitingPages;
 use super::window::Window;
 use crate::error::Result;
 use crate::ids::{BackendId, Ino, StripeId};
@@ -62,6 +64,8 @@ pub struct State {
     pub(super) garbage: Garbage,
     /// How often each inode has been handed to the kernel and not forgotten.
     pub(super) held: HashMap<Ino, u64>,
+    pub(super) mappable: Mappable,
+    pub(super) waiting_pages: WaitingPages,
     /// Inodes at or below which classes may have changed, each with the offset in the file or
     /// directory at which its review goes on.
     pub(super) reclassed: BTreeMap<Ino, u64>,
@@ -77,6 +81,7 @@ impl State {
     /// Applies a record and queues it for the next commit.
     pub(super) fn emit(&mut self, record: Record) -> Result<()> {
         self.tree.apply(&record)?;
+        self.waiting_pages.follow(&record);
         self.emitted += 1;
         if !record.is_upkeep() {
             self.accepted = self.emitted;

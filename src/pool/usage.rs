@@ -21,7 +21,8 @@ const EXPLANATION_PAUSE: Duration = Duration::from_secs(60);
 /// In bytes of file data, after any compression.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
-    /// With the overwritten and deleted bytes that a full pool would keep too.
+    /// With the overwritten and deleted bytes that a full pool would keep, and the room that is kept
+    /// for preallocated ones.
     pub used_bytes: u64,
     /// If all of it were cold.
     pub free_bytes: u64,
@@ -108,9 +109,9 @@ impl Pool {
         let gain_bytes = if is_whole && are_copies_as_cheap { reclaimable_bytes } else { 0 };
         let free_bytes =
             capacity.available_bytes.saturating_add(gain_bytes).saturating_sub(buffered_bytes);
+        let kept_bytes = stripes.live_bytes() + stripes.dead_bytes() - reclaimable_bytes;
         Usage {
-            used_bytes: stripes.live_bytes() + stripes.dead_bytes() - reclaimable_bytes
-                + buffered_bytes,
+            used_bytes: capacity.preallocated_bytes.saturating_add(kept_bytes + buffered_bytes),
             free_bytes,
             snapshot_bytes: stripes.snapshot_bytes(),
             inodes: state.tree.inode_count() as u64,

@@ -109,8 +109,7 @@ fn a_pool_takes_more_than_it_promises_and_a_full_one_can_be_overwritten() {
 }
 
 fn punch(pool: &Pool, file: Ino, offset: usize, length: usize) {
-    pool.allocate(file, offset as u64, length as u64, Allocate { zeroes: true, keeps_size: true })
-        .unwrap();
+    pool.allocate(file, offset as u64, length as u64, Allocate::PUNCH).unwrap();
 }
 
 #[test]

@@ -96,9 +96,7 @@ fn every_change_that_grows_the_tree_is_refused_in_time() {
         |pool, index| {
             pool.set_xattr(file(index), CLASS_XATTR.as_bytes(), b"hot", XattrMode::Set, |_| true)
         },
-        |pool, index| {
-            pool.allocate(file(0), 2 * index, 1, Allocate { zeroes: true, keeps_size: true })
-        },
+        |pool, index| pool.allocate(file(0), 2 * index, 1, Allocate::PUNCH),
     ];
     for grow in growths {
         let scene = Scene::sized(&[DISK_BYTES; 3]);
@@ -250,7 +248,7 @@ fn deleted_space_is_there_at_once_even_if_a_reader_is_still_at_work() {
             std::thread::sleep(Duration::from_millis(100));
             drop(pin);
         });
-        pool.allocate(file, 0, 500_000, Allocate { zeroes: false, keeps_size: false }).unwrap();
+        pool.allocate(file, 0, 500_000, Allocate::PLAIN).unwrap();
     });
 }
 
@@ -317,7 +315,7 @@ fn an_allocation_that_cannot_fit_is_refused_without_compacting() {
     pool.write(file, 0, vec![1; 1 << 20].into()).unwrap();
     pool.sync().unwrap();
     pool.write(file, 1000, vec![2; 30_000].into()).unwrap();
-    let refusal = pool.allocate(file, 0, 1 << 40, Allocate { zeroes: false, keeps_size: false });
+    let refusal = pool.allocate(file, 0, 1 << 40, Allocate::PLAIN);
     assert!(matches!(refusal, Err(Error::NoSpace)) && upkeep.tally().compacted == 0);
 }
 

@@ -154,12 +154,7 @@ impl Model {
             }
             1 => {
                 bytes.iter_mut().skip(offset).take(length).for_each(|byte| *byte = 0);
-                pool.allocate(
-                    file,
-                    offset as u64,
-                    length as u64,
-                    Allocate { zeroes: true, keeps_size: true },
-                )
+                pool.allocate(file, offset as u64, length as u64, Allocate::PUNCH)
             }
             2 if compresses && random.bool() => {
                 let value = random.choice(["zstd", "off"]).unwrap().as_bytes();

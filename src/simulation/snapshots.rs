@@ -75,7 +75,7 @@ fn nothing_in_a_snapshot_can_be_changed() {
     let live = file_of(&pool, "file", b"bytes");
     let root = Ino::ROOT.within(pool.create_snapshot(Some("s")).unwrap().id);
     let (file, before) = (live.within(root.snapshot()), Model::of(&pool).unwrap());
-    let (zeroes, snapshots) = (Allocate { zeroes: true, keeps_size: true }, &b".snapshots"[..]);
+    let (zeroes, snapshots) = (Allocate::PUNCH, &b".snapshots"[..]);
     let outcomes = [
         pool.write(file, 0, "x".into()),
         pool.allocate(file, 0, 1, zeroes),

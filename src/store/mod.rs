@@ -62,6 +62,8 @@ pub struct Store {
     next_id: AtomicU64,
     /// The length of a checkpoint as of the last commit, for which each backend keeps room.
     pub checkpoint_bytes: AtomicU64,
+    /// The room that is promised to files, in bytes of cold data.
+    preallocated_bytes: AtomicU64,
     arrivals: Mutex<HashMap<BackendId, Weak<listing::Arrivals>>>,
     capacity: Mutex<Capacity>,
     plans: Mutex<LruCache<PlanKey, Option<Arc<Plan>>>>,
@@ -111,6 +113,7 @@ impl Store {
             layout: Mutex::new(Arc::new(layout)),
             next_id: AtomicU64::new(0),
             checkpoint_bytes: AtomicU64::new(checkpoint_bytes),
+            preallocated_bytes: AtomicU64::new(0),
             arrivals: Mutex::default(),
             capacity: Mutex::default(),
             plans: Mutex::new(LruCache::new(CACHED_PLANS)),

@@ -16,7 +16,8 @@ impl Store {
     /// Writes the local parities that `old` lacks for data shards of these classes, and returns
     /// the description to commit. The old parities may go once that is durable.
     ///
-    /// A stripe that grows leaves room for `homeless_bytes` on each backend that it writes.
+    /// A stripe that grows leaves room for `homeless_bytes` on each backend that it writes, and for
+    /// what is preallocated.
     pub fn regroup(
         &self,
         old: &Stripe,
@@ -31,8 +32,12 @@ impl Store {
         if added.is_empty() {
             return Ok(new);
         }
-        let kept_bytes = if new.shards().count() > existing.len() { homeless_bytes } else { 0 };
-        let claim_room = || self.claim_room(&added, old.geometry.shard_bytes, kept_bytes);
+        let grows = new.shards().count() > existing.len();
+        let kept_bytes = if grows { homeless_bytes } else { 0 };
+        let claim_room = || {
+            let permit = self.claim_room(&added, old.geometry.shard_bytes, kept_bytes)?;
+            (!grows || self.has_unpromised_room()).then_some(permit).ok_or(Error::NoSpace)
+        };
         drop(claim_room()?);
         let parities = self.compute_parities(old, &new, &numbers)?;
         let outgoing = (added.iter().zip(parities)).map(|(&shard, bytes)| Outgoing {

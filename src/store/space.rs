@@ -13,14 +13,18 @@ use crate::members::Member;
 use crate::workers::Permit;
 
 const MIB: u64 = 1 << 20;
-/// Writes stop short of the last room, which sealing and compaction need.
+/// Writes stop short of the last room, which sealing, compaction and mapped pages need.
 const HEADROOM_SHARDS: u64 = 4;
 
 /// In bytes of cold file data, except where it says otherwise.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capacity {
-    /// What writes may still add.
+    /// What writes may still add, outside preallocated ranges.
     pub available_bytes: u64,
+    /// What is kept for those ranges.
+    pub preallocated_bytes: u64,
+    /// All that fits above the reserve: those two, and the headroom.
+    pub storable_bytes: u64,
     /// The data in a full stripe.
     pub stripe_bytes: usize,
     /// About the length of its shards.
@@ -58,7 +62,14 @@ impl Room {
 
 impl Store {
     pub fn capacity(&self) -> Capacity {
-        *self.capacity.lock()
+        let (whole, preallocated_bytes) =
+            (*self.capacity.lock(), self.preallocated_bytes.load(Ordering::Relaxed));
+        let available_bytes = whole.available_bytes.saturating_sub(preallocated_bytes);
+        Capacity { available_bytes, preallocated_bytes, ..whole }
+    }
+
+    pub fn keep_room(&self, preallocated_bytes: u64) {
+        self.preallocated_bytes.store(preallocated_bytes, Ordering::Relaxed);
     }
 
     /// Recomputes the capacity from what is known of the backends. It does no I/O.
@@ -75,15 +86,25 @@ impl Store {
             (16 * MIB / k).clamp(2 * MIB, 4 * MIB).min(32 * MIB / k).min(smallest / 128);
         let journal_limit_bytes = (smallest / 64).clamp(MIB / 16, 16 * MIB);
 
-        let headroom_bytes = HEADROOM_SHARDS * shard_bytes;
-        let available = spaces.iter().map(|&(backend, space)| {
-            let room = Room::of(backend, space, self.reserve(journal_limit_bytes).whole());
-            let objects = room.objects.saturating_sub(Reserve::OBJECTS.whole());
-            room.bytes.saturating_sub(headroom_bytes).min(objects.saturating_mul(shard_bytes / 4))
+        let rooms = spaces.iter().map(|&(backend, space)| {
+            Room::of(backend, space, self.reserve(journal_limit_bytes).whole())
         });
+        let storable_leaving = |bytes: u64, objects: u64| {
+            let usable = |room: Room| {
+                let in_objects =
+                    room.objects.saturating_sub(objects).saturating_mul(shard_bytes / 4);
+                room.bytes.saturating_sub(bytes).min(in_objects)
+            };
+            storable(&layout, rooms.clone().map(usable).collect())
+        };
         *self.capacity.lock() = Capacity {
             metadata_bytes: self.free_for_metadata(layout.tolerate),
-            available_bytes: storable(&layout, available.collect()),
+            available_bytes: storable_leaving(
+                HEADROOM_SHARDS * shard_bytes,
+                Reserve::OBJECTS.whole(),
+            ),
+            preallocated_bytes: 0,
+            storable_bytes: storable_leaving(0, 0),
             stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),
             shard_bytes: shard_bytes as usize,
             journal_limit_bytes,
@@ -135,6 +156,13 @@ impl Store {
     /// The cold data that fits in these rooms, to their last byte.
     pub(super) fn storable_in(&self, rooms: &[Room]) -> u64 {
         storable(&self.layout(), rooms.iter().map(|room| room.bytes).collect())
+    }
+
+    /// Whether more than the headroom is left, besides any room that is preallocated.
+    pub(super) fn has_unpromised_room(&self) -> bool {
+        let Capacity { preallocated_bytes, stripe_bytes, .. } = self.capacity();
+        let unpromised_bytes = self.storable_in(&self.rooms()).saturating_sub(preallocated_bytes);
+        preallocated_bytes == 0 || unpromised_bytes > (HEADROOM_SHARDS + 1) * stripe_bytes as u64
     }
 
     /// Whether each backend can take its share of these shards, and keep `kept_bytes` of its room.

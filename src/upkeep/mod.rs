@@ -86,7 +86,7 @@ pub struct Upkeep {
     /// Held by such a command too, or else by a replacement that gives way to one.
     migration: Mutex<()>,
     replacements: Mutex<replace::Replacements>,
-    schedule_failure: Mutex<Option<String>>,
+    schedule: Mutex<schedule::Schedule>,
     /// Set while background threads are at work.
     pub mount_point: OnceLock<PathBuf>,
     is_closed: AtomicBool,
@@ -180,7 +180,7 @@ impl Upkeep {
             administration: Mutex::default(),
             migration: Mutex::default(),
             replacements: Mutex::default(),
-            schedule_failure: Mutex::default(),
+            schedule: Mutex::default(),
             mount_point: OnceLock::new(),
         });
         let _ = upkeep.pool.reclaimer.set(Arc::downgrade(&upkeep) as Weak<dyn Reclaim>);
@@ -201,6 +201,7 @@ impl Upkeep {
 
     /// Ends the commands that are running, and closes the pool.
     pub fn close(&self) -> Result<()> {
+        self.pool.store_last_pages();
         self.is_closed.store(true, Ordering::SeqCst);
         self.pool.store.cache.iter().for_each(Cache::release);
         // An open folder would keep its disk from being unmounted.
@@ -219,6 +220,7 @@ impl Upkeep {
         if !access.is_read_only() {
             return self.pool.start_writing(access);
         }
+        self.pool.store_waiting_pages()?;
         let (mut tasks, _no_compaction) = (self.work()?, self.compactor.lock());
         self.pool.stop_writing(|| tasks.scrubber.save(&self.pool))
     }
@@ -318,7 +320,15 @@ impl Upkeep {
     /// Like `settle`, and also finishes the work that only makes the pool faster.
     pub fn wait(&self, watcher: Watcher<'_>) -> Result<()> {
         self.await_replacements(watcher)?;
-        self.settle_at(Pace::Awaited(Instant::now()), self.pool.config.heal, watcher)?;
+        let settle = |watcher: Watcher<'_>| {
+            self.settle_at(Pace::Awaited(Instant::now()), self.pool.config.heal, watcher)
+        };
+        let collected = self.pool.collect_pages();
+        settle(watcher)?;
+        if collected.is_err() {
+            // Settling may have brought back the room or the quorum.
+            self.pool.collect_pages().and_then(|()| settle(watcher))?;
+        }
         self.await_cache(watcher)
     }
 

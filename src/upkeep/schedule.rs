@@ -18,6 +18,14 @@ const DAY_SECONDS: i64 = 24 * HOUR_SECONDS;
 /// 1970 began on a Thursday, and weeks begin on Monday.
 const DAYS_AFTER_MONDAY: i64 = 3;
 
+#[derive(Default)]
+pub struct Schedule {
+    /// Why its last snapshot could not be taken.
+    failure: Option<String>,
+    /// When it last looked. Every period begins with an hour.
+    hour: Option<i64>,
+}
+
 /// The same for all times in one period, in UTC.
 fn slot(period: Period, Timestamp { seconds, .. }: Timestamp) -> i64 {
     match period {
@@ -60,6 +68,11 @@ impl Upkeep {
             }
         };
         let can_write = !pool.access().is_read_only() && pool.members.can_commit();
+        let hour = slot(Period::Hour, now);
+        if can_write && self.schedule.lock().hour.replace(hour) != Some(hour) {
+            // The only changes may be in mappings. A failure shows when the snapshot is taken.
+            let _ = pool.collect_pages();
+        }
         if !can_write || !is_due(&pool.state().tree.snapshots) {
             return Ok(());
         }
@@ -67,7 +80,7 @@ impl Upkeep {
         let snapshots = pool.state().tree.snapshots.clone();
         let replaced = replaced(&snapshots, keep, now);
         let outcome = pool.rotate_snapshots(now, &replaced);
-        *self.schedule_failure.lock() = outcome.as_ref().err().map(ToString::to_string);
+        self.schedule.lock().failure = outcome.as_ref().err().map(ToString::to_string);
         let name = &outcome?.name;
         tracing::info!(name, deleted = replaced.len(), "took a scheduled snapshot");
         Ok(())
@@ -75,6 +88,6 @@ impl Upkeep {
 
     /// Why the schedule's last snapshot could not be taken.
     pub fn schedule_failure(&self) -> Option<String> {
-        self.schedule_failure.lock().clone()
+        self.schedule.lock().failure.clone()
     }
 }

@@ -74,8 +74,9 @@ impl Drop for Threads {
 
 fn commit(upkeep: &Upkeep, alarm: &Alarm) {
     let pool = &upkeep.pool;
-    while alarm.sleep(TICK) {
-        if let Err(error) = pool.commit_if_due() {
+    while alarm.sleep(Duration::ZERO) {
+        let is_urgent = pool.file_closed.wait(TICK);
+        if let Err(error) = if is_urgent { pool.commit_at_pause() } else { pool.commit_if_due() } {
             tracing::error!(%error, "cannot save changes; keeping them in memory");
             alarm.sleep(PAUSE_AFTER_FAILURE);
         }

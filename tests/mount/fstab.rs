@@ -9,7 +9,7 @@ fn installed(options: &str) -> Rig {
     let rig = Rig::new(3, "");
     rig.sh(r#"
         mkdir mnt helpers; sbin=$(realpath /sbin)
-        for name in {mount,umount}.{,fuse.}udlrcfs; do ln -s "$(command -v udlrcfs)" helpers/$name; done
+        for name in {mount,umount}.{,fuse.,fuseblk.}udlrcfs; do ln -s "$(command -v udlrcfs)" helpers/$name; done
         mount -t overlay -o "lowerdir=$PWD/helpers:$sbin" none "$sbin"
         mount -t tmpfs none /run
         touch fstab; mount --bind fstab /etc/fstab"#);
@@ -170,7 +170,7 @@ fn a_remount_to_read_only_writes_back_deleted_metadata_and_ends_a_waiver() {
 fn umount_returns_only_once_the_backends_are_released() {
     let rig = with_pool("defaults");
     for mount in ["mount mnt", "udlrcfs mount mnt --backends dirs.toml"] {
-        for umount in ["mnt", "$PWD/mnt", "-c $PWD/mnt", "-l $PWD/mnt", "-a -t fuse.udlrcfs"] {
+        for umount in ["mnt", "$PWD/mnt", "-c $PWD/mnt", "-l $PWD/mnt", "-a -t fuseblk.udlrcfs"] {
             let write = "head -c 20M /dev/urandom >mnt/file";
             rig.sh(&format!(
                 "{mount}; {write}; umount {umount}; flock -n d0/pool true; ! findmnt mnt"

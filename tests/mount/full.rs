@@ -19,11 +19,6 @@ fn assert_filled(rig: &Rig, name: &str, length: usize) {
     assert!(bytes.len() == length && bytes.chunks(MIB).all(|own| chunk.starts_with(own)));
 }
 
-fn free_bytes(rig: &Rig) -> usize {
-    let found = rustix::fs::statvfs(rig.at("")).unwrap();
-    (found.f_bavail * found.f_frsize) as usize
-}
-
 #[test]
 fn most_of_the_disks_is_usable_and_df_says_how_much() {
     for (disks, nominal_mib, share) in [
@@ -37,12 +32,12 @@ fn most_of_the_disks_is_usable_and_df_says_how_much() {
         ),
     ] {
         let rig = Rig::on_disks(&disks, "");
-        let promised = free_bytes(&rig);
+        let promised = rig.free_bytes();
         let taken = fill(&rig, "file");
         println!("{disks:?}: {:.3} of nominal", taken as f64 / (nominal_mib * MIB) as f64);
         assert!(taken as f64 >= share * (nominal_mib * MIB) as f64, "{disks:?}: {taken}");
         assert!(
-            taken.abs_diff(promised) < promised / 25 && free_bytes(&rig) < 2 * MIB,
+            taken.abs_diff(promised) < promised / 25 && rig.free_bytes() < 2 * MIB,
             "{taken} of {promised}"
         );
         rig.umount();
@@ -60,7 +55,7 @@ fn the_next_open_shows_nothing_of_a_write_that_was_refused() {
     rig.wait();
     // The daemon may write between a look at the free space and an allocation of all of it.
     rig.sh("for d in d?; do ! cat /dev/zero >$d/hog; done");
-    eventually("the pool is full", || free_bytes(&rig) == 0);
+    eventually("the pool is full", || rig.free_bytes() == 0);
     let file = File::options().write(true).open(rig.at("file")).unwrap();
     assert!(fs::read(rig.at("file")).unwrap() == bytes);
     assert_eq!(errno(file.write_at(&[1; 500_000], 362_889)), libc::ENOSPC);

@@ -176,7 +176,7 @@ fn holes_are_punched_and_found() {
         (Ok(1024), Err(Errno::NXIO))
     );
     let found = file.metadata().unwrap();
-    assert_eq!((found.len(), found.blocks()), (2 << 20, (1024 - 128) * 2));
+    assert_eq!((found.len(), found.blocks()), (2 << 20, 3 * 1024 * 2));
 }
 
 #[test]

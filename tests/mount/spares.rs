@@ -24,15 +24,6 @@ fn with_spare(settings: &str, mib: usize) -> Rig {
     rig
 }
 
-/// Takes a disk from its mount point, and keeps it at `away`.
-fn unplug(rig: &Rig, index: usize) {
-    rig.sh(&format!("mount --mkdir --bind d{index} away{index}; umount -l d{index}"));
-}
-
-fn plug_back(rig: &Rig, index: usize) {
-    rig.sh(&format!("mount --bind away{index} d{index}"));
-}
-
 fn reason(rig: &Rig, index: usize) -> String {
     rig.status()["backends"][index]["reason"].as_str().unwrap_or_default().into()
 }
@@ -42,20 +33,20 @@ fn a_dead_disk_is_rebuilt_onto_the_spare_but_never_onto_the_filesystem_below_it(
     let rig = with_spare("replace_after = '2s'", 60);
     assert_eq!(rig.states()[5..], ["online", "spare"]);
     assert_eq!(rig.sh("udlrcfs plan --json --backends dirs.toml").json()["k"], 4);
-    unplug(&rig, 6);
-    unplug(&rig, 0);
+    rig.unplug(&[6]);
+    rig.unplug(&[0]);
     rig.remount();
     std::thread::sleep(std::time::Duration::from_secs(3));
     rig.wait();
     assert!(reason(&rig, 0).contains("no spare is ready") && reason(&rig, 6).contains("no label"));
     assert_eq!(rig.sh("find d0 d6 -mindepth 1").out, "");
 
-    plug_back(&rig, 6);
+    rig.plug_back(&[6]);
     eventually("the pool is whole", || rig.status()["health"] == "healthy");
     rig.wait();
     let listed = fs::read_to_string(rig.root.join("dirs.toml")).unwrap();
     assert!(listed.contains("{ path = 'd6/pool' }] # mine") && !listed.contains("d0"), "{listed}");
-    plug_back(&rig, 0);
+    rig.plug_back(&[0]);
     rig.umount();
     rig.delete([2, 4]);
     rig.mount();
@@ -66,7 +57,7 @@ fn a_dead_disk_is_rebuilt_onto_the_spare_but_never_onto_the_filesystem_below_it(
 #[test]
 fn a_disk_is_not_replaced_before_its_time_unless_a_command_says_so() {
     let rig = with_spare("replace_after = '1h'", 20);
-    unplug(&rig, 0);
+    rig.unplug(&[0]);
     rig.wait();
     assert!(
         reason(&rig, 0).contains("will be replaced in 59m") || reason(&rig, 0).contains("in 1h")
@@ -84,7 +75,7 @@ fn deleting_files_lets_a_rebuild_onto_a_small_spare_go_on() {
     let name = |index: u64| rig.at(index.to_string());
     (0..760).for_each(|index| fs::write(name(index), noise(index, 256 * KIB)).unwrap());
     rig.wait();
-    unplug(&rig, 0);
+    rig.unplug(&[0]);
     eventually("the spare is full", || reason(&rig, 0).contains("delete files"));
     (1..760).step_by(2).for_each(|index| fs::remove_file(name(index)).unwrap());
     rig.wait();
@@ -100,7 +91,7 @@ fn a_pool_that_is_wider_than_its_stripes_needs_no_spare() {
     let rig = Rig::in_memory(8, "data = 4\nreplace_after = '2s'");
     fs::write(rig.at("file"), noise(2, 150 * MIB)).unwrap();
     rig.wait();
-    unplug(&rig, 3);
+    rig.unplug(&[3]);
     eventually("the pool is whole", || rig.states() == ["online"; 7]);
     rig.umount();
     rig.delete([0, 7]);

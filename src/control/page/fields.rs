@@ -44,7 +44,7 @@ const ANY: &str = "*";
 
 /// The others may quote the name of a snapshot or of a directory.
 const NAMELESS_WARNINGS: &str = "shared-filesystem shared-disk ignores-modes open-to-others spare quota \
-    versioned withheld snapshots-fill cache cache-shares cache-may-save";
+    versioned withheld waiting-pages snapshots-fill cache cache-shares cache-may-save";
 
 pub fn allowed(mut status: Value) -> Value {
     keep_listed(&mut status, "");

@@ -4,6 +4,7 @@ pub mod browser;
 mod fake;
 pub mod garage;
 pub mod moto;
+mod program;
 pub mod proxy;
 mod rig;
 mod trees;
@@ -15,6 +16,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use fake::*;
+pub use program::Program;
 pub use rig::{Helper, Rig};
 pub use trees::*;
 

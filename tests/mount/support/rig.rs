@@ -1,5 +1,6 @@
 use std::cell::Cell;
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -90,6 +91,35 @@ impl Rig {
 
     pub fn plug_in(&self, index: usize, options: &str) {
         self.sh(&format!("mkdir -p d{index}; mount -t tmpfs -o {options} none d{index}"));
+    }
+
+    /// Takes disks from their mount points, and keeps each at `awayN`.
+    pub fn unplug(&self, disks: &[usize]) {
+        for n in disks {
+            self.sh(&format!("mount --mkdir --bind d{n} away{n}; umount -l d{n}"));
+        }
+    }
+
+    pub fn plug_back(&self, disks: &[usize]) {
+        disks.iter().for_each(|n| drop(self.sh(&format!("mount --move away{n} d{n}"))));
+    }
+
+    pub fn free_bytes(&self) -> usize {
+        let found = rustix::fs::statvfs(self.at("")).unwrap();
+        (found.f_bavail * found.f_frsize) as usize
+    }
+
+    /// Grows a file until the pool refuses every write, even after tidying up.
+    pub fn exhaust(&self, name: &str) {
+        let mut file = fs::File::options().create(true).append(true).open(self.at(name)).unwrap();
+        let chunk = noise(1, MIB);
+        while file.write_all(&chunk[..1]).is_ok() {
+            for bytes in [MIB, 32 * KIB, KIB, 32, 1] {
+                let appended = (0..).try_for_each(|_| file.write_all(&chunk[..bytes]));
+                assert_eq!(errno(appended), libc::ENOSPC);
+            }
+            self.wait();
+        }
     }
 
     /// Starts a program in the rig's folder.

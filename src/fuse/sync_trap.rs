@@ -1,0 +1,183 @@
+//! Makes `sync` wait for a commit on kernels that tell no FUSE mount of it.
+//!
+//! Both `sync` and `syncfs` end by writing the dirty pages of a filesystem's block device. Here that
+//! is a loop device over a file that the daemon serves, in a second FUSE mount that has no path. One of
+//! the device's pages is always dirty, and its write is answered after a commit.
+//!
+//! The next page is made dirty before that commit starts. So a `sync` either finds a dirty page, or
+//! waits for a write whose commit is still to start. The kernel also writes the page by itself about
+//! twice a minute, which costs a pool without changes no I/O.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use fuser::*;
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_set_string};
+
+use super::{convert, isolated, loop_device};
+use crate::pool::Pool;
+
+/// Two take turns at being dirty, and the last never is.
+const PAGES: u64 = 3;
+const REMOVAL_PATIENCE: Duration = Duration::from_secs(1);
+
+enum Order {
+    Dirty {
+        page: u64,
+        done: Sender<io::Result<()>>,
+    },
+    /// The kernel would report a failed write to the next caller, however long after.
+    ForgetFailure {
+        done: Sender<io::Result<()>>,
+    },
+    Stop,
+}
+
+/// Dropping it leaves the device clean.
+pub struct SyncTrap {
+    orders: Sender<Order>,
+    stopped: Receiver<()>,
+}
+
+struct BackingFile {
+    pool: Arc<Pool>,
+    orders: Sender<Order>,
+}
+
+fn page_bytes() -> u64 {
+    rustix::param::page_size() as u64
+}
+
+/// Once the trap is being removed, there is nothing to do.
+fn carry_out(
+    orders: &Sender<Order>,
+    order: impl FnOnce(Sender<io::Result<()>>) -> Order,
+) -> io::Result<()> {
+    let (done, outcome) = bounded(1);
+    let _ = orders.send(order(done));
+    outcome.recv().unwrap_or(Ok(()))
+}
+
+impl SyncTrap {
+    /// Also returns the loop device.
+    pub fn new(pool: Arc<Pool>) -> io::Result<(File, Self)> {
+        let (orders, ordered) = unbounded();
+        let backing = BackingFile { pool, orders: orders.clone() }.mount()?;
+        let device = loop_device::attach(backing.as_fd())?;
+        let (path, (open, opened)) = (std::fs::read_link(path_of(&device))?, bounded(1));
+        let obey = move || match File::options().write(true).open(path) {
+            Ok(device) => drop(open.send(Ok(())).map(|()| obey(&device, ordered))),
+            Err(error) => drop(open.send(Err(error))),
+        };
+        #[allow(unsafe_code)]
+        // SAFETY: it uses only the descriptor that it opens, and closes that itself.
+        let stopped = unsafe { isolated::spawn(None, obey) }?;
+        opened.recv().map_err(io::Error::other)??;
+        Ok((device, Self { orders, stopped }))
+    }
+
+    /// After mounting, which empties the device's cache.
+    pub fn arm(&self) -> io::Result<()> {
+        carry_out(&self.orders, |done| Order::Dirty { page: 0, done })
+    }
+}
+
+impl Drop for SyncTrap {
+    fn drop(&mut self) {
+        let _ = self.orders.send(Order::Stop);
+        let _ = self.stopped.recv_timeout(REMOVAL_PATIENCE);
+    }
+}
+
+/// Even closing the device may wait for a `sync`, so only an isolated thread keeps it open.
+fn obey(device: &File, orders: Receiver<Order>) {
+    let zeros = vec![0; page_bytes() as usize];
+    for order in orders {
+        let _ = match order {
+            Order::Dirty { page, done } => {
+                done.send(device.write_all_at(&zeros, page * page_bytes()))
+            }
+            Order::ForgetFailure { done } => {
+                let (start, flags) =
+                    ((PAGES - 1) * page_bytes(), libc::SYNC_FILE_RANGE_WAIT_BEFORE);
+                #[allow(unsafe_code)]
+                // SAFETY: the call takes no pointer, and the descriptor is open.
+                unsafe {
+                    libc::sync_file_range(device.as_raw_fd(), start as _, 0, flags)
+                };
+                done.send(Ok(()))
+            }
+            Order::Stop => break,
+        };
+    }
+    let _ = device.sync_data();
+}
+
+fn path_of(file: &impl AsRawFd) -> String {
+    format!("/proc/thread-self/fd/{}", file.as_raw_fd())
+}
+
+impl BackingFile {
+    /// The mount lasts for as long as the file that it returns is open.
+    fn mount(self) -> io::Result<File> {
+        let device = File::options().read(true).write(true).open("/dev/fuse")?;
+        let context = rustix::mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
+        let number = device.as_raw_fd().to_string();
+        for (key, value) in
+            [("fd", &*number), ("rootmode", "100600"), ("user_id", "0"), ("group_id", "0")]
+        {
+            fsconfig_set_string(&context, key, value)?;
+        }
+        rustix::mount::fsconfig_create(&context)?;
+        let root = rustix::mount::fsmount(
+            context,
+            FsMountFlags::FSMOUNT_CLOEXEC,
+            MountAttrFlags::empty(),
+        )?;
+        let session = Session::from_fd(self, device.into(), SessionACL::All, Config::default())?;
+        std::thread::Builder::new().name("sync".into()).spawn(move || session.run())?;
+        let file = File::options().read(true).write(true).open(path_of(&root))?;
+        // The loop driver goes by the size that the kernel knows already.
+        file.metadata().map(|_| file)
+    }
+}
+
+#[rustfmt::skip] // One line for each of the kernel's long argument lists.
+impl Filesystem for BackingFile {
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply.attr(&Duration::MAX, &FileAttr { ino, size: PAGES * page_bytes(), perm: 0o600, nlink: 1, ..convert::absent() });
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH);
+    }
+
+    fn read(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: u64, size: u32, _: OpenFlags, _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        reply.data(&vec![0; size as usize]);
+    }
+
+    fn write(
+        &self, _: &Request, _: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let page = u64::from(offset < page_bytes());
+        let armed = carry_out(&self.orders, |done| Order::Dirty { page, done });
+        let synced = self.pool.sync_all().and(armed.map_err(Into::into));
+        match synced.and_then(|()| Ok(carry_out(&self.orders, |done| Order::ForgetFailure { done })?)) {
+            Ok(()) => reply.written(bytes.len() as u32),
+            Err(_) => reply.error(Errno::EIO),
+        }
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+}

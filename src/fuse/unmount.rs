@@ -1,0 +1,76 @@
+//! Unmounts and remounts, and says who is in the way.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::Options;
+use crate::error::{Error, Result};
+use crate::{mounts, processes};
+
+/// Gives a mount other flags. The kernel refuses `ro` while a file is open for writing.
+pub fn remount(point: &Path, options: &Options) -> Result<()> {
+    rustix::mount::mount_remount(point, options.flags, "").map_err(|error| {
+        let problem = match error {
+            Errno::BUSY => {
+                format!(
+                    "{}; close the files that are open for writing, or deleted",
+                    who_uses(point)
+                )
+            }
+            other => other.to_string(),
+        };
+        Error::Failed(format!("cannot change the options of {}: {problem}", point.display()))
+    })
+}
+
+/// Why the kernel has refused an unmount.
+pub fn busy(point: &Path) -> Error {
+    let (shown, users) = (point.display(), who_uses(point));
+    Error::Failed(format!(
+        "cannot unmount {shown}: {users}; end its users, and unmount what is mounted in it"
+    ))
+}
+
+fn who_uses(point: &Path) -> String {
+    let users = mounts::holder_of(point).map(|mount| processes::suspects(&mount.device));
+    match users.unwrap_or_default() {
+        users if users.is_empty() => "it is busy".into(),
+        users => format!("it is busy, in use by {}", processes::listed(&users)),
+    }
+}
+
+/// Unmounts from outside the daemon. A mount that is in use is refused.
+pub fn unmount(point: &Path) -> Result<()> {
+    unmount_with(point, UnmountFlags::empty(), "-u")
+}
+
+/// Like `unmount`, even while it is in use.
+pub fn unmount_lazily(point: &Path) -> Result<()> {
+    unmount_with(point, UnmountFlags::DETACH, "-uz")
+}
+
+/// Like `unmount_lazily`, for a daemon that does not answer. The kernel would wait for it.
+pub fn cut_off(point: &Path) -> Result<()> {
+    unmount_with(point, UnmountFlags::DETACH | UnmountFlags::FORCE, "-uz")
+}
+
+fn unmount_with(point: &Path, flags: UnmountFlags, helper_flags: &str) -> Result<()> {
+    let problem = match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
+        Ok(()) => return Ok(()),
+        Err(Errno::PERM) => {
+            let mut helper = Command::new("fusermount3");
+            helper.arg(helper_flags).arg("--").arg(point).stdin(Stdio::null());
+            match helper.output() {
+                Ok(output) if output.status.success() => return Ok(()),
+                Ok(output) => String::from_utf8_lossy(&output.stderr).trim_end().to_owned(),
+                Err(error) => format!("cannot run fusermount3: {error}"),
+            }
+        }
+        Err(Errno::BUSY) => return Err(busy(point)),
+        Err(error) => error.to_string(),
+    };
+    Err(Error::Failed(format!("cannot unmount {}: {problem}", point.display())))
+}
