@@ -21,6 +21,7 @@ mod heat;
 mod keys;
 mod large;
 mod lifecycle;
+mod like_ext4;
 mod losses;
 mod manual;
 mod mappings;
