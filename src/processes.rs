@@ -44,8 +44,23 @@ impl Process {
     /// Among its supplementary ones.
     pub fn has_group(self, gid: u32) -> bool {
         let status = self.text("status");
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-        groups.is_some_and(|all| all.split_whitespace().any(|group| group.parse() == Ok(gid)))
+        field(&status, "Groups:")
+            .is_some_and(|all| all.split_whitespace().any(|group| group.parse() == Ok(gid)))
+    }
+
+    /// Whether it has been killed, or is gone. Not for the 0 that stands for a process out of sight.
+    pub fn is_ending(self) -> bool {
+        let status = self.text("status");
+        let signals = field(&status, "SigPnd:").and_then(|it| u64::from_str_radix(it, 16).ok());
+        let is_killed = signals.is_none_or(|all| all & 1 << (libc::SIGKILL - 1) != 0);
+        self.0 != 0 && (is_killed || field(&status, "State:").is_some_and(|it| it.starts_with('Z')))
+    }
+
+    /// If it is in a sleep that no signal ends, a number that differs for each such sleep.
+    pub fn deep_sleep(self) -> Option<u64> {
+        let status = self.text("status");
+        field(&status, "State:").filter(|it| it.starts_with('D'))?;
+        field(&status, "voluntary_ctxt_switches:")?.parse().ok()
     }
 
     /// Only root and its own user may see which namespace of a kind it is in.
@@ -96,6 +111,10 @@ impl fmt::Display for Process {
         let Ok(folder) = self.file("").metadata() else { return Ok(()) };
         write!(formatter, " ({}, of user {})", self.name().escape_debug(), folder.uid())
     }
+}
+
+fn field<'a>(status: &'a str, name: &str) -> Option<&'a str> {
+    status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim)
 }
 
 pub fn listed(processes: &[Process]) -> String {

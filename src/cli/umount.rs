@@ -20,7 +20,7 @@ pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
                 Ok(daemon) => (daemon, Some(mount)),
                 Err(_) if control::is_dead(&mount) => return clear(&mount),
                 Err(error) if is_forced => {
-                    fuse::cut_off(&mount.point)?;
+                    fuse::cut_off(&mount)?;
                     output::warn(&format!("detached the mount, but {error}"));
                     return Ok(Exit::Done);
                 }
@@ -38,9 +38,7 @@ pub fn umount(pool: &PoolName, is_forced: bool) -> Result<Exit> {
         )));
     }
     // While it is mounted, what cannot be saved is at least still there.
-    if !is_forced {
-        save(&daemon, "--force")?;
-    }
+    save(&daemon, "--force").or_else(|error| if is_forced { Ok(()) } else { Err(error) })?;
     let mut exit = daemon.send(&Request::AwaitExit)?;
     exit.next(quietly)?;
     if let Some(mount) = &mount {

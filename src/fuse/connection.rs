@@ -6,23 +6,29 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 
+/// How `sync` and `sync -f` reach the daemon.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum SyncRoute {
+    Request,
+    Trap,
+}
+
 #[derive(Default)]
 pub struct Connection {
     device: OnceLock<OwnedFd>,
     open_files: AtomicU64,
     syncs_directories: AtomicBool,
-    hears_sync: AtomicBool,
+    sync_route: OnceLock<SyncRoute>,
 }
 
 impl Connection {
-    pub(super) fn watch(&self, device: OwnedFd, hears_sync: bool) {
+    pub(super) fn watch(&self, device: OwnedFd, sync_route: Option<SyncRoute>) {
         let _ = self.device.set(device);
-        self.hears_sync.store(hears_sync, Ordering::Relaxed);
+        let _ = sync_route.map(|it| self.sync_route.set(it));
     }
 
-    /// Whether `sync` and `sync -f` wait for a commit.
-    pub(super) fn hears_sync(&self) -> bool {
-        self.hears_sync.load(Ordering::Relaxed)
+    pub(super) fn sync_route(&self) -> Option<SyncRoute> {
+        self.sync_route.get().copied()
     }
 
     /// False from the moment that its last mount has gone, in any namespace.

@@ -12,8 +12,7 @@ pub const CACHED: &Duration = &Duration::from_secs(24 * 3600);
 /// Programs size their buffers by this, and each request has a fixed cost.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
-/// For how long the kernel may believe it. Every change to a file passes through the kernel, but the
-/// end of a mapping is none.
+/// For how long the kernel may believe it. Every other change to a file passes through the kernel.
 pub fn lifetime(stat: &Stat) -> &'static Duration {
     if stat.is_provisional { &Duration::ZERO } else { CACHED }
 }

@@ -11,8 +11,9 @@ use bytes::Bytes;
 use fuser::*;
 
 use super::busy_poll::BusyPoll;
-use super::connection::Connection;
+use super::connection::{Connection, SyncRoute};
 use super::convert::{self, CACHED, attr, errno, lifetime};
+use super::flusher::Cache;
 use super::handles::Handles;
 use super::pages::Pages;
 use super::privileges::Privileges;
@@ -44,20 +45,21 @@ pub struct Filesystem {
     pub connection: Arc<Connection>,
     pub privileges: Arc<Privileges>,
     pub pages: Arc<Pages>,
-    waiting: Waiting,
+    waiting: Arc<Waiting>,
     files: Arc<Handles<Reading>>,
 }
 
 impl Filesystem {
     pub fn new(pool: Arc<Pool>) -> io::Result<Self> {
+        let busy_poll = Arc::<BusyPoll>::default();
         Ok(Self {
             generation: Generation(pool.members.pool.0 >> 32),
-            pages: Pages::new(Arc::clone(&pool))?,
+            pages: Pages::new(Arc::clone(&pool), Arc::clone(&busy_poll))?,
             pool,
             connection: Arc::default(),
-            busy_poll: Arc::default(),
+            busy_poll,
             privileges: Arc::default(),
-            waiting: Waiting::default(),
+            waiting: Arc::default(),
             files: Arc::default(),
         })
     }
@@ -254,7 +256,8 @@ impl fuser::Filesystem for Filesystem {
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
         let _turn = self.busy_poll.turn(request.pid());
-        let sets_time = matches!(mtime, Some(TimeOrNow::SpecificTime(_)));
+        // While it truncates, the kernel writes nothing back.
+        let sets_time = size.is_none() && matches!(mtime, Some(TimeOrNow::SpecificTime(_)));
         let (pages, sent) = (Arc::clone(&self.pages), Sequence(request.unique().0));
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
@@ -346,21 +349,23 @@ impl fuser::Filesystem for Filesystem {
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.busy_poll.turn(request.pid());
+        let flushing = self.pages.flushers.note_open(request.pid());
         let may_write = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
         if let Err(error) = self.pool.check_open(ino(node), may_write) {
             return reply.error(errno(error));
-        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY && self.pages.flushers.target_of(request.pid()).is_none() {
+        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY && flushing.is_none() {
             self.pool.note_open(ino(node));
         }
         if is_mappable(flags.0) {
             self.pages.open(ino(node));
         }
         self.connection.note_open();
-        reply.opened(self.files.open(), FopenFlags::FOPEN_KEEP_CACHE);
+        let kept = if flushing == Some(Cache::Drop) { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
+        reply.opened(self.files.open(), kept);
     }
 
     fn read(
-        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, flags: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         // Read-ahead sends many requests at once, and each may wait for a disk.
@@ -370,7 +375,8 @@ impl fuser::Filesystem for Filesystem {
         }
         let _turn = is_alone.then(|| self.busy_poll.turn(request.pid()));
         let (pool, files) = (Arc::clone(&self.pool), Arc::clone(&self.files));
-        self.waiting.read(request.pid(), move || {
+        let (waiting, caller) = (Arc::clone(&self.waiting), request.pid());
+        let read = move || waiting.read(caller, move || {
             // Before the reply, after which the handle may be released.
             files.with(handle, |reading| pool.note_read(ino(node), reading, offset, size));
             let runs = pool.read_ahead(handle.0, ino(node), offset, size);
@@ -379,6 +385,10 @@ impl fuser::Filesystem for Filesystem {
                 Err(error) => reply.error(errno(error)),
             }
         });
+        match is_mappable(flags.0) && self.pool.is_backed_up(ino(node)) {
+            true => self.pages.queue.hold_read(Process(caller), read),
+            false => read(),
+        }
     }
 
     fn write(
@@ -415,7 +425,7 @@ impl fuser::Filesystem for Filesystem {
         if is_mappable(flags.0) {
             self.pool.release_mappable(ino(node));
         }
-        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && !self.connection.hears_sync() {
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && self.connection.sync_route().is_none() {
             self.pool.file_closed.ring();
         }
         self.connection.note_release();
@@ -432,7 +442,11 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(Pool::sync_all, reply);
+        match self.connection.sync_route() {
+            // One way is enough. This answer stops the kernel from asking again.
+            Some(SyncRoute::Trap) => reply.error(Errno::ENOSYS),
+            _ => self.sync(Pool::sync_all, reply),
+        }
     }
 
     fn fallocate(

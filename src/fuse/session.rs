@@ -9,7 +9,9 @@ use fuser::{MountOption, Session, SessionUnmounter};
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::block_mount::BlockMount;
+use super::connection::SyncRoute;
 use super::filesystem::Filesystem;
+use super::pages::Pages;
 use super::waiting::THREADS;
 use super::{Connection, Options, cut_off, isolated, remount};
 use crate::error::{Error, Result};
@@ -27,6 +29,7 @@ pub struct Mounted {
 pub struct Attached {
     pub mount: Mount,
     pub connection: Arc<Connection>,
+    pages: Arc<Pages>,
     way: Way,
 }
 
@@ -34,6 +37,13 @@ enum Way {
     Block(BlockMount),
     /// For whoever may not have a loop device.
     Plain(SessionUnmounter),
+}
+
+impl Way {
+    fn sync_route(&self) -> Option<SyncRoute> {
+        let Self::Block(block) = self else { return None };
+        Some(if block.trap.is_some() { SyncRoute::Trap } else { SyncRoute::Request })
+    }
 }
 
 /// Refuses early, before a pool is created that could not be mounted.
@@ -77,12 +87,12 @@ impl Mounted {
             }
         };
         busy_poll.watch(session.as_fd().try_clone_to_owned()?);
-        connection.watch(session.as_fd().try_clone_to_owned()?, matches!(way, Way::Block(_)));
-        let attached = Attached { mount: mounts::holder_of(point)?, connection, way };
+        connection.watch(session.as_fd().try_clone_to_owned()?, way.sync_route());
+        let attached = Attached { mount: mounts::holder_of(point)?, connection, pages, way };
         if let Way::Block(BlockMount { trap: Some(trap), .. }) = &attached.way {
-            trap.arm()?;
+            trap.arm(&attached.mount)?;
         }
-        pages.attach(&attached.mount, session.as_fd())?;
+        attached.pages.attach(&attached.mount, session.notifier());
         attached.widen_read_ahead();
         let _ = privileges.device.set(attached.mount.device.clone());
         Ok(Self { attached, session })
@@ -143,7 +153,7 @@ impl Attached {
                 #[allow(unsafe_code)]
                 // SAFETY: it uses no descriptor.
                 let ended =
-                    unsafe { isolated::spawn(None, move || rustix::mount::unmount(point, flags)) };
+                    unsafe { isolated::spawn(move || rustix::mount::unmount(point, flags)) };
                 ended.and_then(|it| Ok(it.recv().map_err(io::Error::other)??))
             }
         };
@@ -169,8 +179,9 @@ impl Attached {
 
 impl Drop for Attached {
     fn drop(&mut self) {
+        self.pages.retire();
         if matches!(self.way, Way::Block(_)) && self.is_in_place() {
-            let _ = cut_off(&self.mount.point);
+            let _ = cut_off(&self.mount);
         }
     }
 }

@@ -12,62 +12,56 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use fuser::*;
+use rustix::fs::OFlags;
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_set_string};
 
+use super::flusher::open_root;
 use super::{convert, isolated, loop_device};
+use crate::mounts::Mount;
 use crate::pool::Pool;
 
-/// Two take turns at being dirty, and the last never is.
-const PAGES: u64 = 3;
+/// They take turns at being dirty.
+const PAGES: u64 = 2;
 const REMOVAL_PATIENCE: Duration = Duration::from_secs(1);
 
 enum Order {
-    Dirty {
-        page: u64,
-        done: Sender<io::Result<()>>,
-    },
-    /// The kernel would report a failed write to the next caller, however long after.
-    ForgetFailure {
-        done: Sender<io::Result<()>>,
-    },
+    Dirty { page: u64, done: Sender<io::Result<()>> },
     Stop,
 }
 
 /// Dropping it leaves the device clean.
 pub struct SyncTrap {
-    orders: Sender<Order>,
+    shared: Arc<Shared>,
     stopped: Receiver<()>,
+}
+
+struct Shared {
+    orders: Sender<Order>,
+    mount: OnceLock<Mount>,
+    is_collecting_failure: AtomicBool,
 }
 
 struct BackingFile {
     pool: Arc<Pool>,
-    orders: Sender<Order>,
+    shared: Arc<Shared>,
 }
 
 fn page_bytes() -> u64 {
     rustix::param::page_size() as u64
 }
 
-/// Once the trap is being removed, there is nothing to do.
-fn carry_out(
-    orders: &Sender<Order>,
-    order: impl FnOnce(Sender<io::Result<()>>) -> Order,
-) -> io::Result<()> {
-    let (done, outcome) = bounded(1);
-    let _ = orders.send(order(done));
-    outcome.recv().unwrap_or(Ok(()))
-}
-
 impl SyncTrap {
     /// Also returns the loop device.
     pub fn new(pool: Arc<Pool>) -> io::Result<(File, Self)> {
-        let (orders, ordered) = unbounded();
-        let backing = BackingFile { pool, orders: orders.clone() }.mount()?;
+        let ((orders, ordered), (mount, is_collecting_failure)) = (unbounded(), Default::default());
+        let shared = Arc::new(Shared { orders, mount, is_collecting_failure });
+        let backing = BackingFile { pool, shared: Arc::clone(&shared) }.mount()?;
         let device = loop_device::attach(backing.as_fd())?;
         let (path, (open, opened)) = (std::fs::read_link(path_of(&device))?, bounded(1));
         let obey = move || match File::options().write(true).open(path) {
@@ -76,45 +70,59 @@ impl SyncTrap {
         };
         #[allow(unsafe_code)]
         // SAFETY: it uses only the descriptor that it opens, and closes that itself.
-        let stopped = unsafe { isolated::spawn(None, obey) }?;
+        let stopped = unsafe { isolated::spawn(obey) }?;
         opened.recv().map_err(io::Error::other)??;
-        Ok((device, Self { orders, stopped }))
+        Ok((device, Self { shared, stopped }))
     }
 
     /// After mounting, which empties the device's cache.
-    pub fn arm(&self) -> io::Result<()> {
-        carry_out(&self.orders, |done| Order::Dirty { page: 0, done })
+    pub fn arm(&self, mount: &Mount) -> io::Result<()> {
+        let _ = self.shared.mount.set(mount.clone());
+        self.shared.dirty(0)
     }
 }
 
 impl Drop for SyncTrap {
     fn drop(&mut self) {
-        let _ = self.orders.send(Order::Stop);
+        let _ = self.shared.orders.send(Order::Stop);
         let _ = self.stopped.recv_timeout(REMOVAL_PATIENCE);
+    }
+}
+
+impl Shared {
+    /// Once the trap is being removed, it does nothing.
+    fn dirty(&self, page: u64) -> io::Result<()> {
+        let (done, outcome) = bounded(1);
+        let _ = self.orders.send(Order::Dirty { page, done });
+        outcome.recv().unwrap_or(Ok(()))
+    }
+
+    /// The kernel keeps a failed write for the next `syncfs`, even if all has been saved by then. So
+    /// the daemon makes that call itself. Those that are under way hear of the failure all the same.
+    fn collect_failure(self: &Arc<Self>) {
+        let shared = Arc::clone(self);
+        let collect = move || {
+            if !shared.is_collecting_failure.swap(true, Ordering::SeqCst) {
+                let root = shared.mount.get().and_then(|it| open_root(it, OFlags::RDONLY));
+                let _ = root.map(rustix::fs::syncfs);
+                shared.is_collecting_failure.store(false, Ordering::SeqCst);
+            }
+        };
+        if !self.is_collecting_failure.load(Ordering::SeqCst) {
+            #[allow(unsafe_code)]
+            // SAFETY: it uses only the descriptor that it opens, and closes that itself.
+            let _ = unsafe { isolated::spawn(collect) };
+        }
     }
 }
 
 /// Even closing the device may wait for a `sync`, so only an isolated thread keeps it open.
 fn obey(device: &File, orders: Receiver<Order>) {
     let zeros = vec![0; page_bytes() as usize];
-    for order in orders {
-        let _ = match order {
-            Order::Dirty { page, done } => {
-                done.send(device.write_all_at(&zeros, page * page_bytes()))
-            }
-            Order::ForgetFailure { done } => {
-                let (start, flags) =
-                    ((PAGES - 1) * page_bytes(), libc::SYNC_FILE_RANGE_WAIT_BEFORE);
-                #[allow(unsafe_code)]
-                // SAFETY: the call takes no pointer, and the descriptor is open.
-                unsafe {
-                    libc::sync_file_range(device.as_raw_fd(), start as _, 0, flags)
-                };
-                done.send(Ok(()))
-            }
-            Order::Stop => break,
-        };
+    while let Ok(Order::Dirty { page, done }) = orders.recv() {
+        let _ = done.send(device.write_all_at(&zeros, page * page_bytes()));
     }
+    drop(orders);
     let _ = device.sync_data();
 }
 
@@ -168,13 +176,12 @@ impl Filesystem for BackingFile {
         &self, _: &Request, _: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let page = u64::from(offset < page_bytes());
-        let armed = carry_out(&self.orders, |done| Order::Dirty { page, done });
-        let synced = self.pool.sync_all().and(armed.map_err(Into::into));
-        match synced.and_then(|()| Ok(carry_out(&self.orders, |done| Order::ForgetFailure { done })?)) {
-            Ok(()) => reply.written(bytes.len() as u32),
-            Err(_) => reply.error(Errno::EIO),
+        let is_armed = self.shared.dirty(u64::from(offset < page_bytes())).is_ok();
+        if self.pool.sync_all().is_ok() && is_armed {
+            return reply.written(bytes.len() as u32);
         }
+        self.shared.collect_failure();
+        reply.error(Errno::EIO);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

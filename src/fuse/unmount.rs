@@ -2,13 +2,17 @@
 
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::Options;
 use crate::error::{Error, Result};
-use crate::{mounts, processes};
+use crate::mounts::{self, Mount};
+use crate::processes;
+
+const LOOK_PAUSE: Duration = Duration::from_millis(10);
 
 /// Gives a mount other flags. The kernel refuses `ro` while a file is open for writing.
 pub fn remount(point: &Path, options: &Options) -> Result<()> {
@@ -52,9 +56,28 @@ pub fn unmount_lazily(point: &Path) -> Result<()> {
     unmount_with(point, UnmountFlags::DETACH, "-uz")
 }
 
-/// Like `unmount_lazily`, for a daemon that does not answer. The kernel would wait for it.
-pub fn cut_off(point: &Path) -> Result<()> {
-    unmount_with(point, UnmountFlags::DETACH | UnmountFlags::FORCE, "-uz")
+/// Like `unmount_lazily`, for a daemon that does not answer. It also fails the requests that wait.
+pub fn cut_off(mount: &Mount) -> Result<()> {
+    if !rustix::process::geteuid().is_root() {
+        // The kernel lets whoever has mounted it do that.
+        let minor = mount.device.strip_prefix("0:").unwrap_or_default();
+        let _ = std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1");
+        return unmount_lazily(&mount.point);
+    }
+    // The call may still wait for the daemon's loop device once the mount has gone, and with it the process.
+    let mut command = Command::new("umount");
+    command.args(["-i", "-c", "-f", "-l", "--"]).arg(&mount.point).current_dir("/");
+    let mut child =
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+    loop {
+        let has_ended = child.try_wait()?.is_some();
+        if mounts::table()?.iter().all(|it| it.id != mount.id || it.point != mount.point) {
+            return Ok(());
+        } else if has_ended {
+            return unmount_lazily(&mount.point);
+        }
+        std::thread::sleep(LOOK_PAUSE);
+    }
 }
 
 fn unmount_with(point: &Path, flags: UnmountFlags, helper_flags: &str) -> Result<()> {

@@ -20,7 +20,8 @@ pub struct Stat {
     pub mapped_bytes: u64,
     /// The same with the holes that are preallocated, which may lie beyond the end.
     pub allocated_bytes: u64,
-    /// Holes count as allocated for now, since a mapping may have filled them.
+    /// It may change by itself: holes count as allocated while a mapping may have filled them, and
+    /// pages that wait move the times once they are stored.
     pub is_provisional: bool,
     pub links: u32,
 }
@@ -60,8 +61,9 @@ impl State {
         };
         let (kind, size, mapped_bytes) = (inode.kind(), inode.size(), inode.mapped_bytes());
         let known_bytes = mapped_bytes + self.tree.preallocations.bytes_of(ino);
-        let is_provisional = known_bytes < size && self.may_have_unseen_data(ino);
-        let allocated_bytes = if is_provisional { size } else { known_bytes };
+        let hides_holes = known_bytes < size && self.may_have_unseen_data(ino);
+        let allocated_bytes = if hides_holes { size } else { known_bytes };
+        let is_provisional = hides_holes || self.waiting_pages.has(ino);
         let attributes = inode.attributes;
         Ok(Stat {
             ino,

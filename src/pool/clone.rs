@@ -63,17 +63,17 @@ impl Pool {
     pub fn copy_range(&self, copy: CopyRange) -> Result<u64> {
         let CopyRange { from, to: (ino, start), .. } = copy;
         check_live(ino)?;
-        if self.state.lock().first_part(copy)? == 0 {
-            return Ok(0);
-        }
+        let length @ 1.. = self.state.lock().first_part(copy)? else { return Ok(0) };
         self.require_feature(Feature::CLONES)?;
         let buffered_bytes = || self.state.lock().buffered_bytes(copy);
         if buffered_bytes()? >= SMALL_FILE_BYTES {
             self.flush(Goal::Seal)?;
         }
-        let mut state = self.admit(match buffered_bytes()? {
-            0 => Need::Metadata,
-            bytes => Need::Data(bytes as usize),
+        let as_write = self.state.lock().need_for(ino, start, length as usize, Need::Data);
+        let mut state = self.admit(match (as_write, buffered_bytes()? as usize) {
+            (Need::Preallocated(_), bytes) => Need::Preallocated(bytes),
+            (_, 0) => Need::Metadata,
+            (_, bytes) => Need::Data(bytes),
         })?;
         let (length @ 1.., size) = (state.first_part(copy)?, state.file_size(ino)?) else {
             return Ok(0);

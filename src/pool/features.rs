@@ -23,7 +23,7 @@ impl Pool {
             return Ok(());
         }
         // A label that found no room would leave its backend behind.
-        drop(self.admit(Need::Metadata)?);
+        drop(self.admit(Need::Edit)?);
         let _membership = self.membership.lock();
         // It may have been closed, or made read-only, meanwhile.
         drop(self.check_writable()?);

@@ -19,8 +19,7 @@ pub(super) struct Mappable(HashMap<Ino, File>);
 #[derive(Default)]
 struct File {
     handles: u64,
-    /// The kernel has written a page back, so it really is mapped.
-    is_mapped: bool,
+    written_back_at: Sequence,
     time_set_at: Sequence,
 }
 
@@ -66,8 +65,9 @@ impl Pool {
             .collect()
     }
 
-    pub fn note_write_back(&self, ino: Ino) {
-        self.state.lock().mappable.0.entry(ino).and_modify(|file| file.is_mapped = true);
+    pub fn note_write_back(&self, ino: Ino, at: Sequence) {
+        let note = |file: &mut File| file.written_back_at = file.written_back_at.max(at);
+        self.state.lock().mappable.0.entry(ino).and_modify(note);
     }
 
     /// Before a program sets the modification time. False if the kernel can have no changed page.
@@ -75,11 +75,17 @@ impl Pool {
         self.state.lock().mappable.0.get_mut(&ino).map(|file| file.time_set_at = at).is_some()
     }
 
-    /// How many bytes from the start of a range lie within a file that is known to be mapped.
-    pub fn mapped_length(&self, ino: Ino, offset: u64, length: usize) -> usize {
+    /// How many of a write's bytes may be in pages that were written back after it was `sent`.
+    pub fn length_mixed_with_pages(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: usize,
+        sent: Sequence,
+    ) -> usize {
         let state = self.state.lock();
-        let is_mapped = state.mappable.0.get(&ino).is_some_and(|file| file.is_mapped);
-        let size = state.file_size(ino).ok().filter(|_| is_mapped).unwrap_or(0);
+        let is_mixed = state.mappable.0.get(&ino).is_some_and(|file| file.written_back_at > sent);
+        let size = state.file_size(ino).ok().filter(|_| is_mixed).unwrap_or(0);
         size.saturating_sub(offset).min(length as u64) as usize
     }
 }

@@ -128,7 +128,7 @@ impl Pool {
         };
         let is_fresh = held.get(&new).is_none_or(|bytes| *bytes == 0);
         room.map(|(_, bytes)| bytes) >= held.get(&old).copied()
-            && (is_fresh || shared_bytes() <= self.store.capacity().available_bytes)
+            && (is_fresh || shared_bytes() <= self.store.capacity().repair_bytes)
     }
 
     /// The room that the data needs in this layout, and what there is without one backend. Both
@@ -143,8 +143,10 @@ impl Pool {
         });
         let stored_bytes = weighted.sum::<f64>() as u64;
         let buffered_bytes = self.state.lock().tree.buffer.footprint_bytes() as u64;
-        let needed =
-            self.store.capacity().preallocated_bytes.saturating_add(stored_bytes + buffered_bytes);
+        // Giving up a backend that is gone is healing, and takes no room away.
+        let is_healing = !self.members.is_attached(leaving);
+        let promised_bytes = if is_healing { 0 } else { self.store.capacity().preallocated_bytes };
+        let needed = promised_bytes.saturating_add(stored_bytes + buffered_bytes);
         (needed, self.store.storable_without(leaving, layout, &self.shard_bytes()))
     }
 }

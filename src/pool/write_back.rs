@@ -25,8 +25,7 @@ impl State {
 }
 
 impl Pool {
-    /// Returns whether the bytes wait. The caller bounds their memory, by holding the kernel up while
-    /// `has_many_waiting_pages`.
+    /// Returns whether the bytes wait. It is for the caller to bound the `backlog`.
     pub fn write_back(&self, ino: Ino, offset: u64, bytes: Bytes, sent: Sequence) -> Result<bool> {
         check_live(ino)?;
         let need = self.state.lock().need_for(ino, offset, bytes.len(), Need::WriteBack);
@@ -53,8 +52,17 @@ impl Pool {
         self.state.lock().waiting_pages.bytes()
     }
 
-    pub fn has_many_waiting_pages(&self) -> bool {
-        self.waiting_page_bytes() > self.least_buffer_limit()
+    /// How much waits, where 1 is what the buffer would hold. In a closed pool it can grow no further,
+    /// and counts as nothing.
+    pub fn backlog(&self) -> f64 {
+        let bytes = self.check_not_closed().map_or(0, |state| state.waiting_pages.bytes());
+        bytes as f64 / self.least_buffer_limit() as f64
+    }
+
+    /// Whether a file is among the causes of a backlog that is too large.
+    pub fn is_backed_up(&self, ino: Ino) -> bool {
+        let has_pages = self.state.lock().waiting_pages.has(ino);
+        has_pages && self.backlog() > 1.0
     }
 
     /// Puts the pages that wait now into the tree, as far as they are admitted.

@@ -23,7 +23,9 @@ pub struct Capacity {
     pub available_bytes: u64,
     /// What is kept for those ranges.
     pub preallocated_bytes: u64,
-    /// All that fits above the reserve: those two, and the headroom.
+    /// What healing may add. It comes before preallocation.
+    pub repair_bytes: u64,
+    /// All that fits above the reserve: that, and the headroom.
     pub storable_bytes: u64,
     /// The data in a full stripe.
     pub stripe_bytes: usize,
@@ -64,7 +66,7 @@ impl Store {
     pub fn capacity(&self) -> Capacity {
         let (whole, preallocated_bytes) =
             (*self.capacity.lock(), self.preallocated_bytes.load(Ordering::Relaxed));
-        let available_bytes = whole.available_bytes.saturating_sub(preallocated_bytes);
+        let available_bytes = whole.repair_bytes.saturating_sub(preallocated_bytes);
         Capacity { available_bytes, preallocated_bytes, ..whole }
     }
 
@@ -99,10 +101,8 @@ impl Store {
         };
         *self.capacity.lock() = Capacity {
             metadata_bytes: self.free_for_metadata(layout.tolerate),
-            available_bytes: storable_leaving(
-                HEADROOM_SHARDS * shard_bytes,
-                Reserve::OBJECTS.whole(),
-            ),
+            available_bytes: 0,
+            repair_bytes: storable_leaving(HEADROOM_SHARDS * shard_bytes, Reserve::OBJECTS.whole()),
             preallocated_bytes: 0,
             storable_bytes: storable_leaving(0, 0),
             stripe_bytes: Geometry::full_data_bytes(shape, shard_bytes as usize),

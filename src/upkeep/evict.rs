@@ -26,7 +26,7 @@ impl Evictor {
         self.moved.retain(|backend, _| overfull.contains(backend));
         // Beyond this, what is freed goes to the disk's own snapshots, or other programs.
         let most_bytes = store.reserve(capacity.journal_limit_bytes).whole();
-        let has_room = capacity.available_bytes >= 2 * capacity.stripe_bytes as u64;
+        let has_room = capacity.repair_bytes >= 2 * capacity.stripe_bytes as u64;
         overfull.retain(|id| has_room && self.moved.get(id).is_none_or(|&it| it < most_bytes));
         overfull
     }

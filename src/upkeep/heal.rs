@@ -180,7 +180,7 @@ pub(super) fn cure_for(pool: &Pool, stripe: &Stripe) -> Cure {
         (pool.store.capacity(), pool.state().tree.buffer.footprint_bytes());
     let batch_bytes = capacity.stripe_bytes.min(live_bytes as usize);
     // Like a write, it leaves room for the bytes that have been accepted, and for compaction.
-    let is_affordable = capacity.available_bytes >= (batch_bytes + 2 * buffered_bytes) as u64;
+    let is_affordable = capacity.repair_bytes >= (batch_bytes + 2 * buffered_bytes) as u64;
     let can_be_rebuilt = pool.store.unreadable(stripe.id).is_empty();
     let has_successor = |&&from: &&BackendId| {
         let to = relocate::Loads::of(pool).successor(pool, stripe, from);

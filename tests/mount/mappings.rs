@@ -111,6 +111,52 @@ fn a_program_that_waits_for_room_stops_neither_readers_nor_the_rm_that_frees_it(
 }
 
 #[test]
+fn a_program_that_has_filled_the_pool_through_a_mapping_can_be_killed_and_its_file_deleted() {
+    for is_cached in [false, true] {
+        let rig = small_pool("write_buffer = '32 MiB'");
+        let (free, mut program) = (rig.free_bytes(), with_holes(&rig, 1 << 30));
+        if is_cached {
+            program.run("len(handles[0].load(0, 256 << 20))");
+        }
+        program.begin("[handles[0].store(n << 20, b'x' * (1 << 20)) for n in range(1024)], handles[0].msync()");
+        let waiting_mib = || number(&rig.status()["buffered_bytes"]) >> 20;
+        eventually("it waits", || waiting_mib() > 32);
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        assert!(waiting_mib() < 400, "{}", waiting_mib());
+        rig.sh("rm mnt/file; ls mnt");
+        drop(program);
+        eventually("the room is free", || rig.free_bytes() > free - 4 * MIB);
+        rig.sh("echo saved >mnt/new; sync -f mnt");
+    }
+}
+
+#[test]
+fn pages_that_have_waited_move_the_time_that_programs_see() {
+    let rig = small_pool("");
+    rig.sh("head -c 8M /dev/zero >mnt/file; touch -d @1000 mnt/file");
+    rig.exhaust("filler");
+    let mut program = Program::start(&rig.root);
+    program.run("start(0, 'mnt/file'), handles[0].store(0, b'x' * (8 << 20)), end(0)");
+    rig.sh("stat mnt/file; rm mnt/filler");
+    rig.wait();
+    let modified = || fs::metadata(rig.at("file")).unwrap().modified().unwrap();
+    let seen = modified();
+    rig.remount();
+    assert_eq!(seen, modified());
+}
+
+#[test]
+fn a_daemon_that_is_killed_while_it_writes_pages_back_ends() {
+    let rig = Rig::in_memory(3, "");
+    let mut program = with_holes(&rig, 64 * MIB);
+    program.run("handles[0].store(0, b'x' * (64 << 20))");
+    program.begin("[(handles[0].store(0, b'y' * (8 << 20)), os.utime(handles[0].fd, (1, 1))) for _ in range(1000)]");
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    rig.crash();
+    assert_eq!(errno(rustix::fs::statvfs(rig.at("")).map_err(Into::into)), libc::ENOTCONN);
+}
+
+#[test]
 fn copies_of_a_mapped_file_have_its_pages_and_its_holes_return_afterwards() {
     let rig = Rig::mounted(3, "");
     rig.sh("truncate -s 4M mnt/file");
@@ -257,6 +303,8 @@ fn a_write_into_a_changed_page_is_stored_with_it_and_an_append_is_refused() {
     assert_eq!(program.try_run("handles[0].write(10_000, b'refused')"), Err(libc::ENOSPC));
     program.run("handles[0].store(0, b'mapped')");
     assert_eq!(program.run("handles[0].write(6, b'written')"), "7");
+    assert_eq!(program.try_run("handles[0].write(0, b'no page has changed')"), Err(libc::ENOSPC));
+    program.run("handles[0].store(9000, b'tail')");
     assert_eq!(program.run("handles[0].write(9998, b'only two')"), "2");
     drop(program);
     rig.remount();

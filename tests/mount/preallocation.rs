@@ -68,12 +68,17 @@ fn scattered_first_writes_find_room_whatever_else_has_taken_it() {
 }
 
 #[test]
-fn a_preallocated_mapping_is_saved_in_a_full_pool() {
+fn a_mapping_and_a_copy_find_their_preallocated_room() {
     let rig = Rig::on_disks(&["size=48M"; 3], "");
     let mut program = Program::start(&rig.root);
     program.run("start(0, 'mnt/file'), os.posix_fallocate(handles[0].fd, 0, 30 << 20)");
+    rig.sh("fallocate -l 8K mnt/source");
     rig.exhaust("filler");
-    program.run("handles[0].store(0, b'x' * (30 << 20)), handles[0].msync(), end(0)");
+    program.run("handles[0].store(8192, b'x' * (30 << 20)), handles[0].msync()");
+    // A copy of bytes that are still buffered cannot share them.
+    program.run("start(1, 'mnt/source'), handles[1].write(0, b'x' * 8192)");
+    assert_eq!(program.run("handles[0].copy_from('mnt/source', 0, 0, 8192)"), "8192");
+    program.run("os.fsync(handles[0].fd), end(0), end(1)");
     rig.crash();
     rig.mount();
     assert_holds(&rig.at("file"), &vec![b'x'; 30 * MIB]);
@@ -85,4 +90,16 @@ fn a_backend_stays_if_the_others_could_not_keep_the_promise() {
     rig.sh(&format!("fallocate -l {} mnt/file", rig.free_bytes() / 4 * 3));
     assert_ne!(rig.try_sh("udlrcfs backend remove mnt d3/pool").code, 0);
     rig.sh("truncate -s 1M mnt/file; sync mnt; udlrcfs backend remove mnt d3/pool");
+}
+
+#[test]
+fn healing_comes_before_the_promise() {
+    let rig = Rig::on_disks(&["size=48M"; 6], "");
+    fs::write(rig.at("data"), noise(1, 20 * MIB)).unwrap();
+    rig.wait();
+    rig.sh(&format!("fallocate -l {} mnt/file", rig.free_bytes() / 5 * 4));
+    rig.unplug(&[5]);
+    rig.sh("udlrcfs wait mnt; udlrcfs backend remove mnt d5/pool");
+    rig.assert_heals();
+    assert_holds(&rig.at("data"), &noise(1, 20 * MIB));
 }

@@ -3,8 +3,6 @@
 use std::fs;
 use std::path::Path;
 
-use rustix::process::Signal;
-
 use crate::support::*;
 
 /// The daemon then does what it must on a kernel that tells no FUSE mount of `sync`.
@@ -33,17 +31,17 @@ fn await_end(pid: &str) {
 #[test]
 fn what_was_written_or_mapped_before_a_sync_outlives_a_crash() {
     let rig = Rig::new(3, "");
-    let ways = [("", "sync"), ("", "sync -f mnt"), (AS_ON_AN_OLD_KERNEL, "sync /dev/LOOP")];
+    let ways = ["", AS_ON_AN_OLD_KERNEL].map(|prefix| [(prefix, "sync"), (prefix, "sync -f mnt")]);
     let (mut program, bytes) = (Program::start(&rig.root), noise(1, 5 * MIB));
-    for (prefix, sync) in ways {
-        let (pid, device) = mount(&rig, prefix);
+    for (prefix, sync) in ways.concat() {
+        let (pid, _) = mount(&rig, prefix);
         // Each must find the trap set again.
         for round in ["a", "b", "c"] {
             fs::write(rig.root.join("source"), &bytes).unwrap();
             rig.sh(&format!("mv source mnt/moved-{round}"));
             program.run(&format!("start(0, 'mnt/mapped-{round}'), os.ftruncate(handles[0].fd, 4)"));
             program.run("handles[0].store(0, b'kept'), handles.update({len(handles): handles[0]})");
-            rig.sh(&sync.replace("LOOP", &device));
+            rig.sh(sync);
         }
         kill(&rig, &pid);
         program = Program::start(&rig.root);
@@ -134,12 +132,13 @@ fn the_loop_device_goes_with_the_mount_however_that_ends() {
 
 #[test]
 fn a_stopped_daemon_can_be_cut_off() {
-    let rig = Rig::mounted(3, "");
-    rig.signal(Signal::STOP);
-    rig.sh("udlrcfs umount --force mnt").says("detached");
-    assert!(!rig.is_mounted());
-    rig.signal(Signal::CONT);
-    assert_eq!(rig.await_exit(), 0);
+    let rig = Rig::new(3, "");
+    let (pid, _) = mount(&rig, AS_ON_AN_OLD_KERNEL);
+    let ran = rig.try_sh(&format!(
+        "kill -STOP {pid}; trap 'kill -CONT {pid}' EXIT; udlrcfs umount --force mnt; ! findmnt mnt"
+    ));
+    ran.exits(0).says("detached");
+    await_end(&pid);
 }
 
 #[test]
