@@ -42,6 +42,7 @@ timeout 120 bash -euc '
   seq 500 >doomed; ln doomed twin; setfattr -n user.note -v old doomed; ln -s doomed pointer
   udlrcfs snapshot create . dropped; echo more >>doomed; udlrcfs snapshot create . first
   rm doomed twin pointer; udlrcfs snapshot delete . dropped; udlrcfs wait .; cp warm/file clone
+  fallocate -l 64K reserved; fallocate -n -o 128K -l 32K reserved
   cd ..; echo frozen >key; udlrcfs key add mnt --key-file key
   sed -i s/first/frozen/ dirs.toml; udlrcfs key remove mnt 0; udlrcfs umount mnt
 '
@@ -52,6 +53,8 @@ timeout 120 bash -euc '
   echo journalled >recent; mv promoted renamed; udlrcfs class cold/file warm; rm null; mknod device b 8 1
   printf patch | dd of=shared bs=1 seek=100 conv=notrunc status=none
   fallocate -p -o 8192 -l 4096 shared; truncate -s 100000 shared
+  printf %4096s first | dd of=reserved bs=4K seek=2 conv=notrunc status=none
+  fallocate -p -o 32K -l 8K reserved; fallocate -o 64K -l 16K reserved
   find . -exec touch -h -d "2001-02-03 04:05:06.789 UTC" {} +
   echo early >brief; udlrcfs snapshot create . second; udlrcfs snapshot create . third
   rm brief; udlrcfs snapshot delete . third; cp .snapshots/first/doomed restored

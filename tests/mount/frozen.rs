@@ -34,7 +34,7 @@ fn format_1_takes_a_snapshot_and_keeps_every_inode_number() {
 
 #[test]
 fn frozen_snapshots_and_clones_open_whole_and_with_two_backends_gone() {
-    let archives = ["format-1-snapshots", "format-1-encrypted"];
+    let archives = ["format-1-snapshots", "format-1-encrypted", "format-1-preallocated"];
     for (archive, gone) in
         archives.into_iter().flat_map(|it| ["", "d0 d1", "d2 d5"].map(|gone| (it, gone)))
     {
@@ -64,6 +64,15 @@ fn the_frozen_encrypted_pool_is_compressed_and_has_its_second_key_only() {
 }
 
 #[test]
+fn frozen_preallocations_come_from_the_checkpoint_and_the_journal() {
+    let rig = thawed("format-1-preallocated", "");
+    let mut expected = vec![0; 80 * KIB];
+    expected[8 * KIB..12 * KIB].copy_from_slice(format!("{:>4096}", "first").as_bytes());
+    assert_holds(&rig.at("reserved"), &expected);
+    assert_eq!(rig.sh("du -k mnt/reserved").out, format!("{}\tmnt/reserved\n", 80 - 8 + 32));
+}
+
+#[test]
 fn format_1_opens_whole_and_with_two_backends_gone() {
     for gone in ["", "d0 d1", "d2 d5", "d3 d4"] {
         check_format_1(&thawed("format-1", gone), gone);
@@ -88,7 +97,7 @@ fn check_format_1(rig: &Rig, gone: &str) {
         ["mirror", "warm", "hot"]
     );
     assert_eq!(xattr(&rig.at("shared"), "user.note").unwrap(), "kept");
-    let described = "cd mnt; ls -I clone -I restored; stat -c '%F %t,%T' pipe device; TZ=UTC stat -c '%h %u:%g %y' shared; getfacl -cn shared";
+    let described = "cd mnt; ls -I clone -I reserved -I restored; stat -c '%F %t,%T' pipe device; TZ=UTC stat -c '%h %u:%g %y' shared; getfacl -cn shared";
     let ran = rig
         .sh(described)
         .says("cold\ndevice\nhot\nmirror\npipe\nrecent\nrenamed\nshared\nsymlink\nwarm\n");
