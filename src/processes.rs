@@ -25,6 +25,10 @@ impl Process {
         Self(std::os::unix::process::parent_id())
     }
 
+    pub fn this_thread() -> Self {
+        Self(rustix::thread::gettid().as_raw_pid() as u32)
+    }
+
     pub fn file(self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.0).into()
     }
@@ -46,14 +50,6 @@ impl Process {
         let status = self.text("status");
         field(&status, "Groups:")
             .is_some_and(|all| all.split_whitespace().any(|group| group.parse() == Ok(gid)))
-    }
-
-    /// Whether it has been killed, or is gone. Not for the 0 that stands for a process out of sight.
-    pub fn is_ending(self) -> bool {
-        let status = self.text("status");
-        let signals = field(&status, "SigPnd:").and_then(|it| u64::from_str_radix(it, 16).ok());
-        let is_killed = signals.is_none_or(|all| all & 1 << (libc::SIGKILL - 1) != 0);
-        self.0 != 0 && (is_killed || field(&status, "State:").is_some_and(|it| it.starts_with('Z')))
     }
 
     /// If it is in a sleep that no signal ends, a number that differs for each such sleep.

@@ -13,7 +13,6 @@ use fuser::*;
 use super::busy_poll::BusyPoll;
 use super::connection::{Connection, SyncRoute};
 use super::convert::{self, CACHED, attr, errno, lifetime};
-use super::flusher::Cache;
 use super::handles::Handles;
 use super::pages::Pages;
 use super::privileges::Privileges;
@@ -155,6 +154,11 @@ fn is_mappable(flags: i32) -> bool {
     flags & libc::O_ACCMODE == libc::O_RDWR
 }
 
+/// The kernel numbers requests as it queues them.
+fn sequence(request: &Request) -> Sequence {
+    Sequence(request.unique().0)
+}
+
 fn owned(name: &OsStr) -> Name {
     name.as_bytes().into()
 }
@@ -216,7 +220,7 @@ impl fuser::Filesystem for Filesystem {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.busy_poll.turn(request.pid());
-        if ino(parent) == Ino::ROOT && let Some(target) = self.pages.flushers.target_of(request.pid()) {
+        if ino(parent) == Ino::ROOT && let Some(target) = self.pages.flushers.look_up(request.pid(), sequence(request)) {
             return match target.map(|file| self.pool.look_up(file, b".")) {
                 Some(Ok(Some(stat))) => reply.entry(&Duration::ZERO, &attr(&stat), self.generation),
                 _ => reply.error(Errno::ENOENT),
@@ -237,7 +241,9 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, holds: u64) {
-        self.pool.forget(ino(node), holds);
+        if self.pool.forget(ino(node), holds) == 0 {
+            self.pages.forget(ino(node));
+        }
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -258,7 +264,7 @@ impl fuser::Filesystem for Filesystem {
         let _turn = self.busy_poll.turn(request.pid());
         // While it truncates, the kernel writes nothing back.
         let sets_time = size.is_none() && matches!(mtime, Some(TimeOrNow::SpecificTime(_)));
-        let (pages, sent) = (Arc::clone(&self.pages), Sequence(request.unique().0));
+        let (pages, sent) = (Arc::clone(&self.pages), sequence(request));
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let permissions = mode.map(|mode| mode as u16);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
@@ -349,25 +355,28 @@ impl fuser::Filesystem for Filesystem {
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.busy_poll.turn(request.pid());
-        let flushing = self.pages.flushers.note_open(request.pid());
         let may_write = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
         if let Err(error) = self.pool.check_open(ino(node), may_write) {
             return reply.error(errno(error));
-        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY && flushing.is_none() {
+        } else if flags.0 & libc::O_ACCMODE != libc::O_WRONLY && !self.pages.flushers.includes(request.pid()) {
             self.pool.note_open(ino(node));
         }
         if is_mappable(flags.0) {
             self.pages.open(ino(node));
         }
         self.connection.note_open();
-        let kept = if flushing == Some(Cache::Drop) { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
-        reply.opened(self.files.open(), kept);
+        reply.opened(self.files.open(), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
     fn read(
         &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, size: u32, flags: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        let is_slowed = is_mappable(flags.0) && flags.0 & libc::O_DIRECT == 0 && self.pool.is_backed_up(ino(node));
+        if is_slowed && size as usize > rustix::param::page_size() {
+            // This is read-ahead. The kernel then asks for each page once a program needs it.
+            return reply.error(Errno::EIO);
+        }
         // Read-ahead sends many requests at once, and each may wait for a disk.
         let is_alone = size <= SHORT_READ_BYTES && !self.busy_poll.is_request_waiting();
         if !is_alone {
@@ -385,29 +394,23 @@ impl fuser::Filesystem for Filesystem {
                 Err(error) => reply.error(errno(error)),
             }
         });
-        match is_mappable(flags.0) && self.pool.is_backed_up(ino(node)) {
-            true => self.pages.queue.hold_read(Process(caller), read),
-            false => read(),
-        }
+        if is_slowed { self.pages.queue.delay_read(read) } else { read() }
     }
 
     fn write(
         &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let (length, sent) = (bytes.len(), Sequence(request.unique().0));
+        let (length, sent) = (bytes.len(), sequence(request));
         let write = Write { ino: ino(node), offset, bytes: Bytes::copy_from_slice(bytes), sent };
         if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
             return self.pages.take_back(write, move |outcome| reply_written(outcome.map(|()| length), reply));
         }
         let _turn = self.busy_poll.turn(request.pid());
         let pages = Arc::clone(&self.pages);
-        self.change(move |pool| {
-            let outcome = match pool.write(write.ino, offset, write.bytes.clone()) {
-                Err(error) if flags.0 & libc::O_DIRECT == 0 => Some(pages.settle_refusal(write)).filter(|it| *it > 0).ok_or(error),
-                outcome => outcome.map(|()| length),
-            };
-            reply_written(outcome, reply);
+        self.change(move |pool| match flags.0 & libc::O_DIRECT {
+            0 => reply_written(pages.write_through(write), reply),
+            _ => reply_written(pool.write(write.ino, offset, write.bytes).map(|()| length), reply),
         });
     }
 

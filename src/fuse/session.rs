@@ -92,7 +92,7 @@ impl Mounted {
         if let Way::Block(BlockMount { trap: Some(trap), .. }) = &attached.way {
             trap.arm(&attached.mount)?;
         }
-        attached.pages.attach(&attached.mount, session.notifier());
+        attached.pages.attach(&attached.mount, session.as_fd())?;
         attached.widen_read_ahead();
         let _ = privileges.device.set(attached.mount.device.clone());
         Ok(Self { attached, session })
@@ -153,8 +153,8 @@ impl Attached {
                 #[allow(unsafe_code)]
                 // SAFETY: it uses no descriptor.
                 let ended =
-                    unsafe { isolated::spawn(move || rustix::mount::unmount(point, flags)) };
-                ended.and_then(|it| Ok(it.recv().map_err(io::Error::other)??))
+                    unsafe { isolated::spawn(None, move || rustix::mount::unmount(point, flags)) };
+                ended.and_then(|it| Ok(it.outcome.recv().map_err(io::Error::other)??))
             }
         };
         if let Err(error) = outcome {

@@ -70,7 +70,7 @@ impl SyncTrap {
         };
         #[allow(unsafe_code)]
         // SAFETY: it uses only the descriptor that it opens, and closes that itself.
-        let stopped = unsafe { isolated::spawn(obey) }?;
+        let stopped = unsafe { isolated::spawn(None, obey) }?.outcome;
         opened.recv().map_err(io::Error::other)??;
         Ok((device, Self { shared, stopped }))
     }
@@ -111,7 +111,7 @@ impl Shared {
         if !self.is_collecting_failure.load(Ordering::SeqCst) {
             #[allow(unsafe_code)]
             // SAFETY: it uses only the descriptor that it opens, and closes that itself.
-            let _ = unsafe { isolated::spawn(collect) };
+            let _ = unsafe { isolated::spawn(None, collect) };
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Passes the kernel's write-back to the pool, and holds programs up while too much of it waits.
 //!
-//! A program needs a page read before it can store into it, so it is stopped at that read. There it
-//! holds no lock and can be killed. One that has many pages cached gets past that, and is stopped by
-//! leaving its write-back without an answer. It may then hold its file's lock, which an `rm` needs. So
-//! nothing is held for good: all is let go after a second, and then after twice as long each time.
+//! A program needs a page read before it can store into it, so those reads are slowed to a page in a
+//! second or more. One that has many pages cached gets past that, and is stopped by leaving its
+//! write-back without an answer. It may then hold its file's lock, which an `rm` needs. So it is let go
+//! after a second, and after twice as long each further time.
 
 use std::io;
 use std::sync::Arc;
@@ -16,7 +16,6 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::pool::{Pool, Sequence};
-use crate::processes::Process;
 use crate::workers;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -31,11 +30,11 @@ pub struct Write {
 }
 
 type Answer = Box<dyn FnOnce(Result<()>) + Send>;
-type Read = (Process, Box<dyn FnOnce() + Send>);
+type Read = Box<dyn FnOnce() + Send>;
 
 enum Job {
     Store(Write, Answer),
-    Hold(Read),
+    Delay(Read),
 }
 
 /// One thread serves it, so none that reads requests is ever held up. That ends when this is dropped.
@@ -57,8 +56,8 @@ impl WriteBackQueue {
         let _ = self.jobs.send(Job::Store(write, Box::new(answer)));
     }
 
-    pub fn hold_read(&self, caller: Process, read: impl FnOnce() + Send + 'static) {
-        let _ = self.jobs.send(Job::Hold((caller, Box::new(read))));
+    pub fn delay_read(&self, read: impl FnOnce() + Send + 'static) {
+        let _ = self.jobs.send(Job::Delay(Box::new(read)));
     }
 
     pub fn withholds_answers(&self) -> bool {
@@ -66,64 +65,69 @@ impl WriteBackQueue {
     }
 }
 
-#[derive(Default)]
 struct Held {
-    reads: Vec<Read>,
+    /// Each with its time of arrival.
+    reads: Vec<(Instant, Read)>,
     answers: Vec<Answer>,
-    /// While the backlog is too large.
-    round: Option<Round>,
-}
-
-/// The time since all was last let go.
-#[derive(Clone, Copy)]
-struct Round {
-    started: Instant,
-    length: Duration,
-    backlog: f64,
+    /// When the first of those was withheld, and for how long they are.
+    withheld_at: Instant,
+    hold: Duration,
+    /// The backlog beyond which they are. Slowed reads take hours to get there.
+    ceiling: f64,
 }
 
 impl Held {
-    /// A program that is stopped at its reads never adds this much in one round.
-    fn is_outrun(&self, backlog: f64) -> bool {
-        backlog > self.round.map_or(1.0, |round| round.backlog) + 1.0
+    fn new() -> Self {
+        let (reads, answers) = Default::default();
+        Self { reads, answers, withheld_at: Instant::now(), hold: FIRST_HOLD, ceiling: 2.0 }
+    }
+
+    fn withhold(&mut self, answer: Answer) {
+        if self.answers.is_empty() {
+            self.withheld_at = Instant::now();
+        }
+        self.answers.push(answer);
     }
 
     fn review(&mut self, backlog: f64) {
-        let is_due =
-            backlog <= 1.0 || self.round.is_some_and(|it| it.started.elapsed() >= it.length);
-        if is_due || self.round.is_none() {
-            let length = self.round.map_or(FIRST_HOLD, |round| 2 * round.length);
-            self.round =
-                (backlog > 1.0).then(|| Round { started: Instant::now(), length, backlog });
-        }
-        if !self.is_outrun(backlog) {
-            self.answers.drain(..).for_each(|answer| answer(Ok(())));
-        }
-        // A file is not released while a read of it is unanswered.
-        let reads =
-            Vec::from_iter(self.reads.extract_if(.., |(caller, _)| is_due || caller.is_ending()));
+        let is_due = |(arrived, _): &mut (Instant, Read)| {
+            backlog <= 1.0 || arrived.elapsed().as_secs_f64() >= backlog
+        };
+        let reads = Vec::from_iter(self.reads.extract_if(.., is_due));
         if !reads.is_empty() {
             let _ = workers::spawn(move || reads.into_iter().for_each(|(_, read)| read()));
         }
+        if !self.answers.is_empty() && self.withheld_at.elapsed() >= self.hold {
+            (self.hold, self.ceiling) = (2 * self.hold, backlog + 1.0);
+        }
+        if backlog <= self.ceiling {
+            self.answers.drain(..).for_each(|answer| answer(Ok(())));
+        }
+        if backlog <= 1.0 {
+            *self = Self::new();
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.reads.is_empty() && self.answers.is_empty() && self.hold == FIRST_HOLD
     }
 }
 
 fn serve(pool: &Pool, queued: &Receiver<Job>, withholds_answers: &AtomicBool) {
-    let (mut held, mut next_retry, mut tried) = (Held::default(), Instant::now(), 0);
+    let (mut held, mut next_retry, mut tried) = (Held::new(), Instant::now(), 0);
     loop {
-        let is_idle = held.round.is_none() && held.reads.is_empty() && held.answers.is_empty();
         let next = match pool.waiting_page_bytes() {
-            0 if is_idle => queued.recv().map_err(Into::into),
+            0 if held.is_idle() => queued.recv().map_err(Into::into),
             _ => queued.recv_deadline(next_retry),
         };
         match next {
             Ok(Job::Store(Write { ino, offset, bytes, sent }, answer)) => {
                 match pool.write_back(ino, offset, bytes, sent) {
-                    Ok(true) if held.is_outrun(pool.backlog()) => held.answers.push(answer),
+                    Ok(true) if pool.backlog() > held.ceiling => held.withhold(answer),
                     outcome => answer(outcome.map(drop)),
                 }
             }
-            Ok(Job::Hold(read)) => held.reads.push(read),
+            Ok(Job::Delay(read)) => held.reads.push((Instant::now(), read)),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }

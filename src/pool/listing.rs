@@ -23,11 +23,12 @@ impl Pool {
         found.map(|ino| state.hold(ino)).transpose()
     }
 
-    /// Gives up some of the holds on an inode.
-    pub fn forget(&self, ino: Ino, holds: u64) {
+    /// Gives up some of the holds on an inode, and returns how many are left.
+    pub fn forget(&self, ino: Ino, holds: u64) -> u64 {
         let held = &mut self.state.lock().held;
         let left = held.remove(&ino).unwrap_or(0).saturating_sub(holds);
         held.extend((left > 0).then_some((ino, left)));
+        left
     }
 
     /// The inode at a path from the root. It follows neither `..` nor symbolic links.

@@ -6,12 +6,19 @@
 
 use std::collections::HashMap;
 
+use itertools::Itertools;
+
 use super::{Pool, State};
 use crate::ids::Ino;
+use crate::layout::BLOCK_BYTES;
 
 /// A request's place in the order in which the kernel has sent them.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Sequence(pub u64);
+
+impl Sequence {
+    pub const NEVER: Self = Self(u64::MAX);
+}
 
 #[derive(Default)]
 pub(super) struct Mappable(HashMap<Ino, File>);
@@ -19,14 +26,14 @@ pub(super) struct Mappable(HashMap<Ino, File>);
 #[derive(Default)]
 struct File {
     handles: u64,
-    written_back_at: Sequence,
-    time_set_at: Sequence,
+    written_back_at: Option<Sequence>,
+    /// Write-back that was sent before this was of changes from before the time was last set.
+    keeps_time_until: Sequence,
 }
 
 impl Mappable {
-    /// A page that was on its way when a program set the time must not move that.
     pub fn moves_time(&self, ino: Ino, write_back: Sequence) -> bool {
-        self.0.get(&ino).is_none_or(|file| write_back >= file.time_set_at)
+        self.0.get(&ino).is_none_or(|file| write_back >= file.keeps_time_until)
     }
 }
 
@@ -66,26 +73,27 @@ impl Pool {
     }
 
     pub fn note_write_back(&self, ino: Ino, at: Sequence) {
-        let note = |file: &mut File| file.written_back_at = file.written_back_at.max(at);
+        let note = |file: &mut File| file.written_back_at = file.written_back_at.max(Some(at));
         self.state.lock().mappable.0.entry(ino).and_modify(note);
     }
 
-    /// Before a program sets the modification time. False if the kernel can have no changed page.
-    pub fn note_setting_time(&self, ino: Ino, at: Sequence) -> bool {
-        self.state.lock().mappable.0.get_mut(&ino).map(|file| file.time_set_at = at).is_some()
+    /// False if the kernel can have no changed page of the file.
+    pub fn keep_time_until(&self, ino: Ino, at: Sequence) -> bool {
+        self.state.lock().mappable.0.get_mut(&ino).map(|file| file.keeps_time_until = at).is_some()
     }
 
-    /// How many of a write's bytes may be in pages that were written back after it was `sent`.
-    pub fn length_mixed_with_pages(
-        &self,
-        ino: Ino,
-        offset: u64,
-        length: usize,
-        sent: Sequence,
-    ) -> usize {
-        let state = self.state.lock();
-        let is_mixed = state.mappable.0.get(&ino).is_some_and(|file| file.written_back_at > sent);
-        let size = state.file_size(ino).ok().filter(|_| is_mixed).unwrap_or(0);
-        size.saturating_sub(offset).min(length as u64) as usize
+    /// When the kernel last sent pages of a file that is still open for mapping.
+    pub fn last_write_back(&self, ino: Ino) -> Option<Sequence> {
+        self.state.lock().mappable.0.get(&ino)?.written_back_at
+    }
+
+    /// Whether a file has these bytes already, in any one of the blocks that they fall in.
+    pub fn has_any_block(&self, ino: Ino, offset: u64, bytes: &[u8]) -> bool {
+        self.read(ino, offset, bytes.len()).is_ok_and(|stored| {
+            let first_end = BLOCK_BYTES - (offset % BLOCK_BYTES as u64) as usize;
+            let ends = (first_end..stored.len()).step_by(BLOCK_BYTES).chain([stored.len()]);
+            let mut blocks = std::iter::once(0).chain(ends).tuple_windows();
+            blocks.any(|(start, end)| stored[start..end] == bytes[start..end])
+        })
     }
 }

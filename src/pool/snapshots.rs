@@ -119,16 +119,24 @@ impl Pool {
         now: Timestamp,
         replaced: &[SnapshotId],
     ) -> Result<Arc<Snapshot>> {
-        self.collect_pages()?;
+        let collected = self.collect_pages();
         self.require_feature(Feature::SNAPSHOTS)?;
         let mut state =
             self.admit(if replaced.is_empty() { Need::Metadata } else { Need::Nothing })?;
         state.check_snapshot_id()?;
+        // While mapped pages wait for room, no snapshot follows. The latest stays, and the others may make it.
+        let spared = state
+            .tree
+            .snapshots
+            .iter()
+            .rfind(|it| it.is_scheduled && collected.is_err())
+            .map(|it| it.id);
         for &id in replaced {
-            if state.tree.snapshots.get(id).is_some() {
+            if state.tree.snapshots.get(id).is_some() && Some(id) != spared {
                 state.emit(Record::DropSnapshot(id))?;
             }
         }
+        collected?;
         let draft = state.draft_snapshot(None, now)?;
         state.add_snapshot(Snapshot { is_scheduled: true, ..draft })
     }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::model::Model;
 use super::scene::{MOUNT_STEPS, Scene, copy, create, work_on};
 use crate::config::{Heal, MAX_SNAPSHOTS, Period};
@@ -11,8 +13,8 @@ use crate::layout::{COLD, HOT};
 use crate::members::Feature;
 use crate::meta::{Kind, Timestamp};
 use crate::pool::{
-    Allocate, AttributeChanges, CLASS_XATTR, CopyRange, Goal, NewNode, Pool, Rename, XattrMode,
-    utc_text,
+    Allocate, AttributeChanges, CLASS_XATTR, CopyRange, Goal, NewNode, PageCache, Pool, Rename,
+    Sequence, XattrMode, utc_text,
 };
 use crate::upkeep::Upkeep;
 
@@ -527,4 +529,33 @@ fn a_pool_that_is_full_of_names_says_so_and_its_schedule_still_lets_old_snapshot
         let warnings = crate::control::Status::of(&it.upkeep).warnings;
         assert_eq!(Vec::from_iter(warnings.iter().map(|it| &*it.kind)).join(" "), expected);
     }
+}
+
+#[test]
+fn the_schedule_sees_changes_that_only_the_kernel_has() {
+    /// Has one changed page of the file, or none.
+    struct Kernel(Arc<Pool>, Mutex<Option<&'static str>>);
+
+    impl PageCache for Kernel {
+        fn write_back(&self) -> Result<(), Error> {
+            let file = self.0.resolve("file".as_ref())?;
+            let store = |page: &'static str| self.0.write_back(file, 0, page.into(), Sequence(1));
+            self.1.lock().take().map(store).transpose().map(drop)
+        }
+    }
+
+    let it = Scheduled::keeping(&[(Period::Hour, 9)]);
+    let (pool, kernel) = (&it.upkeep.pool, Arc::new(Kernel(it.upkeep.pool.clone(), None.into())));
+    pool.page_cache.set(Arc::<Kernel>::downgrade(&kernel)).unwrap();
+    let first_bytes =
+        |name| pool.read(pool.resolve(format!(".snapshots/2026-{name}-00Z/file").as_ref())?, 0, 3);
+    it.change_and_tick(MONDAY);
+    *kernel.1.lock() = Some("one");
+    it.tick(MONDAY + HOUR);
+    assert_eq!(first_bytes("01-05T01-00").unwrap(), "one");
+    it.tick(MONDAY + 2 * HOUR);
+    *kernel.1.lock() = Some("two");
+    it.change_and_tick(MONDAY + 2 * HOUR + 60);
+    assert_eq!(first_bytes("01-05T02-01").unwrap(), "two");
+    assert_eq!(it.names().len(), 3);
 }

@@ -259,6 +259,8 @@ fn the_backends_see_no_io_while_only_cached_files_are_used() {
         ))
         .out
     };
+    // It could be mapped, so each `sync` has it written back.
+    let _open = fs::File::options().read(true).write(true).open(rig.at("hot")).unwrap();
     // The last commit's label is read once, and ext4 ends its own work.
     sleep(Duration::from_secs(1));
     requests();
@@ -267,7 +269,7 @@ fn the_backends_see_no_io_while_only_cached_files_are_used() {
     for round in 0..26 {
         rig.sh(&format!(
             "[ {round} != 1 ] || echo 3 >/proc/sys/vm/drop_caches
-            ls -lR mnt; stat mnt/small/*; df mnt; cat mnt/small/* | wc -c; udlrcfs status mnt; udlrcfs inspect mnt/hot
+            ls -lR mnt; stat mnt/small/*; df mnt; sync -f mnt; cat mnt/small/* | wc -c; udlrcfs status mnt; udlrcfs inspect mnt/hot
             {CURL} --fail http://127.0.0.1:{port}/{{metrics,status.json}}"
         ))
         .says("udlrcfs_cache_miss_bytes_total 0\n");

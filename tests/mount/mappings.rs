@@ -212,6 +212,19 @@ fn a_snapshot_has_mapped_pages_of_a_mount_that_has_moved() {
 }
 
 #[test]
+fn syncing_a_mount_that_has_moved_hides_no_write_from_its_writer() {
+    let rig = Rig::in_memory(3, "");
+    rig.sh("head -c 4K /dev/zero >mnt/file; mount --mkdir --bind mnt bound; umount -i mnt");
+    let [mut writer, mut reader] = [(); 2].map(|()| Program::start(&rig.root));
+    [&mut writer, &mut reader].iter_mut().for_each(|it| drop(it.run("start(0, 'bound/file')")));
+    reader.begin("any(os.pread(handles[0].fd, 8, 0) is None for _ in range(1 << 40))");
+    let _syncer = rig.hold(": >ready; exec python3 -c 'import ctypes, os\nroot = os.open(\"bound\", 0)\nwhile True: ctypes.CDLL(None).syncfs(root)'");
+    let is_hidden =
+        "handles[0].write(0, noise(n, 4096)) and handles[0].read(0, 4096) != noise(n, 4096)";
+    assert_eq!(writer.run(&format!("sum({is_hidden} for n in range(3000))")), "0");
+}
+
+#[test]
 fn an_ordinary_users_snapshot_has_the_mapped_pages_even_of_files_that_it_may_not_open() {
     let rig = Rig::new(3, "");
     let program = "
@@ -313,6 +326,26 @@ fn a_write_into_a_changed_page_is_stored_with_it_and_an_append_is_refused() {
         expected[offset..][..bytes.len()].copy_from_slice(bytes.as_bytes());
     }
     assert_holds(&rig.at("file"), &expected);
+}
+
+#[test]
+fn a_write_that_races_with_write_back_is_either_stored_or_never_read() {
+    let rig = small_pool("");
+    let mut writer = with_holes(&rig, 4096);
+    rig.exhaust("filler");
+    let mut mapper = Program::start(&rig.root);
+    mapper.run("start(0, 'mnt/file')");
+    // That advice starts write-back, and takes no lock.
+    let flush = "os.posix_fadvise(handles[0].fd, 0, 0, os.POSIX_FADV_DONTNEED)";
+    mapper.begin(&format!(
+        "any(handles[0].store(0, noise(n, 8)) or {flush} for n in range(1 << 40))"
+    ));
+    let is_stored = "attempt(handles[0].write, 2048, noise(n, 8)) is not None";
+    let is_read = "handles[0].read(2048, 8) == noise(n, 8)";
+    assert_eq!(
+        writer.run(&format!("[n for n in range(2000) if ({is_stored}) != ({is_read})]")),
+        "[]"
+    );
 }
 
 #[test]

@@ -173,7 +173,7 @@ fn the_daemon_is_an_io_flusher_and_is_killed_late_and_its_hooks_are_neither() {
             "['sh', '-c', 'for it in oom_score_adj stat; do cat /proc/$$/$it >{name}-$it; done; echo key']"
         )
     };
-    let rig = Rig::mounted(
+    let rig = Rig::in_memory(
         3,
         &format!(
             "on_health_change = {}\n[encryption]\nkey_command = {}",
@@ -181,7 +181,7 @@ fn the_daemon_is_an_io_flusher_and_is_killed_late_and_its_hooks_are_neither() {
             record("key")
         ),
     );
-    rig.delete([0]);
+    rig.unplug(&[0]);
     eventually("the hook has run", || {
         fs::metadata(rig.root.join("alert-stat")).is_ok_and(|it| it.len() > 0)
     });

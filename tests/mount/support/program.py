@@ -92,7 +92,7 @@ def allocate(fd, mode, offset, length):
 
 def attempt(call, *arguments):
     with contextlib.suppress(OSError):
-        call(*arguments)
+        return call(*arguments)
 
 
 def shell(script):
