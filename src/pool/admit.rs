@@ -282,13 +282,13 @@ impl Pool {
 
     /// False if it has found nothing to free.
     fn make_room(&self, need: Need) -> Result<bool> {
-        let has_freed = self.release_space()?;
+        let has_freed = self.release_space(need)?;
         let has_room = self.has_room_for(need);
         Ok(has_freed || has_room || self.ask_upkeep(|it| it.find_orphans() || it.reclaim()))
     }
 
     /// Brings the capacity up to date with all that has been deleted. False if nothing was waiting.
-    pub(super) fn release_space(&self) -> Result<bool> {
+    pub(super) fn release_space(&self, need: Need) -> Result<bool> {
         while self.expire_some() {}
         let had_buffered = self.state.lock().tree.buffer.footprint_bytes();
         self.flush(Goal::Seal)?;
@@ -297,7 +297,9 @@ impl Pool {
         self.trim_journal_for_room();
         self.members.probe();
         self.store.refresh_capacity();
-        Ok(has_sealed || has_collected)
+        // Where no room is left, sealing has made none. Others may fill the buffer again without end.
+        let has_any_room = need.room_bytes(&self.store.capacity()) != Some(0);
+        Ok((has_sealed && has_any_room) || has_collected)
     }
 
     /// Also waits for a checkpoint that is under way, since that holds room until it ends.

@@ -88,7 +88,7 @@ impl Pool {
         let lacks_room = || bytes > self.usage().free_bytes;
         if lacks_room() {
             self.await_quorum()?;
-            self.release_space()?;
+            self.release_space(Need::Data(0))?;
             while lacks_room() && self.collect_garbage() {}
         }
         if lacks_room() { Err(Error::NoSpace) } else { Ok(()) }

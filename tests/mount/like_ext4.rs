@@ -239,8 +239,16 @@ impl Life {
             }
             _ => format!("cp mnt/files/{file} copy"),
         };
+        // Any close writes a file back, so by chance few copies would find a changed page in a hole.
+        let ((offset, length), it) = (self.range(PAGE), format!("handles[{HANDLES}]"));
+        let is_open = self.random.bool() && self.call(0, &format!("start({HANDLES}, '{file}')"));
+        if is_open {
+            self.call(0, &format!("allocate({it}.fd, 3, {offset}, {length})"));
+            self.call(0, &format!("{it}.store({offset}, noise({offset}, {length}))"));
+        }
         println!("{script}");
         self.rig.sh(&format!("{script}; cmp copy ext4/files/{file}; rm copy"));
+        assert!(!is_open || self.call(0, &format!("end({HANDLES})")));
         self.count("copy");
     }
 

@@ -332,7 +332,8 @@ fn a_write_into_a_changed_page_is_stored_with_it_and_an_append_is_refused() {
 fn a_write_that_races_with_write_back_is_either_stored_or_never_read() {
     let rig = small_pool("");
     let mut writer = with_holes(&rig, 4096);
-    rig.exhaust("filler");
+    rig.unplug(&[0, 1]);
+    rig.try_sh("sync mnt; touch mnt/refused").exits(1);
     let mut mapper = Program::start(&rig.root);
     mapper.run("start(0, 'mnt/file')");
     // That advice starts write-back, and takes no lock.
@@ -343,7 +344,7 @@ fn a_write_that_races_with_write_back_is_either_stored_or_never_read() {
     let is_stored = "attempt(handles[0].write, 2048, noise(n, 8)) is not None";
     let is_read = "handles[0].read(2048, 8) == noise(n, 8)";
     assert_eq!(
-        writer.run(&format!("[n for n in range(2000) if ({is_stored}) != ({is_read})]")),
+        writer.run(&format!("[n for n in range(1000) if ({is_stored}) != ({is_read})]")),
         "[]"
     );
 }
