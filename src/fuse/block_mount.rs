@@ -13,12 +13,9 @@ use rustix::fs::{CWD, FileType, MemfdFlags, Mode, OFlags};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
 
 use super::sync_trap::SyncTrap;
-use super::{Options, loop_device};
+use super::{Options, kernel, loop_device};
 use crate::mounts::POOL_TYPES;
 use crate::pool::Pool;
-
-/// From this release on, the kernel sends such a mount a request for each `sync`.
-const ASKS_FOR_SYNC: (u32, u32) = (6, 18);
 
 pub struct BlockMount {
     pub trap: Option<SyncTrap>,
@@ -37,7 +34,7 @@ impl BlockMount {
     ) -> io::Result<(Self, OwnedFd)> {
         let (_namespace, page_bytes) =
             (File::open("/proc/thread-self/ns/mnt")?, rustix::param::page_size());
-        let (block_device, trap) = if kernel_release() >= ASKS_FOR_SYNC {
+        let (block_device, trap) = if kernel::asks_for_sync() {
             let blank = File::from(rustix::fs::memfd_create("udlrcfs", MemfdFlags::CLOEXEC)?);
             blank.set_len(page_bytes as u64)?;
             (loop_device::attach(blank.as_fd())?, None)
@@ -79,11 +76,4 @@ fn enter_world_with_device(path: &Path, device: u64, point: &Path) -> io::Result
     path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
     rustix::fs::mknodat(CWD, path, FileType::BlockDevice, Mode::RUSR | Mode::WUSR, device)?;
     Ok(rustix::process::fchdir(point)?)
-}
-
-fn kernel_release() -> (u32, u32) {
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
-    let mut numbers =
-        release.split(|it: char| !it.is_ascii_digit()).map(|it| it.parse().unwrap_or(0));
-    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
 }

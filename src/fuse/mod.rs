@@ -8,6 +8,7 @@ mod filesystem;
 mod flusher;
 mod handles;
 mod isolated;
+mod kernel;
 mod loop_device;
 mod notifier;
 mod options;

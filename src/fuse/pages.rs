@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::busy_poll::BusyPoll;
 use super::flusher::Flushers;
+use super::kernel;
 use super::notifier::Notifier;
 use super::write_back::{Write, WriteBackQueue};
 use crate::error::{Error, Result};
@@ -112,9 +113,11 @@ impl Pages {
         self.busy_poll.vacate();
         self.settling.lock().insert(ino, write.clone());
         let _ = self.drop_written(ino, range.clone());
-        // A page can also have left between the kernel's filling it and its sending the write.
+        // A page can also have left between the kernel's filling it and its sending the write, or a
+        // copy of it be on its way.
         let has_left_early = self.pool.last_write_back(ino).is_some()
-            && self.pool.has_any_block(ino, write.offset, &write.bytes);
+            && (kernel::writes_back_copies()
+                || self.pool.has_any_block(ino, write.offset, &write.bytes));
         let mut settling = self.settling.lock();
         let is_mixed = has_left_early || self.pool.last_write_back(ino) > Some(write.sent);
         let size = self.pool.state().stat(ino).map_or(0, |stat| stat.size);

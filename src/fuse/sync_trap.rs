@@ -25,15 +25,23 @@ use super::flusher::open_root;
 use super::{convert, isolated, loop_device};
 use crate::mounts::Mount;
 use crate::pool::Pool;
+use crate::workers;
 
 /// They take turns at being dirty.
 const PAGES: u64 = 2;
+const RECOVERY_PAUSE: Duration = Duration::from_millis(50);
 const REMOVAL_PATIENCE: Duration = Duration::from_secs(1);
 
-enum Order {
-    Dirty { page: u64, done: Sender<io::Result<()>> },
-    Stop,
+enum Task {
+    Dirty {
+        page: u64,
+    },
+    /// The device would report a failed write to the next caller, however long after.
+    ForgetFailure,
 }
+
+/// `None` stops the thread.
+type Order = Option<(Task, Sender<io::Result<()>>)>;
 
 /// Dropping it leaves the device clean.
 pub struct SyncTrap {
@@ -44,7 +52,7 @@ pub struct SyncTrap {
 struct Shared {
     orders: Sender<Order>,
     mount: OnceLock<Mount>,
-    is_collecting_failure: AtomicBool,
+    has_failure: AtomicBool,
 }
 
 struct BackingFile {
@@ -59,8 +67,8 @@ fn page_bytes() -> u64 {
 impl SyncTrap {
     /// Also returns the loop device.
     pub fn new(pool: Arc<Pool>) -> io::Result<(File, Self)> {
-        let ((orders, ordered), (mount, is_collecting_failure)) = (unbounded(), Default::default());
-        let shared = Arc::new(Shared { orders, mount, is_collecting_failure });
+        let ((orders, ordered), (mount, has_failure)) = (unbounded(), Default::default());
+        let shared = Arc::new(Shared { orders, mount, has_failure });
         let backing = BackingFile { pool, shared: Arc::clone(&shared) }.mount()?;
         let device = loop_device::attach(backing.as_fd())?;
         let (path, (open, opened)) = (std::fs::read_link(path_of(&device))?, bounded(1));
@@ -78,40 +86,47 @@ impl SyncTrap {
     /// After mounting, which empties the device's cache.
     pub fn arm(&self, mount: &Mount) -> io::Result<()> {
         let _ = self.shared.mount.set(mount.clone());
-        self.shared.dirty(0)
+        self.shared.carry_out(Task::Dirty { page: 0 })
     }
 }
 
 impl Drop for SyncTrap {
     fn drop(&mut self) {
-        let _ = self.shared.orders.send(Order::Stop);
+        let _ = self.shared.orders.send(None);
         let _ = self.stopped.recv_timeout(REMOVAL_PATIENCE);
     }
 }
 
 impl Shared {
     /// Once the trap is being removed, it does nothing.
-    fn dirty(&self, page: u64) -> io::Result<()> {
+    fn carry_out(&self, task: Task) -> io::Result<()> {
         let (done, outcome) = bounded(1);
-        let _ = self.orders.send(Order::Dirty { page, done });
+        let _ = self.orders.send(Some((task, done)));
         outcome.recv().unwrap_or(Ok(()))
     }
 
-    /// The kernel keeps a failed write for the next `syncfs`, even if all has been saved by then. So
-    /// the daemon makes that call itself. Those that are under way hear of the failure all the same.
-    fn collect_failure(self: &Arc<Self>) {
-        let shared = Arc::clone(self);
+    /// Some kernels also keep a failed write with the mount, for the next `syncfs`. So the daemon makes
+    /// that call itself. Before the pool can save again, it would take the failure from another caller.
+    fn collect_failure(self: &Arc<Self>, pool: &Arc<Pool>) {
+        let (shared, pool) = (Arc::clone(self), Arc::clone(pool));
         let collect = move || {
-            if !shared.is_collecting_failure.swap(true, Ordering::SeqCst) {
-                let root = shared.mount.get().and_then(|it| open_root(it, OFlags::RDONLY));
-                let _ = root.map(rustix::fs::syncfs);
-                shared.is_collecting_failure.store(false, Ordering::SeqCst);
+            std::thread::sleep(RECOVERY_PAUSE);
+            while !pool.members.can_commit()
+                || pool.waiting_page_bytes() > 0
+                || pool.is_out_of_room()
+            {
+                std::thread::sleep(RECOVERY_PAUSE);
             }
-        };
-        if !self.is_collecting_failure.load(Ordering::SeqCst) {
+            shared.has_failure.store(false, Ordering::SeqCst);
+            let mount = shared.mount.get().cloned();
+            let sync =
+                move || mount.and_then(|it| open_root(&it, OFlags::RDONLY)).map(rustix::fs::syncfs);
             #[allow(unsafe_code)]
             // SAFETY: it uses only the descriptor that it opens, and closes that itself.
-            let _ = unsafe { isolated::spawn(None, collect) };
+            let _ = unsafe { isolated::spawn(None, sync) };
+        };
+        if !self.has_failure.swap(true, Ordering::SeqCst) {
+            let _ = workers::spawn(collect);
         }
     }
 }
@@ -119,8 +134,19 @@ impl Shared {
 /// Even closing the device may wait for a `sync`, so only an isolated thread keeps it open.
 fn obey(device: &File, orders: Receiver<Order>) {
     let zeros = vec![0; page_bytes() as usize];
-    while let Ok(Order::Dirty { page, done }) = orders.recv() {
-        let _ = done.send(device.write_all_at(&zeros, page * page_bytes()));
+    while let Ok(Some((task, done))) = orders.recv() {
+        let _ = done.send(match task {
+            Task::Dirty { page } => device.write_all_at(&zeros, page * page_bytes()),
+            Task::ForgetFailure => {
+                let (end, flags) = (PAGES * page_bytes(), libc::SYNC_FILE_RANGE_WAIT_BEFORE);
+                #[allow(unsafe_code)]
+                // SAFETY: the call takes no pointer, and the descriptor is open.
+                unsafe {
+                    libc::sync_file_range(device.as_raw_fd(), end as _, 0, flags)
+                };
+                Ok(())
+            }
+        });
     }
     drop(orders);
     let _ = device.sync_data();
@@ -176,11 +202,12 @@ impl Filesystem for BackingFile {
         &self, _: &Request, _: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], _: WriteFlags, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let is_armed = self.shared.dirty(u64::from(offset < page_bytes())).is_ok();
+        let is_armed = self.shared.carry_out(Task::Dirty { page: (offset < page_bytes()).into() }).is_ok();
         if self.pool.sync_all().is_ok() && is_armed {
+            let _ = self.shared.carry_out(Task::ForgetFailure);
             return reply.written(bytes.len() as u32);
         }
-        self.shared.collect_failure();
+        self.shared.collect_failure(&self.pool);
         reply.error(Errno::EIO);
     }
 

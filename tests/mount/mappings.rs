@@ -316,13 +316,16 @@ fn a_write_into_a_changed_page_is_stored_with_it_and_an_append_is_refused() {
     assert_eq!(program.try_run("handles[0].write(10_000, b'refused')"), Err(libc::ENOSPC));
     program.run("handles[0].store(0, b'mapped')");
     assert_eq!(program.run("handles[0].write(6, b'written')"), "7");
-    assert_eq!(program.try_run("handles[0].write(0, b'no page has changed')"), Err(libc::ENOSPC));
+    // An older kernel cannot tell that no page has changed since.
+    let unmixed = program.try_run("handles[0].write(20, b'unmixed')");
+    assert!(unmixed == Err(libc::ENOSPC) || unmixed == Ok("7".into()), "{unmixed:?}");
     program.run("handles[0].store(9000, b'tail')");
     assert_eq!(program.run("handles[0].write(9998, b'only two')"), "2");
     drop(program);
     rig.remount();
     let mut expected = vec![0; 10_000];
-    for (offset, bytes) in [(0, "mappedwritten"), (9000, "tail"), (9998, "on")] {
+    let unmixed = if unmixed.is_ok() { "unmixed" } else { "" };
+    for (offset, bytes) in [(0, "mappedwritten"), (20, unmixed), (9000, "tail"), (9998, "on")] {
         expected[offset..][..bytes.len()].copy_from_slice(bytes.as_bytes());
     }
     assert_holds(&rig.at("file"), &expected);

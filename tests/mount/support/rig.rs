@@ -232,7 +232,8 @@ impl Rig {
         *self.daemon.lock().unwrap() = Some(daemon.spawn().unwrap());
         eventually("the mount works", || {
             assert_eq!(self.exit_code(), None, "the daemon has ended");
-            self.is_mounted() && rustix::fs::statvfs(self.at("")).is_ok()
+            // In one look, since a dead mount may be cleared between two.
+            rustix::fs::statfs(self.at("")).is_ok_and(|it| it.f_type == libc::FUSE_SUPER_MAGIC)
         });
     }
 
