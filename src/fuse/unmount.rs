@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -12,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::mounts::{self, Mount};
 use crate::processes;
 
+const SETTLING_TIME: Duration = Duration::from_millis(500);
 const LOOK_PAUSE: Duration = Duration::from_millis(10);
 
 /// Gives a mount other flags. The kernel refuses `ro` while a file is open for writing.
@@ -64,7 +66,12 @@ pub fn cut_off(mount: &Mount) -> Result<()> {
         let _ = std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1");
         return unmount_lazily(&mount.point);
     }
-    // The call may still wait for the daemon's loop device once the mount has gone, and with it the process.
+    // Held, so that this only fails the requests. A thread of this process that has asked the daemon
+    // must have let go of the mount before that is detached.
+    let held = rustix::fs::open(&mount.point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+    let _ = held.map(|_held| rustix::mount::unmount(&mount.point, UnmountFlags::FORCE));
+    std::thread::sleep(SETTLING_TIME);
+    // The last user may still wait for the daemon's loop device once the mount has gone, so that is a child.
     let mut command = Command::new("umount");
     command.args(["-i", "-c", "-f", "-l", "--"]).arg(&mount.point).current_dir("/");
     let mut child =

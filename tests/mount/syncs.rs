@@ -135,7 +135,8 @@ fn a_stopped_daemon_can_be_cut_off() {
     let rig = Rig::new(3, "");
     let (pid, _) = mount(&rig, AS_ON_AN_OLD_KERNEL);
     let ran = rig.try_sh(&format!(
-        "kill -STOP {pid}; trap 'kill -CONT {pid}' EXIT; udlrcfs umount --force mnt; ! findmnt mnt"
+        "kill -STOP {pid}; udlrcfs umount --force mnt & for _ in $(seq 600); do [ -e /proc/$! ] && sleep 0.1; done
+        left=$(jobs -r); kill -CONT {pid}; wait $!; [ -z \"$left\" ] && ! findmnt mnt"
     ));
     ran.exits(0).says("detached");
     await_end(&pid);
